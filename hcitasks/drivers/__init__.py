@@ -1,0 +1,1 @@
+"""Commands and public functions, which put the other layers together."""

@@ -1,0 +1,316 @@
+"""The command line. Each command imports what it needs, so that start-up stays short."""
+
+import contextlib
+import gc
+import json as json_module
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+from cyclopts import App, CycloptsError, Parameter
+
+import hcitasks as hci
+
+from ..errors import DataWarning, InputError, RunError
+from . import summaries
+from .prestart import prestart
+from .progress import say
+
+app = App(
+    name="hcitasks",
+    help="Contrast grids and detection limits for exoplanet imaging.",
+    version=hci.__version__,
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+
+Out = Annotated[Path, Parameter(help="A new or empty folder, or that of an earlier run.")]
+Workers = Annotated[
+    int | None, Parameter(help="The most workers to start. By default one per core, or 10 on a batch system.")
+]
+Cluster = Annotated[
+    str, Parameter(help="local, slurm, pbs, sge, lsf, htcondor, or the address of a running scheduler.")
+]
+Report = Annotated[Path | None, Parameter(help="Save Dask's performance report to this HTML file.")]
+Separation = Annotated[str, Parameter(help='In FWHM, or with a unit: "453 mas", "0.45 arcsec", "16.6 px".')]
+Angle = Annotated[float, Parameter(help="Degrees east of north.")]
+Noise = Annotated[
+    list[str] | None, Parameter(consume_multiple=True, help='Noise models, such as gaussian laplace "t(5)".')
+]
+Photometry = Annotated[str | None, Parameter(help="pixel or aperture.")]
+Signal = Annotated[str | None, Parameter(help="fit, fixed or peak.")]
+PixelScale = Annotated[float | None, Parameter(help="Arcsec per px.")]
+
+
+def _where(cluster: str, workers: int | None) -> dict[str, Any]:
+    if cluster.lower() == "local":
+        prestart()
+    return {"cluster": cluster, "workers": workers}
+
+
+def _given(**keywords: Any) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+@app.command
+def demo(
+    *,
+    out: Out = Path("demo"),
+    workers: Workers = None,
+    cluster: Cluster = "local",
+    performance_report: Report = None,
+) -> None:
+    """Simulate an observation and run the main job on it."""
+    where = _where(cluster, workers)
+    from .demo import write_demo
+
+    print(
+        summaries.limits(
+            hci.run(write_demo(out), out, progress=True, performance_report=performance_report, **where), out
+        )
+    )
+
+
+@app.command
+def init(*paths: Path, out: Annotated[Path, Parameter(help="The run file to write.")] = Path("run.toml")) -> None:
+    """Write a commented run file for the data in some files or folders."""
+    from ..edges.layouts import recognise
+    from ..edges.template import TODO, run_file_text
+
+    if out.exists():
+        raise InputError(f"{out} exists, so it was left alone. Remove it, or choose another name with --out.")
+    layout = recognise(list(paths) or [Path()])
+    text, unsettled = run_file_text(layout, out.absolute().parent)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(text, encoding="utf-8")
+    print(
+        f"Wrote {out} ({layout.source}).\nSettle what is marked {TODO} there: {', '.join(unsettled)}.\nThen: hcitasks "
+        f"check {out}"
+    )
+
+
+@app.command
+def check(run_file: Path, /, *, workers: Workers = None, cluster: Cluster = "local") -> None:
+    """Validate a run file and its inputs, and state what was understood and what the run will cost."""
+    from ..edges.runfile import load
+    from . import planning
+    from .cluster import choose
+
+    site = choose(cluster, workers)
+    plan = planning.make_plan(load(run_file), site.memory)
+    print(summaries.plan(plan, site))
+    planning.check_disk(plan, Path("results"))
+
+
+@app.command
+def run(
+    run_file: Path,
+    /,
+    *,
+    out: Out = Path("results"),
+    workers: Workers = None,
+    cluster: Cluster = "local",
+    performance_report: Report = None,
+) -> None:
+    """Compute contrast grids and curves. Run again, it resumes."""
+    where = _where(cluster, workers)
+    print(summaries.limits(hci.run(run_file, out, progress=True, performance_report=performance_report, **where), out))
+
+
+@app.command
+def detect(
+    source: Annotated[str, Parameter(help="A run file, or a residual image from any tool.")],
+    /,
+    *,
+    separation: Separation,
+    position_angle: Angle,
+    json: Annotated[bool, Parameter(help="Print a list with one object per noise model and component count.")] = False,
+    fwhm: Annotated[float | None, Parameter(help="For an image: the PSF's FWHM in px.")] = None,
+    pixel_scale: PixelScale = None,
+    star_center: Annotated[tuple[float, float] | None, Parameter(help="For an image: zero-based x and y.")] = None,
+    noise: Noise = None,
+    photometry: Photometry = None,
+    signal: Signal = None,
+    workers: Workers = None,
+    cluster: Cluster = "local",
+) -> None:
+    """The significance of a candidate."""
+    keywords = _given(
+        fwhm=fwhm,
+        pixel_scale=pixel_scale,
+        star_center=star_center,
+        noise=noise,
+        photometry=photometry,
+        signal=signal,
+    )
+    where = _where(cluster, workers or 1)
+    result = hci.detect(source, separation, position_angle, **where, **keywords)
+    print(json_module.dumps(summaries.detection_records(result), indent=2) if json else summaries.detection(result))
+
+
+@app.command
+def fit(
+    run_file: Path,
+    /,
+    *,
+    separation: Separation,
+    position_angle: Angle,
+    n_components: Annotated[int | None, Parameter(help="By default the middle one of the run file's counts.")] = None,
+    trials: Annotated[int, Parameter(help="Fake planets from which the errors come.")] = 12,
+    workers: Workers = None,
+    cluster: Cluster = "local",
+) -> None:
+    """Measure a companion by negative injection, and print its table for the run file."""
+    where = _where(cluster, workers)
+    print(
+        summaries.companion(
+            hci.fit(
+                run_file,
+                separation,
+                position_angle,
+                n_components=n_components,
+                trials=trials,
+                progress=True,
+                **where,
+            )
+        )
+    )
+
+
+@app.command
+def survey(
+    manifest: Path,
+    /,
+    *,
+    out: Out = Path("results"),
+    drop_residuals: Annotated[bool, Parameter(help="Delete each target's residuals once it is done.")] = False,
+    workers: Workers = None,
+    cluster: Cluster = "local",
+    performance_report: Report = None,
+) -> int:
+    """Run many targets on one cluster. Run again, it does only what is missing or changed."""
+    where = _where(cluster, workers)
+    limits = hci.survey(
+        manifest,
+        out,
+        keep_residuals=False if drop_residuals else None,
+        progress=True,
+        performance_report=performance_report,
+        **where,
+    )
+    print(f"{limits.sizes['target']} targets done, {limits.attrs['failed']} failed.\nReport: {out / 'report.html'}")
+    return 1 if limits.attrs["failed"] else 0
+
+
+@app.command
+def status(folder: Path, /) -> None:
+    """Show how far a run or survey is. It works from another shell."""
+    print(summaries.status(folder))
+
+
+@app.command
+def report(folder: Path, /) -> None:
+    """Write the report of a run or survey again."""
+    from ..edges.folder import kind_of
+    from . import publishing
+    from .survey import rewrite_report
+
+    print(f"Report: {rewrite_report(folder) if kind_of(folder) == 'survey' else publishing.rewrite_report(folder)}")
+
+
+@app.command
+def export(
+    folder: Path,
+    /,
+    *,
+    out: Annotated[Path | None, Parameter(help="By default the run's subfolder export.")] = None,
+    sigma: Annotated[
+        float | None, Parameter(help="The threshold for the curves. By default the run's highest.")
+    ] = None,
+    figure_format: Annotated[str, Parameter(help="pdf or svg.")] = "pdf",
+    star: Annotated[
+        tuple[float, float] | None, Parameter(help="The star's right ascension and declination in degrees.")
+    ] = None,
+    planets: Annotated[bool, Parameter(help="Also write the residual of every fake planet.")] = False,
+) -> None:
+    """Write ECSV, FITS, arrays for MADYS and ExoDMC, and figures for a paper."""
+    print(
+        *hci.export(folder, out, sigma=sigma, figure_format=figure_format, star=star, planets=planets),
+        sep="\n",
+    )
+
+
+@app.command
+def compare(
+    *folders: Path, out: Annotated[Path, Parameter(help="The page to write.")] = Path("comparison.html")
+) -> None:
+    """Draw the limits of several runs together, and warn if comparing them is unfair."""
+    print(f"Report: {hci.compare(folders, out).attrs['page']}")
+
+
+@app.command
+def import_applefy(
+    checkpoint: Path,
+    /,
+    *,
+    psf: Annotated[str, Parameter(help="The PSF that applefy was given.")],
+    fwhm: Annotated[float, Parameter(help="In px: twice applefy's psf_fwhm_radius.")],
+    psf_scale: Annotated[float, Parameter(help="applefy's dit_science / dit_psf_template * scaling_factor.")],
+    out: Out = Path("results"),
+    method: Annotated[str | None, Parameter(help="Which reduction, if the folder holds several kinds.")] = None,
+    pixel_scale: PixelScale = None,
+    noise: Noise = None,
+    sigma: Annotated[list[float] | None, Parameter(consume_multiple=True, help="Thresholds.")] = None,
+    photometry: Photometry = None,
+    signal: Signal = None,
+) -> None:
+    """Get limits and a report from an applefy checkpoint folder, without reducing again."""
+    keywords = _given(pixel_scale=pixel_scale, noise=noise, sigma=sigma, photometry=photometry, signal=signal)
+    print(
+        summaries.limits(
+            hci.import_applefy(checkpoint, out, psf=psf, fwhm=fwhm, psf_scale=psf_scale, method=method, **keywords),
+            out,
+        )
+    )
+
+
+def _terminate(number: int, frame: Any) -> NoReturn:
+    raise KeyboardInterrupt  # so that jobs are cancelled when a batch system ends the driver
+
+
+def invoke(arguments: Sequence[str]) -> int:
+    """Run a command, and return its exit status: 0 done, 2 bad input, 1 anything else."""
+    standard = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        say(f"Warning: {message}") if issubclass(category, DataWarning) else standard(message, category, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", DataWarning)
+        warnings.showwarning = show
+        try:
+            return app(list(arguments), exit_on_error=False, print_error=False) or 0
+        except CycloptsError as error:
+            message, code = f"{error} See hcitasks --help.", 2
+        except InputError as error:
+            message, code = str(error), 2
+        except (RunError, OSError) as error:
+            message, code = str(error), 1
+        except KeyboardInterrupt:
+            message, code = "Interrupted. Finished work is kept; run the same command again to resume.", 1
+    print(f"Error: {message}", file=sys.stderr)
+    return code
+
+
+def main() -> NoReturn:
+    for name in ("SIGTERM", "SIGHUP"):
+        with contextlib.suppress(AttributeError):
+            if signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:  # nohup stays in force
+                signal.signal(getattr(signal, name), _terminate)
+    gc.set_threshold(50_000)  # imports make many lasting objects, which the collector would walk again and again
+    code = invoke(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

@@ -1,0 +1,74 @@
+"""Several runs' limits side by side, with a word on whether that is fair."""
+
+import json
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..edges.files import replacing
+from ..edges.report.run_page import comparison_page
+from ..edges.results import read_results
+from ..errors import InputError
+from ..graphs.survey import combined
+from .planning import warn
+
+
+def _conditions(results: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """What has to be equal for a fair comparison, by topic."""
+    run, digests = tomllib.loads(results.attrs["run"]), json.loads(results.attrs["input_digests"])
+    data, statistics = run.get("data", {}), run["statistics"]
+    return {
+        "data": {
+            "frames or field": digests.get("cube"),
+            **{name: digests.get(name) for name in ("angles", "psf", "transmission")},
+            **{name: data.get(name) for name in ("companions", "bin", "star_center", "sector")},
+        },
+        "photometry": {
+            "fwhm": results.attrs["fwhm"],
+            **{name: statistics[name] for name in ("photometry", "signal", "search", "rotations")},
+        },
+        "thresholds": {"sigma": statistics["sigma"], "noise": sorted(statistics["noise"])},
+    }
+
+
+def _differences(runs: Mapping[str, xr.Dataset]) -> list[str]:
+    (first, reference), *others = ((name, _conditions(results)) for name, results in runs.items())
+    return [
+        f"The {topic} of {name} and {first} differ ({', '.join(keys)}), so comparing them is unfair."
+        for name, conditions in others
+        for topic, values in conditions.items()
+        if (keys := [key for key, value in values.items() if value != reference[topic][key]])
+    ]
+
+
+def compare(runs: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str] | None = None) -> xr.Dataset:
+    """The limits of several output folders along the dimension ``run``.
+
+    It warns where their data, photometry or thresholds differ. With ``out``, it also writes a page there
+    that draws them together, beside each run's Q-Q plots.
+    """
+    folders = [
+        Path(os.path.abspath(Path(run).expanduser()))
+        for run in ([runs] if isinstance(runs, str | os.PathLike) else runs)
+    ]
+    if len(set(folders)) < max(len(folders), 2):
+        raise InputError("There is nothing to compare. Give two or more different output folders.")
+    shared = Path(os.path.commonpath([path.parent for path in folders]))
+    results = {str(path.relative_to(shared)): read_results(path) for path in folders}
+    notes, together = _differences(results), combined(results, "run")
+    together.attrs["warnings"] = "\n".join(notes)
+    if out is not None:
+        page = Path(out).expanduser()
+        page = page / "comparison.html" if page.suffix.lower() not in (".html", ".htm") else page
+        if page.exists() and b"<title>Runs compared" not in page.read_bytes()[:500]:
+            raise InputError(f"{page} exists and is not a comparison, so it was left alone. Choose another name.")
+        page.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(page) as [draft]:
+            draft.write_bytes(comparison_page(together, results, notes).encode())
+        together.attrs["page"] = str(page)
+    warn(notes)
+    return together

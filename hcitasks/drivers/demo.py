@@ -1,0 +1,82 @@
+"""Simulated observations, to try things on."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..edges import folder
+from ..edges.files import replacing
+from ..errors import InputError
+from ..kernels import simulation
+
+_RUN_FILE = """\
+# A simulated observation, with one planet that is listed here and so taken out.
+[data]
+name = "Simulated star"
+cube = "cube.fits"
+angles = "angles.fits"
+psf = "psf.fits"
+psf_scale = {psf_scale}
+pixel_scale = 0.027
+
+[[data.companions]]
+separation = "21 px"
+position_angle = 130
+contrast = 9.0
+
+[injection]
+contrasts = "auto"
+
+[reduction]
+components = [5, 10, 20]
+"""
+
+
+def simulate(
+    frames: int = 100,
+    size: int = 65,
+    *,
+    fwhm: float = 4.2,
+    rotation: float = 80.0,
+    planets: Sequence[tuple[float, float, float]] = (),
+    seed: int = 0,
+) -> dict[str, Any]:
+    """A coronagraphic sequence whose speckles drift and boil, as keywords for `observation` or a [data] table.
+
+    Frames are ``size`` px square, ``fwhm`` is in px and ``rotation`` in degrees. Each planet is
+    (separation in FWHM, position angle, contrast in mag).
+    """
+    if frames < 3 or size < 4 * fwhm or fwhm < 1.5:
+        raise InputError("A simulation needs 3 frames or more, a FWHM of 1.5 px or more, and a size of 4 FWHM or more.")
+    made = simulation.simulate(
+        frames,
+        size,
+        fwhm,
+        rotation,
+        planets=tuple((s * fwhm, angle, c) for s, angle, c in planets),
+        seed=seed,
+    )
+    return {
+        "cube": made.cube,
+        "angles": made.angles,
+        "psf": made.psf,
+        "psf_scale": made.psf_scale,
+        "fwhm": fwhm,
+        "star_center": ((size - 1) / 2,) * 2,
+    }
+
+
+def write_demo(out: Path) -> Path:
+    """Put an observation and its run file in ``out``/inputs, and return the run file."""
+    from astropy.io import fits
+
+    data, inputs = simulate(150, 75, planets=[(5, 130, 9.0)]), out / "inputs"
+    with folder.claimed(out, "run"):
+        if (out / "results.nc").exists() and not (inputs / "run.toml").exists():
+            raise InputError(f"{out} holds the results of another run, so it was left alone. Choose another folder.")
+        inputs.mkdir(exist_ok=True)
+        with replacing(*(inputs / name for name in ("cube.fits", "angles.fits", "psf.fits", "run.toml"))) as drafts:
+            for name, draft in zip(("cube", "angles", "psf"), drafts, strict=False):
+                fits.writeto(draft, data[name], overwrite=True)
+            drafts[-1].write_text(_RUN_FILE.format(psf_scale=data["psf_scale"]))
+    return inputs / "run.toml"

@@ -1,0 +1,145 @@
+"""Running graphs, on this process's threads or on a cluster, behind one small interface."""
+
+import threading
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+import dask.threaded
+from dask.optimization import cull
+
+from ..errors import RunError
+from ..graphs.variables import Graph
+
+T = TypeVar("T")
+
+#: Called with the key of each watched task that finishes.
+Watcher = Callable[[Any], Any]
+
+_TICK = 0.2  # seconds between looks at progress and at the cluster's health
+
+
+def _constant(value: T) -> T:
+    return value
+
+
+class Executor:
+    """Uses threads. ``memory`` is what one worker may use, in bytes."""
+
+    def __init__(self, workers: int, memory: float) -> None:
+        self.workers, self.memory = workers, memory
+
+    def compute(
+        self,
+        graph: Graph,
+        keys: Sequence[Any],
+        watched: Sequence[Any] = (),
+        watcher: Watcher | None = None,
+        kept: dict[Any, Any] | None = None,
+    ) -> list[Any]:
+        """The values of ``keys``.
+
+        ``kept`` names tasks that later graphs will need again. Those that this graph computes are held in
+        it, for as long as the caller holds the dict.
+        """
+        kept = {} if kept is None else kept
+        graph = cull({**graph, **{key: held for key, held in kept.items() if held is not None}}, list(keys))[0]
+        fresh = [key for key, held in kept.items() if held is None and key in graph]
+        values, held = self._run(
+            graph, list(keys), fresh, [key for key in watched if key in graph], watcher or _constant
+        )
+        kept.update(zip(fresh, held, strict=True))
+        return values
+
+    def _run(
+        self, graph: Graph, keys: list[Any], hold: list[Any], watched: list[Any], watcher: Watcher
+    ) -> tuple[list[Any], list[Any]]:
+        from concurrent.futures import ThreadPoolExecutor
+
+        wanted = set(watched)
+
+        def after(key: Any, *_: Any) -> None:
+            if key in wanted:
+                watcher(key)
+
+        with ThreadPoolExecutor(self.workers) as pool:  # leaving it waits, so no task outlives an error
+            values = dask.threaded.get(graph, [*keys, *hold], pool=pool, callbacks=[(None, None, None, after, None)])
+        return list(values[: len(keys)]), [(partial(_constant, value),) for value in values[len(keys) :]]
+
+    def call(self, name: str, function: Callable[[], T]) -> T:
+        """Run a step that is not a graph where the work is done."""
+        return function()
+
+    def stop(self) -> None:
+        """Make the calls that other threads are waiting in raise."""
+
+
+class ClusterExecutor(Executor):
+    """Uses a Dask client. ``checks`` run while it waits, and raise if the cluster cannot do the work."""
+
+    def __init__(self, client: Any, workers: int, memory: float, checks: Sequence[Callable[[], None]] = ()) -> None:
+        super().__init__(workers, memory)
+        self.client, self.checks = client, checks
+        self.failure: BaseException | None = None
+
+    def _wait(self, finals: list[Any], pending: Mapping[Any, Any], watcher: Watcher) -> list[Any]:
+        from distributed import KilledWorker
+
+        changed = threading.Event()
+        for future in finals:
+            future.add_done_callback(lambda _: changed.set())
+        try:
+            while True:
+                changed.wait(_TICK)
+                changed.clear()
+                over = all(future.done() for future in finals)
+                finished = {key for key, future in pending.items() if future.status == "finished"}
+                for key in finished:
+                    watcher(key)
+                pending = {key: future for key, future in pending.items() if key not in finished}
+                for future in finals:
+                    if future.status in ("error", "cancelled"):
+                        self._check()  # it may know the cause
+                        future.result()
+                if over:
+                    return list(self.client.gather(finals))
+                self._check()
+        except BaseException as error:
+            with suppress(Exception):
+                self.client.cancel([*finals, *pending.values()])
+            if isinstance(error, KilledWorker):
+                raise RunError(
+                    f"The task {dask.utils.key_split(error.task)} killed every worker that ran it, most likely for "
+                    "lack of memory. "
+                    "Give workers more memory, or set field_radius, bin or smaller chunks. Finished residuals are kept."
+                ) from error
+            raise
+
+    def _check(self) -> None:
+        try:
+            for check in () if self.failure else self.checks:
+                check()
+        except RunError as error:
+            self.failure = error
+        if self.failure:
+            raise self.failure
+
+    def _run(
+        self, graph: Graph, keys: list[Any], hold: list[Any], watched: list[Any], watcher: Watcher
+    ) -> tuple[list[Any], list[Any]]:
+        futures = self.client.get(graph, [*keys, *hold, *watched], sync=False)
+        finals, held, others = (
+            futures[: len(keys)],
+            futures[len(keys) : len(keys) + len(hold)],
+            futures[len(keys) + len(hold) :],
+        )
+        return self._wait(finals, dict(zip(watched, others, strict=True)), watcher), held
+
+    def call(self, name: str, function: Callable[[], T]) -> T:
+        return self._wait([self.client.submit(function, key=f"{name}-{uuid.uuid4().hex}")], {}, _constant)[0]
+
+    def stop(self) -> None:
+        self.failure = self.failure or RunError("The run was stopped.")

@@ -1,0 +1,147 @@
+"""Limits from residuals that applefy made."""
+
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+import xarray as xr
+
+from ..edges import folder, readers, settings, store
+from ..edges.applefy import Checkpoint, read_checkpoint
+from ..edges.settings import validated
+from ..errors import InputError
+from ..graphs import residuals as residual_graph
+from ..graphs.cells import Group
+from ..graphs.observation import digest
+from ..graphs.residuals import Grid, Layout
+from ..kernels import geometry
+from ..kernels import psf as psf_kernel
+from ..kernels.types import Array
+from . import cluster as clusters
+from . import planning, publishing
+from .observing import fitted_psf
+from .run import assembled, findings, summaries
+
+_DATA_KEYS = ("psf_scale", "dit_science", "dit_psf", "nd_transmission", "pixel_scale", "name")
+
+
+class _Copier:
+    """Stands in for a reduction: it finds each residual in the checkpoint, and gives NaN where there is none.
+
+    applefy's position angles differ from one separation to the next, so most of their union is empty.
+    """
+
+    def __init__(self, checkpoint: Checkpoint, side: int) -> None:
+        self.checkpoint, self.valid = checkpoint, geometry.inscribed(side)
+        self.radii = np.unique([planet[0] for planet in checkpoint.planets])
+
+    def image(self, separation: float, angle: float, count: int, contrast: float) -> Array:
+        planet = (float(self.radii[np.abs(self.radii - separation).argmin()]), angle, contrast) if separation else None
+        if planet and planet not in self.checkpoint.planets:
+            return np.full(self.valid.shape, np.nan)
+        image = self.checkpoint.residual(count, planet)
+        if image.shape != self.valid.shape:
+            raise InputError(
+                f"{self.checkpoint.file(count, planet)} is {image.shape}, not {self.valid.shape}. Residuals must be "
+                "squares of one size."
+            )
+        return np.where(self.valid & (image != 0), image, np.nan)  # masks are zeros
+
+
+class _Filling:
+    """A cache that fills what the store lacks from the checkpoint, before the graph is built on it."""
+
+    def __init__(self, kept: store.Store, copier: _Copier) -> None:
+        self.kept, self.copier = kept, copier
+
+    def slots(self, kind: str, shape: tuple[int, ...], tasks: Any) -> list[store.StoreSlot]:
+        for slot in self.kept.slots(kind, shape, tasks):
+            groups: list[Group] = list(slot.missing)
+            if cells := [cell for group in groups for cell in group.cells()]:
+                slot.save(
+                    [self.copier.image(*cell) if kind == "residual" else np.full(shape, np.nan) for cell in cells]
+                )
+        self.kept.refresh()
+        return self.kept.slots(kind, shape, tasks)
+
+
+def import_applefy(
+    checkpoint: str | os.PathLike[str],
+    out: str | os.PathLike[str] = "results",
+    *,
+    psf: Any,
+    fwhm: float,
+    method: str | None = None,
+    **keywords: Any,
+) -> xr.Dataset:
+    """Write a run's output folder from an applefy checkpoint folder, without reducing again.
+
+    The checkpoint records neither the PSF nor its width, so give what applefy was given: ``psf``, ``fwhm``
+    (twice its ``psf_fwhm_radius``) and ``psf_scale`` (``dit_science / dit_psf_template * scaling_factor``).
+    ``method`` picks among several kinds of reduction. Other keywords are ``pixel_scale``, ``name`` and the
+    keys of the run file's [statistics] table.
+    """
+    source, out = Path(checkpoint).expanduser(), Path(out).expanduser()
+    given = {name: keywords.pop(name) for name in _DATA_KEYS if name in keywords}
+    data = validated(settings.Data, {"cube": ".", "angles": ".", "psf": psf, "fwhm": fwhm, **given})
+    table, found, notes = (
+        validated(settings.Statistics, keywords),
+        read_checkpoint(source, method),
+        list[str](),
+    )
+    image, fit, fitted = fitted_psf(
+        readers.read_psf(data.psf, None, False), readers.label(data.psf, "psf"), data.fwhm, 0, notes
+    )
+    # applefy injects the PSF as it is, so its middle is the planet's position.
+    fit = replace(fit, x=geometry.middle(image.shape[1]), y=geometry.middle(image.shape[0]))
+    attrs = {"fwhm": fitted if isinstance(data.fwhm, str) else data.fwhm} | (
+        {"pixel_scale": data.pixel_scale} if data.pixel_scale else {}
+    )
+    radii, angles, contrasts = (tuple(sorted(set(values))) for values in zip(*found.planets, strict=True))
+    grid = Grid(tuple(found.methods), contrasts, tuple(round(r / attrs["fwhm"], 12) for r in radii), angles)
+    side = len(found.residual(grid.n_components[0], None))
+    layout = Layout(side, psf_kernel.centred(image, fit, side) * data.scale, attrs, [1.0] * len(radii))
+    statistics = planning.statistics_of(table, attrs)
+    files = [found.file(count, planet) for count in found.methods for planet in (None, *found.planets)]
+    identity = digest(
+        list(found.planets), list(found.methods), attrs["fwhm"], [digest(file.read_bytes()) for file in files]
+    )
+    store.check_version(out / "residuals")
+    with folder.claimed(out, "run"), clusters.choose().start(out, ()) as executor:
+        kept = store.Store(out / "residuals", identity)
+        chunks = {**grid.sizes, "separation": 1, "position_angle": 1}
+        residuals = residual_graph.residuals(
+            layout, grid, chunks, None, _Filling(kept, _Copier(found, side)), str(kept.folder)
+        )
+        parts = summaries(residuals, statistics)
+        values = executor.compute(
+            {key: task for part in parts for key, task in part.graph.items()}, [part.key for part in parts]
+        )
+        results = assembled(parts, values, residuals["residual"].values)
+        record = {
+            "applefy": {
+                "checkpoint": str(source.absolute()),
+                "method": found.name,
+                "psf_scale": data.scale,
+                **attrs,
+            }
+        }
+        record["statistics"] = {**table.model_dump(), "noise": statistics.names}
+        results.attrs |= {
+            **publishing.stamp(),
+            "name": data.name or source.absolute().name,
+            "algorithm": f"{found.name} (applefy)",
+            "run": "# A record of an import. It cannot be run.\n" + tomli_w.dumps(record),
+            "run_digest": identity,
+            "input_digests": json.dumps({"checkpoint": identity, "psf": digest(layout.psf)}),
+            "reductions_computed": 0,
+            "reductions_reused": len(files),
+            "warnings": "\n".join([*notes, *findings(results)]),
+        }
+        publishing.publish(out.absolute(), results, identity, publishing.description(layout, grid), keep=True)
+    planning.warn(results.attrs["warnings"].splitlines())
+    return results

@@ -1,0 +1,306 @@
+"""From settings to a checked plan. Everything that can be refused is refused here, before any work."""
+
+import shutil
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..edges import plugins, settings
+from ..edges.runfile import RunFile
+from ..edges.values import MOST_PLANETS, to_pixels
+from ..errors import DataWarning, InputError, did_you_mean
+from ..graphs import cost
+from ..graphs.measuring import Statistics
+from ..graphs.residuals import Grid
+from ..kernels import geometry
+from ..kernels.noise import portable
+from ..kernels.reductions import ALGORITHMS, Reduction, algorithm_of
+from ..kernels.reductions.plugin import Plugin
+from ..kernels.significance import Measurement
+from .observing import Outline, observe, outline
+
+_AUTO_CONTRASTS = 16  # about as many as "auto" comes to
+
+
+def warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=3)
+
+
+@contextmanager
+def naming(origin: str) -> Iterator[None]:
+    """Start the message of an `InputError` with the run file, unless it already starts with a path."""
+    try:
+        yield
+    except InputError as error:
+        if not origin or str(error).startswith(origin) or Path(str(error).split(":")[0]).is_absolute():
+            raise
+        raise InputError(f"{origin}: {error}") from error
+
+
+def pixels(length: Any, attrs: Mapping[Any, Any], what: str) -> float:
+    return to_pixels(length, attrs["fwhm"], attrs.get("pixel_scale"), what)
+
+
+def reduction_of(table: settings.Reduction, attrs: Mapping[Any, Any], folder: Path) -> Reduction:
+    algorithm, options = table.algorithm, dict(table.options)
+    if not isinstance(algorithm, str) or ":" in algorithm:
+        algorithm = Plugin(*plugins.pack(algorithm, options, folder))
+    elif (algorithm := algorithm.strip().lower()) not in ALGORITHMS:
+        raise InputError(
+            f"Unknown algorithm {algorithm!r}.{did_you_mean(algorithm, ALGORITHMS)} "
+            f'Use {", ".join(ALGORITHMS)}, or your own as "module:function".'
+        )
+    elif options:
+        raise InputError(f"options are for your own algorithm, and {algorithm!r} takes none. Remove them.")
+    elif algorithm == "annular":
+        options = {name: pixels(getattr(table, name), attrs, name) for name in ("annulus_width", "rotation_threshold")}
+        options["library_size"] = table.library_size
+        if options["annulus_width"] < 1:
+            raise InputError("annulus_width is below one pixel. Widen it.")
+    high_pass = pixels(table.high_pass or 0, attrs, "high_pass") or None
+    if high_pass and high_pass < 1:
+        raise InputError("high_pass is below one pixel, and would leave nothing. Raise it to a few FWHM.")
+    return Reduction(
+        algorithm,
+        table.engine,
+        table.combine,
+        pixels(table.mask_radius, attrs, "mask_radius"),
+        high_pass,
+        options,
+    )
+
+
+def statistics_of(table: settings.Statistics, attrs: Mapping[Any, Any]) -> Statistics:
+    sector = None if attrs.get("sector") is None else (float(attrs["sector"][0]), float(attrs["sector"][1]))
+    how = Measurement(float(attrs["fwhm"]), table.photometry, table.signal, table.search, table.rotations, sector)
+    return Statistics(how, tuple(dict.fromkeys(map(portable, table.noise))), tuple(table.sigma), tuple(table.shares))
+
+
+def counts_of(
+    table: settings.Reduction, reduction: Reduction, observation: xr.Dataset, notes: list[str]
+) -> tuple[int, ...]:
+    """The component counts, once the data are known to suit the algorithm."""
+    algorithm, name = algorithm_of(reduction), reduction.name
+    if algorithm.needs_reference and "reference" not in observation:
+        raise InputError(f"The algorithm {name!r} needs a reference star's frames. Give reference under [data].")
+    if "reference" in observation and not algorithm.needs_reference and isinstance(reduction.algorithm, str):
+        notes.append(f'The algorithm {name!r} does not use reference. Set algorithm = "rdi" to use it.')
+    if algorithm.needs_rotation and geometry.rotation(observation["angles"].values) < 1e-6:
+        raise InputError(
+            f"The angles show no rotation at all, so {name!r} would subtract every planet. "
+            'Check angles, or use algorithm = "rdi" with a reference star.'
+        )
+    if not algorithm.counted:
+        if "components" in table.model_fields_set and table.components != [0]:
+            notes.append(f"The algorithm {name!r} has no components, so they were ignored, and n_components is 0.")
+        return (0,)
+    if isinstance(reduction.algorithm, Plugin):
+        return tuple(table.components)
+    frames, side = (
+        observation.sizes["reference_time" if algorithm.needs_reference else "time"],
+        observation.sizes["x"],
+    )
+    used = int(np.sum(observation["good"].values & (geometry.polar_pixels(side)[0] >= reduction.mask_radius)))
+    most = min(frames if algorithm.needs_reference else frames - 2, used - 1)
+    if table.components[0] == 0:
+        raise InputError('components must be 1 or more. For no components, use algorithm = "cadi".')
+    if table.components[-1] > most:
+        raise InputError(
+            f"components asks for {table.components[-1]}, but {frames} "
+            f"{'reference ' * algorithm.needs_reference}frames of {used} pixels "
+            f"can give at most {max(most, 0)}. Lower components, or give more frames."
+        )
+    return tuple(table.components)
+
+
+def check_inside(separation: float, side: int, fwhm: float, mask_radius: float, radius: float = 0.5) -> None:
+    """Refuse a separation in px at which a measurement of this radius would leave the field or touch the mask."""
+    outermost, innermost = geometry.middle(side) - radius - 0.75, mask_radius and mask_radius + radius
+    if separation > outermost:
+        raise InputError(
+            f"The separation {separation / fwhm:.4g} FWHM ({separation:.4g} px) is outside the field, which can be "
+            "measured out to "
+            f"{outermost / fwhm:.4g} FWHM ({outermost:.4g} px). Lower it. A bare number is in FWHM."
+        )
+    if separation <= innermost:
+        raise InputError(
+            f"The separation {separation / fwhm:.4g} FWHM ({separation:.4g} px) is "
+            + ("inside the mask. Raise it, or lower mask_radius." if mask_radius else "on the star. Raise it.")
+        )
+
+
+def separations_of(
+    lengths: list[Any] | None, attrs: Mapping[Any, Any], side: int, mask_radius: float, radius: float
+) -> tuple[float, ...]:
+    fwhm = attrs["fwhm"]
+    if lengths is None:
+        halves = np.arange(2, 2 * (geometry.middle(side) / fwhm - 1) + 1e-9) / 2
+        lengths = halves[halves * fwhm >= mask_radius + radius + 1].tolist()
+        if not lengths:
+            raise InputError(
+                "No separation fits between 1 FWHM, the mask and the field's edge. Give separations, or a larger field."
+            )
+    values = sorted(
+        {v if isinstance(v, float) else round(pixels(v, attrs, "A separation") / fwhm, 12) for v in lengths}
+    )
+    for value in (values[0], values[-1]):
+        check_inside(value * fwhm, side, fwhm, mask_radius, radius)
+    return tuple(values)
+
+
+def grid_of(
+    table: settings.Injection, attrs: Mapping[Any, Any], side: int, mask_radius: float, radius: float = 0.5
+) -> Grid:
+    """Without counts yet, and without contrasts if they are "auto"."""
+    separations, angles, sector = (
+        separations_of(table.separations, attrs, side, mask_radius, radius),
+        table.position_angles,
+        attrs.get("sector"),
+    )
+    contrasts = () if table.contrasts == "auto" else tuple(table.contrasts)
+    planets = (
+        len(separations) * (len(contrasts) or _AUTO_CONTRASTS) * (angles if isinstance(angles, int) else len(angles))
+    )
+    if planets > MOST_PLANETS:
+        raise InputError(
+            f"The grid has {planets:,} planets, above the limit of {MOST_PLANETS:,}. Use fewer separations, contrasts "
+            "or position_angles."
+        )
+    if isinstance(angles, int):
+        spread = np.arange(angles) * 360 / angles
+        if sector is not None:
+            spread = sector[0] + (np.arange(angles) + 0.5) * geometry.sector_width(sector) / angles
+        angles = sorted((spread % 360).round(9).tolist())
+    if outside := [angle for angle in angles if not geometry.in_sector(angle, sector)]:
+        raise InputError(
+            f"The position angle {outside[0]:g} is outside the sector {sector}. Remove it, or give position_angles as "
+            "a count."
+        )
+    return Grid((), contrasts, separations, tuple(angles))
+
+
+def advice(observation: xr.Dataset, reduction: Reduction, grid: Grid) -> Iterator[str]:
+    rotation = geometry.rotation(observation["angles"].values)
+    if algorithm_of(reduction).needs_rotation and np.radians(rotation) * grid.separation[0] < 0.5:
+        yield (
+            f"There is little rotation ({rotation:.3g} degrees): inside {0.5 / np.radians(rotation):.3g} FWHM a planet "
+            "moves by less than half its width, and is mostly subtracted."
+        )
+    if (smear := np.radians(observation.attrs.get("bin_smear", 0)) * grid.separation[-1]) > 0.5:
+        yield (
+            f"bin smears the outermost planets over {smear:.2g} FWHM. Fake planets are not smeared, so those limits "
+            "are too deep. Lower bin."
+        )
+
+
+def chunks_of(
+    table: settings.Chunks, grid: Grid, side: int, price: cost.Cost, workers: int, memory: float
+) -> dict[str, int]:
+    sizes = {dim: max(size, 1) for dim, size in grid.sizes.items()}
+    return cost.default_chunks(sizes, side, price, workers, memory) | table.model_dump(exclude_none=True)
+
+
+@dataclass(frozen=True)
+class Plan:
+    job: RunFile
+    outline: Outline
+    observation: xr.Dataset
+    reduction: Reduction
+    grid: Grid
+    statistics: Statistics
+    cost: cost.Cost
+    notes: list[str]
+
+    @property
+    def planets(self) -> int:
+        return self.grid.planets or _AUTO_CONTRASTS * len(self.grid.separation) * len(self.grid.position_angle)
+
+    @property
+    def disk(self) -> float:
+        """Bytes of residuals. The corners are NaN and pack to nothing."""
+        return 3.2 * self.planets * len(self.grid.n_components) * self.outline.field.side**2
+
+    @property
+    def inputs(self) -> list[str]:
+        """Files that workers have to read."""
+        return [part for part in self.outline.frames.parts[:1] if isinstance(part, str)]
+
+    def resolved(self, contrasts: Iterable[float]) -> settings.Settings:
+        """The settings with every default filled in."""
+        given = self.job.settings
+        updates: dict[str, dict[str, Any]] = {
+            "data": {"fwhm": self.outline.fwhm, "star_center": self.outline.star_center},
+            "injection": {
+                "separations": list(self.grid.separation),
+                "contrasts": list(contrasts),
+                "position_angles": list(self.grid.position_angle),
+            },
+            "reduction": {
+                "algorithm": self.reduction.name,
+                "components": list(self.grid.n_components),
+            },
+            "statistics": {"noise": self.statistics.names},
+        }
+        return given.model_copy(
+            update={name: getattr(given, name).model_copy(update=update) for name, update in updates.items()}
+        )
+
+
+def make_plan(job: RunFile, memory: float, *, inject: bool = True) -> Plan:
+    """``memory`` is a worker's, in bytes. Without ``inject`` the [injection] table is left aside."""
+    given = job.settings
+    with naming(job.origin):
+        shape = outline(given.data, given.reduction.field_radius)
+        side, attrs = (
+            shape.field.side,
+            {"fwhm": shape.fwhm, "pixel_scale": given.data.pixel_scale, "sector": given.data.sector},
+        )
+        reduction, statistics = (
+            reduction_of(given.reduction, attrs, job.folder),
+            statistics_of(given.statistics, attrs),
+        )
+        grid = (
+            grid_of(given.injection, attrs, side, reduction.mask_radius, statistics.how.radius)
+            if inject
+            else Grid((), (), (), ())
+        )
+        price = cost.estimate(shape.length, side, len(given.reduction.components), reduction)
+        if price.memory > memory:
+            raise InputError(
+                f"{shape.length:,} frames of {side} x {side} px need about {price.memory / 1e9:.1f} GB of memory on a "
+                "worker, which has "
+                f"{memory / 1e9:.1f} GB. Set field_radius, bin or frames, or use fewer workers with more memory each."
+            )
+        observation = observe(shape)
+        notes = list(shape.notes)
+        grid = replace(grid, n_components=counts_of(given.reduction, reduction, observation, notes))
+    return Plan(
+        job,
+        shape,
+        observation,
+        reduction,
+        grid,
+        statistics,
+        price,
+        [*notes, *(advice(observation, reduction, grid) if inject else ())],
+    )
+
+
+def check_disk(plan: Plan, out: Path) -> None:
+    """Refuse a run whose residuals cannot fit. Those already stored may be most of them."""
+    free = shutil.disk_usage(
+        next(folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists())
+    ).free
+    if plan.disk > free and plan.disk > free + sum(file.stat().st_size for file in out.glob("residuals/*/*/c.*")):
+        raise InputError(
+            f"{out}: the residuals need about {plan.disk / 1e9:.3g} GB of disk space, and {free / 1e9:.3g} GB are "
+            "free. "
+            "Free some, choose another folder, or use fewer planets or a smaller field_radius."
+        )

@@ -1,0 +1,111 @@
+"""Writing a run's output folder, and opening it again."""
+
+import json
+import os
+import platform
+import shutil
+from dataclasses import asdict
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._version import __version__
+from ..edges import results as result_files
+from ..edges import store
+from ..edges.files import replacing
+from ..errors import InputError
+from ..graphs import residuals as residual_graph
+from ..graphs.residuals import Grid, Layout
+
+FILES = ("results.nc", "limits.csv", "run.toml", "report.html")
+
+
+@cache
+def _versions() -> str:
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "dask", "xarray", "zarr", "astropy")}
+    return json.dumps({"hcitasks": __version__, "python": platform.python_version(), **libraries})
+
+
+def stamp() -> dict[str, Any]:
+    """The attributes of every result file."""
+    return {"format_version": result_files.FORMAT_VERSION, "library_versions": _versions()}
+
+
+def description(layout: Layout, grid: Grid) -> dict[str, Any]:
+    """What `open_residuals` needs, as JSON."""
+    return {
+        "grid": asdict(grid),
+        "side": layout.side,
+        "psf": np.asarray(layout.psf).tolist(),
+        "attrs": dict(layout.attrs),
+    }
+
+
+def _opened(kept: store.Store, run: dict[str, Any]) -> xr.Dataset:
+    grid = Grid(**{dim: tuple(values) for dim, values in run["grid"].items()})
+    layout = Layout(run["side"], np.array(run["psf"]), run["attrs"], [1.0] * len(grid.separation))
+    contrasts = max(2**25 // (len(grid.n_components) * layout.side**2), 1)
+    chunks = {
+        "n_components": len(grid.n_components),
+        "contrast": contrasts,
+        "separation": 1,
+        "position_angle": 1,
+    }
+    return residual_graph.residuals(layout, grid, chunks, None, kept, str(kept.folder))
+
+
+def open_residuals(folder: str | os.PathLike[str]) -> xr.Dataset:
+    """The residuals of the last finished run in an output folder, as a lazy Dataset.
+
+    It has ``planet_residual`` (n_components, contrast, separation, position_angle, y, x) and the
+    planet-free ``residual``, and can be given to `contrast_grid`, `contrast_curve`, `search` and `diagnose`.
+    """
+    return stored_residuals(Path(folder).expanduser(), verify=False)
+
+
+def stored_residuals(folder: Path, *, verify: bool) -> xr.Dataset:
+    root = folder / "residuals"
+    if not (run := store.last_run(root)):
+        raise InputError(
+            f"{folder} holds no residuals of a finished run. Run it, with keep_residuals = true, and give its output "
+            "folder."
+        )
+    return _opened(store.Store(root, run["identity"], writable=False, verify=verify), run)
+
+
+def _page(results: xr.Dataset, residuals: xr.Dataset | None) -> bytes:
+    from ..edges.report.run_page import run_page
+
+    return run_page(results, residuals).encode()
+
+
+def publish(out: Path, results: xr.Dataset, identity: str, run: dict[str, Any], *, keep: bool) -> None:
+    """Write every file of a run. The earlier ones stay until all of the new ones are whole."""
+    kept = store.Store(out / "residuals", identity, writable=False, verify=False)
+    table = result_files.limits_table(results)
+    contents = (
+        result_files.netcdf_bytes(results),
+        result_files.csv_bytes(table, zip(*(column.tolist() for column in table.values()), strict=True)),
+        results.attrs["run"].encode(),
+        _page(results, _opened(kept, run)),
+    )
+    with replacing(*(out / name for name in FILES)) as drafts:
+        for draft, content in zip(drafts, contents, strict=True):
+            draft.write_bytes(content)
+        kept.describe(run)
+    if not keep:
+        shutil.rmtree(kept.root)
+
+
+def rewrite_report(folder: Path) -> Path:
+    """From the results, and the residuals if they are still there."""
+    results, residuals = result_files.read_results(folder), None
+    if store.last_run(folder / "residuals"):
+        residuals = stored_residuals(folder, verify=True)
+    with replacing(folder / "report.html") as [draft]:
+        draft.write_bytes(_page(results, residuals))
+    return folder / "report.html"

@@ -1,0 +1,158 @@
+"""What the commands print on standard output."""
+
+import math
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..edges import folder
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from .cluster import Site
+    from .planning import Plan
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in (header, *rows)
+    )
+
+
+def duration(seconds: float) -> str:
+    return (
+        f"{seconds:.0f} s"
+        if seconds < 120
+        else f"{seconds / 60:.0f} min"
+        if seconds < 7200
+        else f"{seconds / 3600:.1f} h"
+    )
+
+
+def size(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"
+
+
+def limits(results: "xr.Dataset", out: Path) -> str:
+    from ..edges.report.run_page import best_limit_rows
+
+    rows = [
+        [f"{row['fwhm']:.2f}", f"{row['arcsec']:.3f}" if row["arcsec"] else "-", *row["limits"]]
+        for row in best_limit_rows(results)
+    ]
+    return (
+        f"Best {float(results['sigma'][-1]):g} sigma limits in mag (and the component count):\n"
+        f"{table(['FWHM', 'arcsec', *results['noise'].values.tolist()], rows)}\n"
+        f"{results.attrs['reductions_computed']} residuals computed, {results.attrs['reductions_reused']} reused.\n"
+        f"Report: {out / 'report.html'}"
+    )
+
+
+def plan(plan: "Plan", site: "Site") -> str:
+    from ..kernels.geometry import rotation
+
+    shape, grid, data, angles = (
+        plan.outline,
+        plan.grid,
+        plan.job.settings.data,
+        plan.observation["angles"].values,
+    )
+    radius = (shape.field.side - 1) / 2
+    contrasts = (
+        f"{len(grid.contrast)} from {grid.contrast[0]:g} to {grid.contrast[-1]:g} mag" if grid.contrast else "auto"
+    )
+    seconds = 3 + plan.cost.setup + plan.planets * plan.cost.per_planet / site.workers
+    facts = {
+        "Frames": f"{len(angles)} used of {shape.frames.count}, {shape.frames.shape[1]} x {shape.frames.shape[0]} px"
+        + f", binned by {data.bin}" * (data.bin > 1),
+        "Field": f"{shape.field.side} x {shape.field.side} px, out to {radius / shape.fwhm:.1f} FWHM"
+        + (f" ({radius * data.pixel_scale:.2f} arcsec)" if data.pixel_scale else ""),
+        "Rotation": f"{rotation(angles):.1f} degrees",
+        "Star centre": f"x = {shape.star_center[0]:g}, y = {shape.star_center[1]:g} (zero-based)",
+        "FWHM": f"{shape.fwhm:.3f} px used; the PSF fits {shape.fitted_fwhm:.3f} px",
+        "Stellar flux": f"{plan.statistics.how.stellar_flux(shape.psf):.6g} (PSF scaled by {data.scale:.6g})",
+        "Companions": f"{len(data.companions)} to remove",
+        "Separations": f"{len(grid.separation)} from {grid.separation[0]:.3g} to {grid.separation[-1]:.3g} FWHM",
+        "Contrasts": contrasts,
+        "Planets": f"{'' if grid.contrast else 'about '}{plan.planets}, at {len(grid.position_angle)} position angles",
+        "Reduction": f"{plan.reduction.name}, components {list(grid.n_components)}",
+        "Time": f"about {duration(seconds)} on {site.workers} worker(s)"
+        + ("" if isinstance(plan.reduction.algorithm, str) else ", if your algorithm is as quick as textbook PCA"),
+        "Memory": f"about {size(plan.cost.memory)} a worker, of {size(site.memory)}"
+        if math.isfinite(site.memory)
+        else f"about {size(plan.cost.memory)} a worker",
+        "Disk": f"about {size(plan.disk + 4e6)}",
+    }
+    flags = [f"Warning: {note}" for note in plan.notes] or ["Nothing looks wrong."]
+    return "\n".join([*(f"{name + ':':<14}{text}" for name, text in facts.items()), *flags])
+
+
+def detection_records(result: "xr.Dataset") -> list[dict[str, Any]]:
+    """One per noise model and count, with None for what JSON cannot hold."""
+    records = result.to_dataframe(["noise", "n_components"]).reset_index().to_dict("records")
+    return [
+        {str(name): None if isinstance(v, float) and not math.isfinite(v) else v for name, v in record.items()}
+        for record in records
+    ]
+
+
+def detection(result: "xr.Dataset") -> str:
+    rows = [
+        [
+            r["noise"],
+            str(r["n_components"]),
+            *(
+                ["-"] * 4
+                if r["t"] is None or r["significance"] is None
+                else [
+                    f"{r['t']:.2f}",
+                    f"{r['fpf']:.2e}",
+                    f"{r['significance']:.2f} +- {r['significance_mad']:.2f}",
+                    f"{r['significance_min']:.2f} to {r['significance_max']:.2f}",
+                ]
+            ),
+            f"{r['fitted_separation']:.3f}",
+            f"{r['fitted_position_angle']:.1f}",
+        ]
+        for r in detection_records(result)
+    ]
+    return table(["noise", "components", "T", "FPF", "sigma", "range", "at FWHM", "at PA"], rows)
+
+
+def companion(fit: "xr.Dataset") -> str:
+    """TOML, ready to paste."""
+    scale = fit.attrs["fwhm"] * 1000 * fit.attrs["pixel_scale"] if "pixel_scale" in fit.attrs else fit.attrs["fwhm"]
+    unit, digits = ("mas", 1) if "pixel_scale" in fit.attrs else ("px", 3)
+    value = {str(name): float(variable) for name, variable in fit.items()}
+    return (
+        f"# Negative injection with {fit.attrs['n_components']} components; errors from {fit.attrs['trials']} fake "
+        "planets.\n"
+        "[[data.companions]]\n"
+        f'separation = "{value["separation"] * scale:.{digits}f} {unit}"  # +- '
+        f"{value['separation_error'] * scale:.{digits}f}\n"
+        f"position_angle = {value['position_angle']:.2f}  # +- {value['position_angle_error']:.2f}\n"
+        f"contrast = {value['contrast']:.3f}  # +- {value['contrast_error']:.3f}"
+    )
+
+
+def status(out: Path) -> str:
+    if not (kind := folder.kind_of(out)):
+        raise InputError(f"{out} is not the output folder of a run or survey. Give the folder that --out named.")
+    fields = folder.read_status(out)
+    state = "running" if folder.is_busy(out) else fields.get("state", "interrupted").replace("running", "interrupted")
+    lines = [f"{kind.capitalize()} in {out}: {state}"]
+    if "total" in fields:
+        lines.append(
+            f"{fields['stage'].capitalize()}: " * (state != "done")
+            + f"{fields['done']}/{fields['total']} {fields['unit']} ({fields['done'] / max(fields['total'], 1):.0%})"
+        )
+    if state == "running" and fields:
+        lines.append(f"Process {fields['pid']} on {fields['host']}, for {duration(time.time() - fields['started'])}")
+    lines += [fields["message"]] if fields.get("message") else []
+    lines += [f"{name} failed: {message}" for name, message in fields.get("failures", {}).items()]
+    endings = {"done": f"Report: {out / 'report.html'}", "running": ""}
+    return "\n".join(filter(None, [*lines, endings.get(state, "Run the same command again to resume.")]))

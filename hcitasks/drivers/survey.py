@@ -1,0 +1,206 @@
+"""Many targets on one cluster."""
+
+import os
+import tomllib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..edges import folder, results, runfile
+from ..edges.files import replacing
+from ..edges.manifest import Target, read_manifest
+from ..errors import InputError
+from ..graphs import survey as tables
+from . import cluster as clusters
+from . import planning, publishing
+from .executor import Executor
+from .progress import say, stage
+from .run import check_output, execute, fingerprint
+
+_MOST_IN_FLIGHT = 256  # each is a thread of the driver
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    folder: str
+    limits: xr.Dataset | None = None
+    message: str = ""
+
+
+def _up_to_date(plan: planning.Plan, out: Path) -> xr.Dataset | None:
+    """The folder's results, if running again would give the same files."""
+    with suppress(InputError):
+        earlier = results.read_results(out)
+        if earlier.attrs["run_digest"] == fingerprint(plan) and all(
+            (out / name).is_file() for name in publishing.FILES
+        ):
+            if plan.job.settings.compute.keep_residuals:
+                publishing.stored_residuals(out, verify=True)
+            return earlier
+    return None
+
+
+def _inspect(target: Target, out: Path, memory: float) -> tuple[planning.Plan, xr.Dataset | None]:
+    """This runs on a worker, since it reads the whole cube."""
+    job = runfile.load(target.run_file or {}, runfile.merged(target.overrides, {"data": {"name": target.name}}))
+    plan = planning.make_plan(job, memory)
+    check_output(plan, out)
+    return plan, _up_to_date(plan, out)
+
+
+def _reuse(earlier: xr.Dataset, out: Path) -> None:
+    stored = earlier.attrs["reductions_computed"] + earlier.attrs["reductions_reused"]
+    if earlier.attrs["reductions_computed"]:
+        earlier.attrs |= {
+            "reductions_computed": 0,
+            "reductions_reused": stored if (out / "residuals").exists() else 0,
+        }
+        with replacing(out / "results.nc") as [draft]:
+            draft.write_bytes(results.netcdf_bytes(earlier))
+
+
+def _process(target: Target, root: Path, executor: Executor) -> Outcome:
+    out = root.absolute() / target.folder
+    try:
+        plan, result = executor.call("inspect", partial(_inspect, target, out, executor.memory))
+        with folder.claimed(out, "run") as status:
+            if result is None:
+                result = execute(plan, out, executor, status, in_survey=True)
+            else:
+                _reuse(result, out)
+        return Outcome(target.name, target.folder, tables.essentials(result))
+    except Exception as error:
+        if getattr(executor, "failure", None):  # the cluster's fault, not the target's
+            raise
+        return Outcome(
+            target.name,
+            target.folder,
+            None,
+            str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}",
+        )
+
+
+def _outcomes(targets: list[Target], out: Path, executor: Executor) -> Iterator[Outcome]:
+    """A target is often down to a single task, so there is one in flight for each worker and a few more."""
+    with ThreadPoolExecutor(min(executor.workers + 2, _MOST_IN_FLIGHT)) as pool:
+        try:
+            for future in as_completed([pool.submit(_process, target, out, executor) for target in targets]):
+                yield future.result()
+        except BaseException:
+            pool.shutdown(wait=False, cancel_futures=True)
+            executor.stop()
+            raise
+
+
+def write_page(out: Path, outcomes: list[Outcome]) -> Path:
+    from ..edges.report.survey_page import survey_page
+
+    done = [outcome for outcome in outcomes if outcome.limits is not None]
+    page = survey_page(
+        {outcome.name: outcome.limits for outcome in done if outcome.limits is not None},
+        tables.by_angle([outcome.limits for outcome in done if outcome.limits is not None]),
+        {outcome.name: outcome.folder for outcome in done},
+        {outcome.name: outcome.message for outcome in outcomes if outcome.limits is None},
+    )
+    with replacing(out / "report.html") as [draft]:
+        draft.write_bytes(page.encode())
+    return out / "report.html"
+
+
+def rewrite_report(out: Path) -> Path:
+    index = tomllib.loads(results.read_results(out, "survey.nc").attrs["targets"])["target"]
+    outcomes = [Outcome(row["name"], row["folder"], None, row["message"]) for row in index]
+    return write_page(
+        out,
+        [
+            o if o.message else replace(o, limits=tables.essentials(results.read_results(out / o.folder)))
+            for o in outcomes
+        ],
+    )
+
+
+def _row(outcome: Outcome) -> list[Any]:
+    if outcome.limits is None:
+        return [outcome.name, "failed", outcome.message, "", "", ""]
+    attrs = outcome.limits.attrs
+    return [
+        outcome.name,
+        "done",
+        "",
+        outcome.limits.sizes["candidate"],
+        attrs["reductions_computed"],
+        attrs["reductions_reused"],
+    ]
+
+
+def _write(out: Path, outcomes: list[Outcome]) -> xr.Dataset:
+    import tomli_w
+
+    combined = tables.combined({o.name: o.limits for o in outcomes if o.limits is not None}, "target")
+    index = [{"name": o.name, "folder": o.folder, "message": o.message} for o in outcomes]
+    combined.attrs = {
+        **publishing.stamp(),
+        "targets": tomli_w.dumps({"target": index}),
+        "failed": sum(o.limits is None for o in outcomes),
+    }
+    for name in ("reductions_computed", "reductions_reused"):
+        combined.attrs[name] = int(np.sum([o.limits.attrs[name] for o in outcomes if o.limits is not None]))
+    columns = ("target", "status", "message", "candidates", "reductions_computed", "reductions_reused")
+    with replacing(out / "survey.nc", out / "survey.csv") as [netcdf, table]:
+        netcdf.write_bytes(results.netcdf_bytes(combined))
+        table.write_bytes(results.csv_bytes(columns, map(_row, outcomes)))
+    write_page(out, outcomes)
+    return combined
+
+
+def survey(
+    manifest: str | os.PathLike[str],
+    out: str | os.PathLike[str] = "results",
+    *,
+    keep_residuals: bool | None = None,
+    cluster: Any = None,
+    workers: int | None = None,
+    progress: bool = False,
+    performance_report: str | os.PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Run every target of a manifest, each into a folder of ``out``, and return all limits along ``target``.
+
+    A target that fails is warned of, listed in survey.csv and counted in the attribute ``failed``; the
+    others go on. Run again, it does only what is missing or changed. With ``keep_residuals=False`` each
+    target's residuals are deleted once it is done. The other arguments are those of `run`.
+    """
+    out, site, targets = (
+        Path(out).expanduser(),
+        clusters.choose(cluster, workers),
+        read_manifest(Path(manifest)),
+    )
+    if keep_residuals is not None:
+        extra = {"compute": {"keep_residuals": keep_residuals}}
+        targets = [replace(target, overrides=runfile.merged(target.overrides, extra)) for target in targets]
+    outcomes: dict[str, Outcome] = {}
+    with folder.claimed(out, "survey") as status:
+        status.update(failures={})
+        with (
+            site.start(out, [str(Path(manifest).expanduser().absolute().parent)]) as executor,
+            clusters.recording(executor, performance_report),
+            stage("survey", len(targets), "targets", shown=progress, status=status) as bar,
+        ):
+            for outcome in _outcomes(targets, out, executor):
+                outcomes[outcome.name] = outcome
+                if outcome.limits is None:
+                    status.update(failures={**status.fields["failures"], outcome.name: outcome.message})
+                    if progress:
+                        say(f"{outcome.name} failed: {outcome.message}")
+                bar.advance(1)
+        combined = _write(out, [outcomes[target.name] for target in targets])
+    if combined.attrs["failed"]:
+        planning.warn([f"{combined.attrs['failed']} of {len(targets)} targets failed. {out / 'survey.csv'} says why."])
+    return combined

@@ -1,0 +1,101 @@
+"""Between the test statistic T and significance. This needs neither Dask nor xarray until a bootstrap is asked for."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels.noise import frozen, noise_model
+from ..kernels.types import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _sizes(n: Any) -> Array:
+    sizes = np.asarray(n)
+    if sizes.dtype.kind not in "iuf" or not ((sizes >= 2) & (sizes % 1 == 0)).all():
+        raise InputError(f"n is the number of noise values, and must be a whole number from 2, not {n!r}.")
+    return sizes.astype(int)
+
+
+def _elementwise(method: Any, values: Any, n: Any) -> Any:
+    def plain(values: Any, n: Any) -> Any:
+        return method(values, _sizes(n))[()]
+
+    if hasattr(values, "dims") or hasattr(n, "dims"):
+        import xarray as xr
+
+        return xr.apply_ufunc(plain, values, n, dask="parallelized", output_dtypes=[float])
+    return plain(values, n)
+
+
+def significance(t: Any, n: Any, noise: Any = "gaussian") -> Any:
+    """The significance in sigma of the test statistic ``t`` against ``n`` noise values. Broadcasts over both.
+
+    ``noise`` is "gaussian", "laplace", a name such as "logistic" or "t(5)", or a scipy.stats distribution,
+    whose location and scale do not matter. The false-positive fraction is ``scipy.stats.norm.sf`` of the result.
+
+    >>> round(float(significance(t=2.28, n=10)), 2)
+    1.97
+    """
+    return _elementwise(noise_model(noise).significance, t, n)
+
+
+def required_t(sigma: Any, n: Any, noise: Any = "gaussian") -> Any:
+    """The T that a detection at ``sigma`` needs: the inverse of `significance`.
+
+    >>> required_t(sigma=5, n=[11, 61]).round(1).tolist()
+    [11.2, 5.6]
+    """
+    return _elementwise(noise_model(noise).required_t, sigma, n)
+
+
+def bootstrap(t: Any, sample: Any, family: Any = "laplace", *, draws: int = 10**6, seed: int = 0) -> "xr.Dataset":
+    """The false-positive fraction of each ``t`` by the explicit parametric bootstrap.
+
+    ``family`` is fitted to the noise values ``sample`` by maximum likelihood, and the experiment is repeated
+    ``draws`` times with values drawn from that fit. It is a scipy.stats family or its name, whose shape is
+    fitted too, or a frozen one, whose shape is held. The work is done in Dask chunks of bounded memory.
+
+    Returns ``fpf``, its Monte Carlo error ``fpf_error``, ``significance``, ``exceedances`` and ``resolved``.
+    Where fewer than ten draws exceed T, it warns, ``resolved`` is false and ``fpf`` is ``10 / draws``, never 0.
+    """
+    from scipy import stats
+
+    from ..graphs.bootstrap import bootstrap as graph
+    from .planning import warn
+
+    sample, t = np.asarray(sample, float).ravel(), np.atleast_1d(np.asarray(t, float)).ravel()
+    if len(sample) < 2 or not np.isfinite(sample).all() or not np.ptp(sample):
+        raise InputError("sample must hold at least two different finite noise values. Leave out the NaNs.")
+    if draws < 100 or seed < 0 or np.isnan(t).any():
+        raise InputError("draws must be 100 or more, seed not negative, and t not NaN.")
+    if isinstance(family, str):
+        named = {"gaussian": stats.norm}.get(family.lower()) or getattr(stats, family.lower(), None)
+        model: Any = None if named else noise_model(family)
+        family = (
+            named or getattr(model, "distribution", None) or {"gaussian": stats.norm}.get(model.name, stats.laplace)
+        )
+    held: dict[str, float] = {}
+    if hasattr(family, "dist"):
+        names = (family.dist.shapes or "").split(", ")
+        shapes = dict(zip(names, family.args, strict=False)) | family.kwds
+        family, held = family.dist, {f"f{name}": shapes[name] for name in names if name}
+    if not hasattr(family, "fit"):
+        raise InputError(
+            f"{family!r} has no maximum-likelihood fit. Give a continuous scipy.stats family, such as "
+            "scipy.stats.laplace."
+        )
+    parameters = family.fit(sample, **held)
+    result = graph(frozen(family(*parameters)), len(sample), t, int(draws), seed).compute()
+    result.attrs |= {"family": str(family.name), "parameters": np.array(parameters, float)}
+    if not result["resolved"].all():
+        least = result["t"].values[~result["resolved"].values].min()
+        warn(
+            [
+                f"{draws:,} draws cannot resolve an FPF below {10 / draws:.2g}, as that of T = {least:.4g} is. Draw "
+                "more, or use significance()."
+            ]
+        )
+    return result

@@ -1,0 +1,93 @@
+"""Results in the forms that other tools read."""
+
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy.io import fits
+from astropy.table import Table
+
+from .results import limits_table
+
+_UNITS = {"_px": "pix", "_arcsec": "arcsec", "_mag": "mag"}
+
+
+def ecsv(results: xr.Dataset) -> bytes:
+    columns = limits_table(results)
+    units = {name: unit for name in columns for ending, unit in _UNITS.items() if name.endswith(ending)}
+    meta = {
+        name: np.asarray(results.attrs[name]).item()
+        for name in ("name", "fwhm", "pixel_scale", "stellar_flux")
+        if name in results.attrs
+    }
+    text = io.StringIO()
+    Table(columns, units=units, meta=meta).write(text, format="ascii.ecsv")
+    return text.getvalue().encode()
+
+
+def _header(results: xr.Dataset, star: tuple[float, float] | None) -> fits.Header:
+    """A tangent plane about the star if its place is given, and else offsets from it."""
+    centre, scale = (results.sizes["x"] + 1) / 2, results.attrs.get("pixel_scale")
+    header = fits.Header()
+    header["OBJECT"], header["FWHM"] = ascii(results.attrs["name"])[1:-1][:60], (results.attrs["fwhm"], "px")
+    kinds = ("RA---TAN", "DEC--TAN") if star else ("XOFFSET", "YOFFSET")
+    for axis, (kind, sign) in enumerate(zip(kinds, (-1, 1), strict=True), 1):
+        header[f"CTYPE{axis}"], header[f"CRPIX{axis}"], header[f"CRVAL{axis}"] = (
+            kind,
+            centre,
+            star[axis - 1] if star else 0.0,
+        )
+        header[f"CDELT{axis}"] = sign * (scale or 1.0) / (3600 if star else 1)
+        header[f"CUNIT{axis}"] = "deg" if star else "arcsec" if scale else "pixel"
+    if star:
+        header["RADESYS"] = "ICRS"
+    return header
+
+
+def residual_fits(results: xr.Dataset, star: tuple[float, float] | None) -> bytes:
+    """The planet-free residuals, an extension for each count."""
+    hdus = fits.HDUList([fits.PrimaryHDU()])
+    for count, image in zip(results["n_components"].values.tolist(), results["residual"].values, strict=True):
+        hdus.append(fits.ImageHDU(image, _header(results, star), name=f"RESIDUAL_{count}"))
+        hdus[-1].header["NCOMP"] = (count, "number of components")
+    buffer = io.BytesIO()
+    hdus.writeto(buffer)
+    return buffer.getvalue()
+
+
+def write_planet_fits(path: Path, results: xr.Dataset, planets: xr.DataArray, star: tuple[float, float] | None) -> None:
+    """Every fake planet's residual, an extension (count, contrast, y, x) for each position."""
+    axes = [
+        fits.BinTableHDU(Table({dim: planets[dim].values}), name=dim.upper()) for dim in ("n_components", "contrast")
+    ]
+    fits.HDUList([fits.PrimaryHDU(), *axes]).writeto(path, overwrite=True)
+    for s, a in np.ndindex(planets.sizes["separation"], planets.sizes["position_angle"]):
+        here, header = planets.isel(separation=s, position_angle=a), _header(results, star)
+        header["EXTNAME"], header["SEP"], header["PA"] = (
+            f"PLANET_{s}_{a}",
+            (float(here["separation"]), "FWHM"),
+            (float(here["position_angle"]), "deg"),
+        )
+        fits.append(path, here.values, header, verify=False)
+
+
+def survey_tool_arrays(results: xr.Dataset) -> Iterator[tuple[str, bytes]]:
+    """Per noise model, the best limits at the results' one threshold, for MADYS and for ExoDMC."""
+    arcsec = results["separation"].values * results.attrs["fwhm"] * results.attrs["pixel_scale"]
+    for noise, limits in zip(results["noise"].values.tolist(), results["best_limit"].values[:, 0], strict=True):
+        known, name = np.isfinite(limits), re.sub(r"[^\w.]+", "_", noise).strip("_")
+        madys, exodmc = io.BytesIO(), io.BytesIO()
+        np.save(madys, np.column_stack([10 ** (-0.4 * limits), arcsec])[known])
+        np.savetxt(exodmc, np.column_stack([arcsec, limits])[known], "%.6f", header="separation_arcsec contrast_mag")
+        yield f"madys_{name}.npy", madys.getvalue()
+        yield f"exodmc_{name}.txt", exodmc.getvalue()
+
+
+def figure_bytes(figure: Any, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind)
+    return buffer.getvalue()

@@ -1,0 +1,111 @@
+"""The limits and the grid as figures for a paper."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from .report import common
+from .report.curves import MISSING, best_status
+
+_STYLES = ("-", "--", ":", "-.")
+_MARKERS = {"never_detected": ("x", 0.97), "always_detected": ("v", 0.03)}
+
+
+def _dress(axes: Any, results: xr.Dataset) -> None:
+    axes.set(
+        xlabel="Separation (FWHM)",
+        ylabel="Contrast (mag)",
+        xlim=common.edges_of(results["separation"].values)[[0, -1]],
+    )
+    if arcsec := common.arcsec_per_fwhm(results):
+        axes.secondary_xaxis("top", functions=(lambda x: x * arcsec, lambda x: x / arcsec)).set_xlabel(
+            "Separation (arcsec)"
+        )
+
+
+def limits_figure(results: xr.Dataset) -> Figure:
+    """The best limits of results that have one threshold."""
+    figure = Figure((5, 3.7), layout="constrained")
+    axes, x = figure.subplots(), results["separation"].values
+    best, status, noises = (
+        results["best_limit"].values[:, 0],
+        best_status(results)[:, 0],
+        results["noise"].values.tolist(),
+    )
+    axes.fill_between(x, best.min(axis=0), best.max(axis=0), color="0.88", linewidth=0)
+    for m, noise in enumerate(noises):
+        colour, label = common.colour_of(noise, noises), common.noise_label(noise)
+        axes.plot(
+            x,
+            best[m],
+            linestyle=_STYLES[m % len(_STYLES)],
+            marker="o",
+            markersize=3,
+            color=colour,
+            label=label,
+        )
+        for case, (marker, height) in _MARKERS.items():
+            if len(where := x[status[m] == case]):
+                heights = np.full(len(where), height + 0.04 * m * np.sign(0.5 - height))
+                axes.plot(
+                    where,
+                    heights,
+                    marker,
+                    color=colour,
+                    transform=axes.get_xaxis_transform(),
+                    label=f"{label}: {MISSING[case][1]}",
+                )
+    span = common.span_of(best)
+    _dress(axes, results)
+    axes.set_ylim(span[::-1])
+    axes.twinx().set(yscale="log", ylim=10 ** (-0.4 * np.array(span[::-1])), ylabel="Flux ratio")
+    axes.legend(title=f"{float(results['sigma'][0]):g} sigma", frameon=False, fontsize="small")
+    return figure
+
+
+def grid_figure(results: xr.Dataset) -> Figure:
+    """The grid and its limits, for each noise model and component count."""
+    rows, columns = results.sizes["n_components"], results.sizes["noise"]
+    figure = Figure((3.6 * columns + 0.8, 3.0 * rows), layout="constrained")
+    panels, x = figure.subplots(rows, columns, squeeze=False), results["separation"].values
+    down, sigmas = common.edges_of(results["contrast"].values), common.labels(results, "sigma")
+    for (k, m), axes in np.ndenumerate(panels):
+        mesh = axes.pcolormesh(
+            common.edges_of(x),
+            down,
+            results["significance"].values[m, k],
+            vmin=0,
+            vmax=8,
+            cmap="viridis",
+            edgecolors="face",
+        )
+        for s, sigma in enumerate(sigmas):
+            style = _STYLES[(len(sigmas) - 1 - s) % len(_STYLES)]
+            axes.plot(
+                x,
+                results["grid_limit"].values[m, s, k],
+                "k",
+                linestyle=style,
+                marker=".",
+                label=f"{sigma} sigma",
+            )
+        never = x[results["grid_status"].values[m, -1, k] == "never_detected"]
+        axes.plot(
+            never,
+            np.full(len(never), results["contrast"].values[0]),
+            "X",
+            color="white",
+            markeredgecolor="k",
+            label=f"never {sigmas[-1]} sigma",
+        )
+        _dress(axes, results)
+        axes.set_ylim(down[[-1, 0]])
+        axes.set_title(
+            f"{common.labels(results, 'noise')[m]}, {common.labels(results, 'n_components')[k]} components",
+            fontsize="medium",
+        )
+    panels[0, 0].legend(fontsize="small", loc="lower left")
+    figure.colorbar(mesh, ax=panels, label="Significance (sigma)", extend="both", aspect=20 * rows)
+    return figure

@@ -1,0 +1,163 @@
+"""Survey manifests: TOML with patterns and overrides, or CSV with a row per target."""
+
+import glob
+import os
+import re
+import tomllib
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import DataWarning, InputError, did_you_mean
+from . import tables
+from .frames import natural
+from .runfile import merged
+from .settings import TABLES, Settings, table_of, validated
+from .text import read_toml
+
+_NAME_COLUMNS = ("target", "name", "star", "object", "target_name")
+_FILE_COLUMNS = ("run_file", "runfile", "run", "file", "path", "config")
+_PATH_KEYS = ("cube", "angles", "psf", "reference", "transmission")
+_RESERVED = ("survey.nc", "survey.csv", "report.html", "logs")
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    run_file: Path | None
+    overrides: dict[str, Any]
+
+    @property
+    def folder(self) -> str:
+        """The name, less whatever could lead out of the survey's folder or collide with its files."""
+        safe = re.sub(r"^\.|[/\\\x00-\x1f]", "_", self.name).encode()[:200].decode(errors="ignore")
+        return f"{safe}_" if safe.lower() in _RESERVED else safe
+
+
+def _path(folder: Path, text: str) -> Path:
+    path = folder / os.path.expanduser(text.strip())
+    return path if path.exists() else folder / os.path.expanduser(text.strip().replace("\\", "/"))
+
+
+def _target(run_file: Path | None, name: str, overrides: dict[str, Any], folder: Path) -> Target:
+    if run_file and run_file.is_dir():
+        run_file = run_file / "run.toml"
+    if isinstance(data := overrides.get("data"), dict):
+        paths = {key: str(_path(folder, data[key])) for key in _PATH_KEYS if isinstance(data.get(key), str)}
+        overrides = merged(overrides, {"data": paths})
+    if not name and run_file:
+        try:
+            name = str(read_toml(run_file, "run file")["data"]["name"])
+        except (InputError, KeyError, TypeError):  # a broken run file is that target's failure, later
+            name = Path(os.path.abspath(run_file)).parent.name
+    return Target(name, run_file, overrides)
+
+
+def _from_toml(path: Path) -> list[Target]:
+    overrides = read_toml(path, "manifest")
+    entries = overrides.pop("targets", None)
+    if not entries:
+        raise InputError(f'{path}: the manifest lists no targets. Start it with targets = ["stars/*/run.toml"].')
+    stand_in = {"data": {"cube": "c", "angles": "a", "psf": "p", "psf_scale": 1}}
+    if not {"dit_science", "dit_psf", "nd_transmission"}.isdisjoint(overrides.get("data", {})):
+        stand_in = merged(stand_in, {"data": {"dit_science": 1, "dit_psf": 1}})
+    validated(Settings, merged(stand_in, overrides), str(path))  # a typo here would fail every target
+    targets = []
+    for entry in entries if isinstance(entries, list) else [entries]:
+        own = dict(entry) if isinstance(entry, dict) else {"run_file": entry}
+        name, pattern = str(own.pop("name", "")), own.pop("run_file", None)
+        if not isinstance(pattern, str) or set(own) - set(TABLES):
+            raise InputError(
+                f'{path}: cannot read the target {entry!r}. Write a path, or {{ run_file = "...", name = "..." }}.'
+            )
+        files = [_path(path.parent, pattern)]
+        if not files[0].exists() and re.search(r"[*?[]", pattern):
+            matches = glob.glob(os.path.expanduser(pattern.replace("\\", "/")), root_dir=path.parent, recursive=True)
+            files = sorted((path.parent / match for match in matches), key=natural)
+            if not files:
+                raise InputError(
+                    f"{path}: no file matches the targets {pattern!r}. Patterns are relative to the manifest."
+                )
+        targets += [_target(file, name, merged(overrides, own), path.parent) for file in files]
+    return targets
+
+
+def _setting(column: str) -> tuple[str, str] | None:
+    table, _, name = column.rpartition(".")
+    home = table_of(name)
+    return (home, name) if home and table in ("", home) else None
+
+
+def _value(cell: str) -> Any:
+    if re.fullmatch(r"[+-]?\d+", cell):
+        return int(cell)
+    if (value := tables.number(cell)) is not None:
+        return value
+    try:
+        return tomllib.loads(f"value = {cell.lower() if cell.isalpha() else cell}")["value"]
+    except tomllib.TOMLDecodeError:
+        return cell
+
+
+def _from_csv(path: Path) -> list[Target]:
+    lines = [(n, line) for n, line in tables.lines_of(path, "manifest") if not line.lstrip('" ').startswith("#")]
+    delimiter = tables.delimiter_of([line for _, line in lines[len(lines) // 3 :]]) or "\x1f"
+    rows = [(n, tables.split(line, delimiter)) for n, line in lines]
+    has_file = [any(cell.lower().endswith(".toml") for cell in cells) for _, cells in rows]
+    known = {*_NAME_COLUMNS, *_FILE_COLUMNS, "cube", "data.cube"}
+    before_data = rows[: has_file.index(True)] if any(has_file) else rows
+    top = next(
+        (i for i, (_, cells) in reversed(list(enumerate(before_data))) if known & set(map(tables.key, cells))),
+        None,
+    )
+    header = [] if top is None else [tables.key(cell) for cell in rows[top][1]]
+    rows = rows[(len(before_data) if top is None else top + 1) :]
+    rows = [(n, cells) for n, cells in rows if [tables.key(cell) for cell in cells] != header]
+    width = max((len(cells) for _, cells in rows), default=0)
+    by_content = (i for i in range(width) if any(cells[i:] and cells[i].lower().endswith(".toml") for _, cells in rows))
+    file_column = next(by_content, next((i for i, name in enumerate(header) if name in _FILE_COLUMNS), None))
+    if not rows or (file_column is None and not {"cube", "data.cube"} & set(header)) or (not header and width > 1):
+        raise InputError(
+            f"{path}: found no targets under a header. Write the header target,run_file and a row for each."
+        )
+    name_column = next(
+        (i for name in _NAME_COLUMNS for i, column in enumerate(header) if column == name and i != file_column),
+        None,
+    )
+    settings = {i: _setting(name) for i, name in enumerate(header) if name and i not in (file_column, name_column)}
+    keys = [key for model in TABLES.values() for key in model.model_fields]
+    for i in (i for i, setting in settings.items() if not setting):
+        hint = did_you_mean(header[i].split(".")[-1], keys, 0.7)
+        text = f"{path}: the column {header[i]!r} is no run-file key, and was ignored.{hint}"
+        warnings.warn(text, DataWarning, stacklevel=2)
+    targets = []
+    for n, cells in rows:
+        if len(cells) > max(len(header), 1):
+            raise InputError(
+                f"{path}, line {n}: it has more cells than the header. Put quotes around cells that hold {delimiter!r}."
+            )
+        row = dict(enumerate(cells))
+        overrides: dict[str, Any] = {}
+        for i, setting in settings.items():
+            if setting and row.get(i):
+                overrides.setdefault(setting[0], {})[setting[1]] = (
+                    row[i] if setting[1] in (*_PATH_KEYS, "name") else _value(row[i])
+                )
+        file, name = (row.get(-1 if i is None else i, "") for i in (file_column, name_column))
+        if not file and not (name and "cube" in overrides.get("data", {})):
+            raise InputError(
+                f"{path}, line {n}: the row has neither a run file, nor a name and a cube. Fill it in or remove it."
+            )
+        targets.append(_target(_path(path.parent, file) if file else None, name, overrides, path.parent))
+    return targets
+
+
+def read_manifest(path: Path) -> list[Target]:
+    path = path.expanduser().absolute()
+    targets = _from_toml(path) if path.suffix.lower() == ".toml" else _from_csv(path)
+    name, count = Counter(target.folder.casefold() for target in targets).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{path}: {count} targets would share the name {name!r}. Give each a name of its own.")
+    return targets

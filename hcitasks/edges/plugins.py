@@ -1,0 +1,181 @@
+"""Finding a user's algorithm, telling when its code has changed, and packing it for workers."""
+
+import dis
+import functools
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import sys
+import sysconfig
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+from dask.base import tokenize
+
+from ..errors import InputError
+
+_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_lock = threading.RLock()  # sys.path and cloudpickle's registry are global
+
+
+def _is_own(module: ModuleType | None) -> bool:
+    """Whether a module is the user's, and so may be edited or missing on a worker."""
+    if module is None or module.__name__ == "__main__":
+        return True
+    file = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", [])), "")
+    installed = not file or file.startswith(_INSTALLED) or "site-packages" in file
+    return not installed and module.__name__.split(".")[0] != __name__.split(".")[0]
+
+
+@contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """Import from ``folder`` too, and forget the user's modules afterwards, so that edits are seen next time."""
+    before, bytecode = set(sys.modules), sys.dont_write_bytecode
+    sys.path.insert(0, str(folder))
+    sys.dont_write_bytecode = True  # a cached file would hide an edit made within the same second
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        sys.dont_write_bytecode = bytecode
+        for name in set(sys.modules) - before:
+            if _is_own(sys.modules[name]) and str(getattr(sys.modules[name], "__file__", None) or ".py").endswith(
+                ".py"
+            ):
+                del sys.modules[name]
+
+
+def _find(name: str) -> Any:
+    module_name, _, attribute = name.rpartition(":")
+    try:
+        if module_name.endswith(".py"):
+            module = importlib.import_module(Path(module_name).stem)
+        else:
+            module = importlib.import_module(module_name)
+        return functools.reduce(getattr, attribute.split("."), module)
+    except Exception as error:
+        raise InputError(
+            f"Cannot load the algorithm {name!r}: {type(error).__name__}: {error}. "
+            'Write "module:function", with the module installed or beside the run file.'
+        ) from error
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return {
+        op.argval for op in dis.get_instructions(code) if op.opname in ("LOAD_GLOBAL", "LOAD_NAME", "IMPORT_NAME")
+    }.union(*inner)
+
+
+def _describe(value: Any, seen: dict[int, Any], modules: set[ModuleType]) -> Any:
+    """Plain values that change when what ``value`` does changes. Gathers the user's ``modules`` that it needs."""
+
+    def each(values: Any) -> list[Any]:
+        return [_describe(item, seen, modules) for item in values]
+
+    if value is None or isinstance(value, str | bytes | int | float):
+        return value
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, each(value.co_consts)
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, each(value)))
+    if id(value) in seen:
+        return "again"
+    seen[id(value)] = value
+    if isinstance(value, list | tuple):
+        return each(value)
+    if isinstance(value, Mapping):
+        return [(repr(name), *each([value[name]])) for name in sorted(value, key=repr)]
+    if isinstance(value, functools.partial):
+        return each([value.func, value.args, value.keywords])
+    module = (
+        value
+        if isinstance(value, ModuleType)
+        else sys.modules.get(getattr(value, "__module__", None) or type(value).__module__)
+    )
+    if not _is_own(module):
+        package = sys.modules.get(getattr(module, "__name__", "").split(".")[0])
+        named = getattr(value, "__qualname__", None) or (isinstance(value, ModuleType) and value.__name__)
+        return (
+            named or tokenize(value),
+            str(getattr(package, "__version__", "")),
+            each([getattr(value, "__wrapped__", None)]),
+        )
+    if module is not None and module.__name__ != "__main__":
+        modules.add(module)
+    if isinstance(value, FunctionType):
+        names = sorted(_names(value.__code__))
+        used = {name: value.__globals__[name] for name in names if name in value.__globals__}
+        closure = [cell.cell_contents for cell in value.__closure__ or ()]
+        return each([value.__code__, value.__defaults__, value.__kwdefaults__, closure, used]), _imports(names)
+    members = {
+        name: member
+        for name, member in getattr(value, "__dict__", {}).items()
+        if not name.startswith("__") or callable(member)
+    }
+    members.pop("__loader__", None)
+    return each([members, getattr(value, "__func__", None), getattr(value, "__self__", None), type(value)])
+
+
+def _imports(names: list[str]) -> list[Any]:
+    """The source or version of the modules among ``names`` that a function imports when it runs."""
+    found = []
+    for name in names:
+        with suppress(ImportError, ValueError, OSError):
+            spec = importlib.util.find_spec(name.split(".")[0])
+            if spec and spec.origin and spec.has_location:
+                found.append(hashlib.sha256(Path(spec.origin).read_bytes()).hexdigest())
+    return found
+
+
+def pack(algorithm: Any, options: Mapping[str, Any], folder: Path) -> tuple[str, bytes, str, tuple[str, ...]]:
+    """The name, pickle, fingerprint and parameters of a function, or of one named "module:function"."""
+    if isinstance(algorithm, str) and (file := algorithm.rpartition(":")[0]).endswith(".py"):
+        folder = (folder / file).parent
+    with _lock, _importing_from(folder):
+        function = _find(algorithm) if isinstance(algorithm, str) else algorithm
+        if not callable(function):
+            raise InputError(
+                f'The algorithm {algorithm!r} is not a function. Give one, or its name as "module:function".'
+            )
+        name = (
+            algorithm
+            if isinstance(algorithm, str)
+            else f"{getattr(function, '__module__', '')}:{getattr(function, '__qualname__', type(function).__name__)}"
+        )
+        module_name, _, attribute = name.rpartition(":")
+        if (
+            isinstance(algorithm, str)
+            and (beside := folder / f"{Path(module_name).name.removesuffix('.py')}.py").is_file()
+        ):
+            name = f"{beside.absolute()}:{attribute}"  # so that the resolved run file finds it from anywhere
+        signature = inspect.signature(function)
+        supplied = {"n_components", "components", "star_center", "fwhm", "reference"} & set(signature.parameters)
+        try:
+            signature.bind(None, None, **{**dict.fromkeys(supplied), **options})
+        except TypeError as error:
+            raise InputError(
+                f"The algorithm {name} cannot be called as function(cube, angles, **options): {error}. Mend it or its "
+                "options."
+            ) from None
+        modules: set[ModuleType] = set()
+        fingerprint = hashlib.sha256(repr(_describe([function, dict(options)], {}, modules)).encode()).hexdigest()
+        modules = {module for module in modules if module.__name__ not in cloudpickle.list_registry_pickle_by_value()}
+        try:
+            for module in modules:
+                cloudpickle.register_pickle_by_value(module)
+            return name, cloudpickle.dumps(function), fingerprint, tuple(signature.parameters)
+        except Exception as error:
+            raise InputError(
+                f"The algorithm {name} cannot be sent to workers ({error}). Keep files and locks out of its globals."
+            ) from error
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)

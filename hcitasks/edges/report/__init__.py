@@ -1,0 +1,1 @@
+"""Offline Bokeh pages, and the plots on them."""

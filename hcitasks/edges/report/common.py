@@ -1,0 +1,179 @@
+"""What the plots share: colours, axes, selectors and the page around them."""
+
+import itertools
+import math
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+from bokeh import models
+from bokeh.embed import components
+from bokeh.layouts import column, row
+from bokeh.plotting import figure
+from bokeh.resources import Resources
+from markupsafe import Markup
+
+from ..._version import __version__
+
+#: Okabe and Ito's palette, which the common kinds of colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("solid", "dashed", "dotted", "dotdash")
+
+Columns = dict[str, Any]
+
+#: Bokeh keeps global state, and a survey on threads writes several pages at once.
+building = threading.RLock()
+
+
+def colour_of(noise: str, models_in_use: Sequence[str]) -> str:
+    """Gaussian and Laplace have the same colours everywhere."""
+    order = list(dict.fromkeys(["gaussian", "laplace", *models_in_use]))
+    return COLOURS[order.index(noise) % len(COLOURS)]
+
+
+def noise_label(noise: str) -> str:
+    return {"gaussian": "Gaussian", "laplace": "Laplace"}.get(noise, noise)
+
+
+def labels(data: xr.Dataset, dim: str) -> list[str]:
+    return [noise_label(value) if dim == "noise" else f"{value:.5g}" for value in data[dim].values.tolist()]
+
+
+def arcsec_per_fwhm(data: xr.Dataset) -> float | None:
+    return data.attrs["fwhm"] * data.attrs["pixel_scale"] if "pixel_scale" in data.attrs else None
+
+
+def new_figure(x_label: str, y_label: str, height: int = 400, **options: Any) -> Any:
+    defaults = {"sizing_mode": "stretch_width", "tools": "box_zoom,reset,save", "toolbar_location": "above"}
+    plot = figure(x_axis_label=x_label, y_axis_label=y_label, height=height, **{**defaults, **options})
+    plot.toolbar.logo = None
+    plot.axis.axis_label_text_font_style = "normal"
+    return plot
+
+
+def edges_of(centres: Any) -> Any:
+    """The boundaries of cells around ascending centres."""
+    if len(centres) == 1:
+        return np.array([centres[0] - 0.5, centres[0] + 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def span_of(magnitudes: Any) -> tuple[float, float]:
+    """A range that holds some limits, with room above for the marks of missing ones."""
+    finite = np.asarray(magnitudes)[np.isfinite(magnitudes)]
+    return (math.floor(2 * finite.min()) / 2 - 1, math.ceil(2 * finite.max()) / 2 + 0.5) if finite.size else (0, 15)
+
+
+def contrast_figure(
+    x_span: tuple[float, float],
+    span: tuple[float, float],
+    unit: str,
+    arcsec: float | None = None,
+    height: int = 440,
+) -> Any:
+    """Magnitudes run down, with the flux ratio on the right. ``arcsec`` per x unit adds a second x axis."""
+    plot = new_figure(f"Separation ({unit})", "Contrast (mag)", height, x_range=x_span, y_range=span[::-1])
+    plot.extra_y_ranges = {"ratio": models.Range1d(10 ** (-0.4 * span[1]), 10 ** (-0.4 * span[0]))}
+    plot.extra_y_scales = {"ratio": models.LogScale()}
+    plot.add_layout(
+        models.LogAxis(y_range_name="ratio", axis_label="Flux ratio", axis_label_text_font_style="normal"),
+        "right",
+    )
+    if arcsec:
+        plot.extra_x_ranges = {"arcsec": models.Range1d(x_span[0] * arcsec, x_span[1] * arcsec)}
+        plot.add_layout(
+            models.LinearAxis(
+                x_range_name="arcsec", axis_label="Separation (arcsec)", axis_label_text_font_style="normal"
+            ),
+            "above",
+        )
+    return plot
+
+
+def legend_below(plot: Any, items: Sequence[tuple[str, list[Any]]], columns: int = 3) -> None:
+    plot.add_layout(
+        models.Legend(
+            items=list(items),
+            ncols=columns,
+            border_line_color=None,
+            location="top_left",
+            spacing=14,
+            label_standoff=4,
+        ),
+        "below",
+    )
+
+
+def stretches(valid: Any) -> Iterator[Any]:
+    """The indices of each unbroken run of true values."""
+    indices = np.flatnonzero(valid)
+    return (run for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1) if len(run))
+
+
+def bands(x: Any, one: Any, other: Any) -> Columns:
+    """Patches between two curves, broken wherever either has no value."""
+    runs = list(stretches(np.isfinite(one + other)))
+    return {
+        "xs": [np.r_[x[r], x[r][::-1]] for r in runs],
+        "ys": [np.r_[one[r], other[r][::-1]] for r in runs],
+    }
+
+
+def selector(title: str, options: Sequence[str], chosen: int = 0) -> Any:
+    return models.Select(
+        title=title,
+        options=[(str(i), text) for i, text in enumerate(options)],
+        value=str(chosen % len(options)),
+        width=130,
+    )
+
+
+def switched(selectors: Sequence[Any], columns_of: Callable[..., Columns], name: str | None = None) -> Any:
+    """A data source that shows ``columns_of(*indices)`` for whatever the selectors have chosen."""
+    choices = itertools.product(*(range(len(s.options)) for s in selectors))
+    variants = {",".join(map(str, indices)): columns_of(*indices) for indices in choices}
+    source = models.ColumnDataSource(dict(variants[",".join(s.value for s in selectors)]), name=name)
+    code = "source.data = {...variants[selectors.map(s => s.value).join()]}"
+    callback = models.CustomJS(args={"source": source, "variants": variants, "selectors": list(selectors)}, code=code)
+    for each in selectors:
+        each.js_on_change("value", callback)
+    return source
+
+
+def panel(selectors: Sequence[Any], *plots: Any) -> Any:
+    """Selectors above a row of plots."""
+    return column(row(*selectors), row(*plots, sizing_mode="stretch_width"), sizing_mode="stretch_width")
+
+
+def _figure(value: Any, spec: str = ".2f") -> str:
+    return "\u2013" if value is None or math.isnan(value) else format(value, spec)
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"figure": _figure, "noise": noise_label}
+    return environment
+
+
+@cache
+def _library() -> str:
+    return Resources("inline", components=["bokeh", "bokeh-widgets"]).render_js()
+
+
+def page(template: str, plots: Mapping[str, Any], **context: Any) -> str:
+    """One file that needs nothing else. Everything in ``context`` is escaped."""
+    script, divs = components(dict(plots)) if plots else ("", {})
+    trusted = {
+        "library": Markup(_library()),
+        "script": Markup(script),
+        "plots": {name: Markup(div) for name, div in divs.items()},
+    }
+    return _templates().get_template(template).render(version=__version__, **trusted, **context)

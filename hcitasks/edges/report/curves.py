@@ -1,0 +1,117 @@
+"""Plots of limits and throughput against separation."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from bokeh import models
+
+from . import common
+from .common import COLOURS, DASHES, Columns
+
+MISSING = {
+    "never_detected": ("x", "never detected"),
+    "always_detected": ("inverted_triangle", "beyond the grid"),
+}
+
+
+def best_status(results: xr.Dataset) -> Any:
+    """The status of the best limit, as (noise, sigma, separation)."""
+    status = results["grid_status"].values
+    cases = ("always_detected", "found", "never_detected")
+    return np.select([(status == case).any(axis=2) for case in cases], cases, "undefined")
+
+
+def limits(results: xr.Dataset) -> Any:
+    """The best limits, as a band from the optimistic (Gaussian) to the conservative (Laplace).
+
+    Separations without a limit are marked, and no line crosses them.
+    """
+    x, best, status = results["separation"].values, results["best_limit"].values, best_status(results)
+    noises, arcsec, span = (
+        results["noise"].values.tolist(),
+        common.arcsec_per_fwhm(results),
+        common.span_of(best),
+    )
+    plot = common.contrast_figure(tuple(common.edges_of(x)[[0, -1]]), span, "FWHM", arcsec)
+    sigma = common.selector("Threshold (sigma)", common.labels(results, "sigma"), -1)
+    band = common.switched([sigma], lambda s: common.bands(x, best[:, s].max(axis=0), best[:, s].min(axis=0)))
+    plot.patches("xs", "ys", source=band, fill_color="#888888", fill_alpha=0.2, line_color=None)
+    items, points = [], []
+    for m, noise in enumerate(noises):
+
+        def curve(s: int, m: int = m) -> Columns:
+            gap = (span[1] - span[0]) * (0.03 + 0.04 * m)
+            marks = {"never_detected": span[0] + gap, "always_detected": span[1] - gap}
+            return {
+                "x": x,
+                "y": best[m, s],
+                "count": results["best_n_components"].values[m, s],
+                **{case: np.where(status[m, s] == case, height, np.nan) for case, height in marks.items()},
+            }
+
+        source, colour = common.switched([sigma], curve, f"limit-{noise}"), common.colour_of(noise, noises)
+        line = plot.line("x", "y", source=source, color=colour, line_width=2.5, line_dash=DASHES[m % len(DASHES)])
+        points.append(plot.scatter("x", "y", source=source, color=colour, size=7))
+        role = {"gaussian": " (optimistic)", "laplace": " (conservative)"}.get(noise, "")
+        items.append((common.noise_label(noise) + role, [line, points[-1]]))
+        for case, (marker, text) in MISSING.items():
+            if (status[m] == case).any():
+                marks = plot.scatter("x", case, source=source, color=colour, size=11, marker=marker, line_width=2)
+                items.append((f"{common.noise_label(noise)}: {text}", [marks]))
+    plot.add_tools(
+        models.HoverTool(
+            renderers=points,
+            tooltips=[("FWHM", "@x{0.00}"), ("mag", "@y{0.00}"), ("components", "@count")],
+            visible=False,
+        )
+    )
+    common.legend_below(plot, items, 4)
+    return common.panel([sigma], plot)
+
+
+def throughput(results: xr.Dataset) -> Any:
+    """The share of a planet's flux that survives the reduction, for each component count."""
+    contrast = common.selector("Contrast (mag)", common.labels(results, "contrast"), -1)
+    x, values, counts = (
+        results["separation"].values,
+        results["throughput"].values,
+        common.labels(results, "n_components"),
+    )
+    plot = common.new_figure("Separation (FWHM)", "Throughput", 340)
+    source = common.switched(
+        [contrast], lambda c: {"x": x, **{f"k{k}": row for k, row in enumerate(values[:, c])}}, "throughput"
+    )
+    items = []
+    for k, count in enumerate(counts):
+        colour = COLOURS[k % len(COLOURS)]
+        line = plot.line("x", f"k{k}", source=source, color=colour, line_width=2, line_dash=DASHES[k % len(DASHES)])
+        items.append((f"{count} components", [line, plot.scatter("x", f"k{k}", source=source, color=colour, size=5)]))
+    plot.y_range.start = min(0, np.nanmin(values, initial=0))
+    common.legend_below(plot, items, 6)
+    return common.panel([contrast], plot)
+
+
+def comparison(runs: xr.Dataset) -> Any:
+    """The best limits of several runs, from `hcitasks.compare`, for one noise model at a time."""
+    x, best = runs["separation"].values, runs["best_limit"].values
+    selectors = [
+        common.selector("Noise", common.labels(runs, "noise")),
+        common.selector("Threshold (sigma)", common.labels(runs, "sigma"), -1),
+    ]
+    span, items = common.span_of(best), []
+    plot = common.contrast_figure(tuple(common.edges_of(x)[[0, -1]]), span, "FWHM")
+    for i, name in enumerate(runs["run"].values.tolist()):
+        status = best_status(runs.isel(run=i))
+        own = (runs["grid_status"].values[i] != "").any(axis=(0, 1, 2))
+
+        def curve(m: int, s: int, i: int = i, own: Any = own, status: Any = status) -> Columns:
+            never = np.where(status[m, s] == "never_detected", span[0] + (span[1] - span[0]) * 0.03 * (i + 1), np.nan)
+            return {"x": x[own], "y": best[i, m, s, own], "never": never[own]}
+
+        source, colour = common.switched(selectors, curve, f"run-{i}"), COLOURS[i % len(COLOURS)]
+        plot.scatter("x", "never", source=source, color=colour, size=10, marker="x", line_width=2)
+        line = plot.line("x", "y", source=source, color=colour, line_width=2.5, line_dash=DASHES[i % len(DASHES)])
+        items.append((name, [line, plot.scatter("x", "y", source=source, color=colour, size=6)]))
+    common.legend_below(plot, items)
+    return common.panel(selectors, plot)

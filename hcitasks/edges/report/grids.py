@@ -1,0 +1,233 @@
+"""The contrast grid, with the residual behind each cell."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from bokeh import models, palettes
+from bokeh.layouts import column
+from bokeh.transform import linear_cmap
+
+from . import common
+from .common import DASHES, Columns
+from .images import draw, sky_figure
+
+_PREVIEW_BYTES = 7_000_000  # base64 makes that a third more in the page
+_TOP = 8  # sigma at which the colours end
+
+_SHOW = """
+const cell = cells.selected.indices[0] ?? first
+const [c, s] = [Math.floor(cell / angles.length), cell % angles.length]
+const start = (Number(selectors[1].value) * cells.get_length() + cell) * side * side
+const image = Bokeh.require("core/util/ndarray").Float32NDArray
+const pixels = Array.from(stack.subarray(start, start + side * side), v => v ? v : NaN)
+preview.data = {image: [new image(pixels, [side, side])]}
+marker.data = {x: [places[s][0]], y: [places[s][1]]}
+const [contrast, separation] = [cells.data.contrast[cell], cells.data.x[cell]]
+title.text = `${contrast.toFixed(2)} mag, ${separation.toFixed(2)} FWHM, PA ${angles[s].toFixed(0)}°`
+"""
+
+
+def _previews(results: xr.Dataset, residuals: xr.Dataset) -> tuple[Any, list[float]]:
+    """One planet per cell as bytes (count, contrast, separation, y, x), with 0 for NaN, and its position angles.
+
+    Images are shrunk if that keeps the page small.
+    """
+    planets = residuals["planet_residual"].sel(
+        {dim: results[dim].values for dim in ("n_components", "contrast", "separation")}
+    )
+    first = np.isfinite(results["planet_significance"].values).any(axis=(0, 1, 2)).argmax(axis=1)
+    angles, side = results["position_angle"].values[first].tolist(), planets.sizes["x"]
+    size = min(side, max(math.isqrt(_PREVIEW_BYTES // math.prod(planets.shape[:3])), 1))
+    kept = ((np.arange(size) + 0.5) * side / size).astype(int)
+    out = np.empty((*planets.shape[:3], size, size), np.uint8)
+    for s, angle in enumerate(angles):
+        images = planets.data[:, :, s, planets.indexes["position_angle"].get_loc(angle)]
+        images = (images.compute(scheduler="sync") if hasattr(images, "dask") else images)[..., kept[:, None], kept]
+        filled = np.nan_to_num(images)
+        scaled = filled / np.maximum(np.abs(filled).max(axis=(2, 3), keepdims=True), np.finfo(np.float32).tiny)
+        out[:, :, s] = np.where(np.isnan(images), 0, 128.5 + 127 * scaled)
+    return out, angles
+
+
+def _preview_plot(results: xr.Dataset, residuals: xr.Dataset, cells: Any, selectors: list[Any]) -> Any:
+    stack, angles = _previews(results, residuals)
+    plot, scale = sky_figure(results, residuals.sizes["x"], 260)
+    c, s = np.unravel_index(
+        np.nan_to_num(np.abs(results["significance"].values[0, 0] - 6), nan=np.inf).argmin(), stack.shape[1:3]
+    )
+    radii, turns = results["separation"].values * results.attrs["fwhm"] * scale, np.radians(angles)
+    places = np.array([radii * np.sin(turns), radii * np.cos(turns)]).T.tolist()
+    preview = models.ColumnDataSource(
+        {"image": [np.where(stack[0, c, s], stack[0, c, s], np.nan).astype(np.float32)]}, name="preview"
+    )
+    marker = models.ColumnDataSource({"x": places[s][:1], "y": places[s][1:]})
+    mapper = models.LinearColorMapper(palettes.Cividis256, low=64, high=255, nan_color="white")
+    draw(plot, preview, mapper)
+    plot.circle(
+        "x",
+        "y",
+        radius=1.2 * results.attrs["fwhm"] * scale,
+        source=marker,
+        fill_color=None,
+        line_color="white",
+    )
+    first = int(c * len(angles) + s)
+    plot.title = models.Title(
+        text=f"{cells.data['contrast'][first]:.2f} mag, {cells.data['x'][first]:.2f} FWHM, PA {angles[s]:.0f}°",
+        name="preview-title",
+    )
+    arguments = {
+        "cells": cells,
+        "selectors": selectors,
+        "stack": stack.ravel(),
+        "side": stack.shape[-1],
+        "angles": angles,
+        "places": places,
+    }
+    show = models.CustomJS(
+        args={
+            **arguments,
+            "preview": preview,
+            "marker": marker,
+            "title": plot.title,
+            "first": first,
+        },
+        code=_SHOW,
+    )
+    cells.selected.js_on_change("indices", show)
+    selectors[1].js_on_change("value", show)
+    return column(plot)
+
+
+def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> Any:
+    """Significance by separation and contrast, with a contour at each threshold and the analytic curve.
+
+    Given the ``residuals`` too, a click on a cell shows one of its planets.
+    """
+    x, contrasts = results["separation"].values, results["contrast"].values
+    across, down = common.edges_of(x), common.edges_of(contrasts)
+    selectors = [
+        common.selector("Noise", common.labels(results, "noise")),
+        common.selector("Components", common.labels(results, "n_components")),
+    ]
+    plot = common.contrast_figure(
+        tuple(across[[0, -1]]), tuple(down[[0, -1]]), "FWHM", common.arcsec_per_fwhm(results), 500
+    )
+    plot.name = "grid"
+    c, s = np.indices((len(contrasts), len(x))).reshape(2, -1)
+    shape = {
+        "left": across[s],
+        "right": across[s + 1],
+        "top": down[c],
+        "bottom": down[c + 1],
+        "x": x[s],
+        "contrast": contrasts[c],
+    }
+    cells = common.switched(
+        selectors, lambda m, k: {**shape, "sigma": results["significance"].values[m, k].ravel()}, "cells"
+    )
+    colours = linear_cmap("sigma", palettes.Viridis256, 0, _TOP, nan_color="#dddddd")
+    quads = plot.quad(
+        source=cells,
+        color=colours,
+        nonselection_alpha=1,
+        selection_line_color="white",
+        selection_line_width=3,
+        selection_fill_color=colours,
+    )
+    plot.add_layout(
+        models.ColorBar(
+            color_mapper=colours.transform,
+            title="Significance (sigma)",
+            width=12,
+            title_text_font_style="normal",
+        ),
+        "right",
+    )
+    plot.add_tools(
+        models.HoverTool(
+            renderers=[quads],
+            tooltips=[("FWHM", "@x{0.00}"), ("mag", "@contrast{0.00}"), ("sigma", "@sigma{0.00}")],
+            visible=False,
+        )
+    )
+    limit, status = results["grid_limit"].values, results["grid_status"].values
+
+    def contours(m: int, k: int) -> Columns:
+        never = status[m, -1, k] == "never_detected"
+        columns = {
+            "x": x,
+            "never": np.where(never, contrasts[0], np.nan),
+            **{f"s{i}": row for i, row in enumerate(limit[m, :, k])},
+        }
+        return columns | (
+            {"analytic": np.where(never, np.nan, results["analytic_limit"].values[m, -1, k])}
+            if "analytic_limit" in results
+            else {}
+        )
+
+    source, sigmas, items = (
+        common.switched(selectors, contours, "contours"),
+        common.labels(results, "sigma"),
+        [],
+    )
+    for i, sigma in enumerate(sigmas):
+        casing = plot.line("x", f"s{i}", source=source, color="white", line_width=4)
+        line = plot.line(
+            "x",
+            f"s{i}",
+            source=source,
+            color="black",
+            line_width=2,
+            line_dash=DASHES[(len(sigmas) - 1 - i) % len(DASHES)],
+        )
+        items.append(
+            (
+                f"{sigma} sigma",
+                [
+                    casing,
+                    line,
+                    plot.scatter("x", f"s{i}", source=source, color="black", line_color="white", size=6),
+                ],
+            )
+        )
+    if "analytic_limit" in results:
+        items.append(
+            (
+                f"analytic, {sigmas[-1]} sigma",
+                [
+                    plot.scatter(
+                        "x",
+                        "analytic",
+                        source=source,
+                        marker="diamond",
+                        color="#D55E00",
+                        line_color="white",
+                        size=12,
+                    )
+                ],
+            )
+        )
+    items.append(
+        (
+            f"never {sigmas[-1]} sigma",
+            [
+                plot.scatter(
+                    "x",
+                    "never",
+                    source=source,
+                    marker="circle_x",
+                    fill_color="white",
+                    line_color="black",
+                    size=13,
+                )
+            ],
+        )
+    )
+    common.legend_below(plot, items, 4)
+    if residuals is None:
+        return common.panel(selectors, plot)
+    plot.add_tools(models.TapTool(renderers=[quads], mode="replace", visible=False))
+    return common.panel(selectors, plot, _preview_plot(results, residuals, cells, selectors))

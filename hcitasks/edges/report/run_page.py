@@ -1,0 +1,84 @@
+"""The pages of one run, and of several compared."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from . import common, curves, grids, images, noise
+
+
+def best_limit_rows(results: xr.Dataset) -> list[dict[str, Any]]:
+    """Per separation, the best limit under each noise model at the highest threshold, in words where there is none."""
+    status, best = curves.best_status(results)[:, -1], results.isel(sigma=-1)
+    arcsec = common.arcsec_per_fwhm(results)
+    return [
+        {
+            "fwhm": separation,
+            "arcsec": arcsec and separation * arcsec,
+            "limits": [
+                f"{limit:.2f} ({count:.0f})" if case == "found" else curves.MISSING.get(case, ("", "undefined"))[1]
+                for limit, count, case in zip(
+                    best["best_limit"].values[:, s],
+                    best["best_n_components"].values[:, s],
+                    status[:, s],
+                    strict=True,
+                )
+            ],
+        }
+        for s, separation in enumerate(results["separation"].values.tolist())
+    ]
+
+
+def candidate_rows(results: xr.Dataset) -> list[dict[str, Any]]:
+    arcsec = common.arcsec_per_fwhm(results)
+    sigmas = np.fmax.reduce(results["candidate_significance"].values, axis=1).T
+    return [
+        {
+            "fwhm": radius,
+            "arcsec": arcsec and radius * arcsec,
+            "angle": angle,
+            "sigmas": dict(zip(results["noise"].values.tolist(), row, strict=True)),
+        }
+        for radius, angle, row in zip(
+            results["candidate_separation"].values,
+            results["candidate_position_angle"].values,
+            sigmas,
+            strict=True,
+        )
+    ]
+
+
+def run_page(results: xr.Dataset, residuals: xr.Dataset | None) -> str:
+    with common.building:
+        plots = {
+            "limits": curves.limits(results),
+            "grid": grids.grid(results, residuals),
+            "throughput": curves.throughput(results),
+            "residual": images.residual(results),
+            "noise": noise.qq_and_correlation(results),
+            "shapiro": noise.shapiro(results),
+        }
+        return common.page(
+            "run.html",
+            plots,
+            title=results.attrs["name"],
+            attrs=results.attrs,
+            sizes=dict(results.sizes),
+            sigma=float(results["sigma"][-1]),
+            noises=results["noise"].values.tolist(),
+            rows=best_limit_rows(results),
+            candidates=candidate_rows(results),
+            warnings=results.attrs["warnings"].splitlines(),
+            clickable=residuals is not None,
+        )
+
+
+def comparison_page(combined: xr.Dataset, runs: Mapping[str, xr.Dataset], warnings: Sequence[str]) -> str:
+    with common.building:
+        plots = {"limits": curves.comparison(combined)} | {
+            f"qq{i}": noise.qq(results) for i, results in enumerate(runs.values())
+        }
+        names = [(name, results.attrs["algorithm"]) for name, results in runs.items()]
+        return common.page("comparison.html", plots, title="Runs compared", runs=names, warnings=warnings)

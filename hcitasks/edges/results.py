@@ -1,0 +1,81 @@
+"""Result files: the Dataset as netCDF, and its limits as a table."""
+
+import csv
+import io
+import math
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from .text import spreadsheet_safe
+
+FORMAT_VERSION = 1
+
+
+def netcdf_bytes(dataset: xr.Dataset) -> bytes:
+    """Made in memory, because HDF5 does not recover from a full disk."""
+    return bytes(dataset.to_netcdf(engine="h5netcdf"))
+
+
+def read_results(source: str | os.PathLike[str] | xr.Dataset, name: str = "results.nc") -> xr.Dataset:
+    """From an output folder or the file itself."""
+    if isinstance(source, xr.Dataset):
+        return source
+    path = Path(source).expanduser()
+    path = path if path.is_file() else path / name
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Give the output folder of a finished run.")
+    try:
+        dataset = xr.load_dataset(io.BytesIO(path.read_bytes()), engine="h5netcdf")
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is damaged ({error}). Run again to write it anew.") from error
+    if (version := dataset.attrs.get("format_version")) != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade hcitasks."
+        )
+    return dataset
+
+
+def limits_table(results: xr.Dataset) -> dict[str, Any]:
+    """Columns with a row per noise model, threshold, count and separation."""
+    like = results["grid_limit"]
+
+    def column(values: xr.DataArray) -> Any:
+        return np.broadcast_to(values.variable.set_dims(like.dims).values, like.shape).ravel()
+
+    separation = column(results["separation"])
+    pixels = separation * results.attrs["fwhm"]
+    table = {name: column(results[name]) for name in ("noise", "sigma", "n_components")}
+    table |= {
+        "separation_fwhm": separation,
+        "separation_px": pixels,
+        "separation_arcsec": pixels * results.attrs.get("pixel_scale", np.nan),
+    }
+    for name in ("grid_limit", "analytic_limit"):
+        table |= {
+            f"{name}_mag": column(results[name]),
+            f"{name}_flux_ratio": 10 ** (-0.4 * column(results[name])),
+        }
+    table |= {
+        "analytic_limit_mad_mag": column(results["analytic_limit_mad"]),
+        "grid_status": column(results["grid_status"]).astype(str),
+    }
+    return table | {"is_best": column(results["best_n_components"]) == table["n_components"]}
+
+
+def csv_bytes(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    """Missing numbers are empty cells."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return spreadsheet_safe(value)
+        return ("" if math.isnan(value) else f"{value:.9g}") if isinstance(value, float) else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([list(names), *([cell(value) for value in row] for row in rows)])
+    return text.getvalue().encode()

@@ -1,0 +1,70 @@
+"""Reading and writing run files."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from .settings import Settings, validated
+from .text import read_toml
+
+_ANNULAR_KEYS = ("annulus_width", "rotation_threshold", "library_size")
+_SCALE_KEYS = {"psf_scale", "dit_science", "dit_psf", "nd_transmission"}
+
+
+@dataclass(frozen=True)
+class RunFile:
+    settings: Settings
+    origin: str  # the file, for messages; empty if the settings came from Python
+    folder: Path
+
+
+def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables with some keys replaced. A PSF scale in one form replaces one in the other."""
+    out = dict(base)
+    for name, table in overrides.items():
+        below = out.get(name, {})
+        if isinstance(table, Mapping) and isinstance(below, Mapping):
+            replaced = _SCALE_KEYS if "psf_scale" in table else {"psf_scale"} if _SCALE_KEYS & set(table) else set()
+            table = {**{key: value for key, value in below.items() if key not in replaced}, **table}
+        out[name] = table
+    return out
+
+
+def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> RunFile:
+    """From a TOML file, or from the same tables as nested dicts."""
+    if isinstance(source, Mapping):
+        tables, origin, folder = source, "", Path.cwd()
+    else:
+        path = Path(source).expanduser()
+        tables, origin, folder = read_toml(path, "run file"), str(path), path.absolute().parent
+    return RunFile(validated(Settings, merged(tables, overrides or {}), origin, folder), origin, folder)
+
+
+def _as_range(values: list[int]) -> Any:
+    step = values[1] - values[0] if len(values) > 3 else 0
+    even = step and values == list(range(values[0], values[-1] + 1, step))
+    return {"start": values[0], "stop": values[-1], "step": step} if even else values
+
+
+def dumps(settings: Settings) -> str:
+    """The run file of settings that hold no arrays. What TOML cannot hold is written as its repr."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {str(key): plain(item) for key, item in value.items() if item is not None}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return value if isinstance(value, str | int | float) else repr(value)
+
+    tables = plain(settings.model_dump())
+    if settings.data.frames:
+        tables["data"]["frames"] = _as_range(settings.data.frames)
+    if settings.reduction.algorithm != "annular":
+        tables["reduction"] = {key: value for key, value in tables["reduction"].items() if key not in _ANNULAR_KEYS}
+    return tomli_w.dumps(
+        {name: {key: value for key, value in table.items() if value not in ({}, [])} for name, table in tables.items()}
+    )

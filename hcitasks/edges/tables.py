@@ -1,0 +1,116 @@
+"""Tables in text files, whatever their delimiter, decimal mark, title or comments."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .text import read_text
+
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE)
+_COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
+
+Line = tuple[int, str]
+
+
+def number(cell: str) -> float | None:
+    """The cell's value, with a decimal point or comma, or None if it is not a number."""
+    cell = cell.strip().lstrip("'").replace("\u2212", "-").removesuffix("°")
+    return float(cell.lower().replace(",", ".").replace("d", "e")) if _NUMBER.fullmatch(cell) else None
+
+
+def key(name: str) -> str:
+    """A column's name without its case and punctuation: "Separation (mas)" is separation_mas."""
+    return re.sub(r"[^\w.]+", "_", name.lower()).strip("_")
+
+
+def lines_of(path: Path, what: str) -> list[Line]:
+    """Numbered lines, less the empty ones and a spreadsheet's "sep=" hint."""
+    lines = [(n, line) for n, line in enumerate(read_text(path, what).split("\n"), 1) if line.strip(' \t,;|"')]
+    lines = [(n, line) for n, line in lines if not re.fullmatch(r'"?sep=."?', line.strip(" "), re.IGNORECASE)]
+    if not any(not is_comment(line) for _, line in lines):
+        raise InputError(f"{path}: the {what} is empty. Check the path.")
+    return lines
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(' "\t').startswith(("#", "%", "//"))
+
+
+def delimiter_of(lines: list[str]) -> str | None:
+    """The delimiter that most lines use outside quotes, or None."""
+    bare = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines]
+    return next((mark for mark in ";\t|," if 2 * sum(mark in line.rstrip("\t") for line in bare) > len(bare)), None)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """A line's cells, less the empty ones at its end. A space as the delimiter stands for any gap."""
+    line = line.strip().replace("\t", " ") if delimiter == " " else line
+    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+@dataclass(frozen=True)
+class NumberTable:
+    names: list[str]  # as `key`s; empty where there is no header
+    columns: list[NDArray[np.float64]]
+
+
+def counts_up(column: NDArray[np.float64]) -> bool:
+    """Whether a column is a row index."""
+    return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())
+
+
+def _numeric_delimiter(path: Path, rows: list[str]) -> str:
+    """A comma is a delimiter unless every number could be using it as a decimal mark."""
+    body = [
+        row.replace("\u2212", "-")
+        for row in rows
+        if re.search(r"\d", row) and not re.search(r"[a-df-z]{2}", row.lower())
+    ]
+    delimiter = delimiter_of(body or rows) or " "
+    if delimiter != "," or not body or not all(_COMMA_DECIMAL.fullmatch(word) for row in body for word in row.split()):
+        return delimiter
+    headers = [row for row in rows if re.search(r"[a-df-z]{2}", row.lower())]
+    if headers:
+        return "," if "," in headers[-1].rstrip(", ") else " "
+    pairs = len(body) > 2 and all(re.fullmatch(r"\d+,\d+", row.strip()) for row in body)
+    if pairs and counts_up(np.array([float(row.split(",")[0]) for row in body])):
+        raise InputError(
+            f"{path}: a row such as {body[1].strip()!r} is either an index and a value, or one number with a "
+            "decimal comma. Add a header that names the columns."
+        )
+    return " "
+
+
+def read_numbers(path: Path, what: str) -> NumberTable:
+    """The columns that hold numbers. Data start at the first row that looks like most rows."""
+    lines = lines_of(path, what)
+    rows = [(n, line.split("#")[0]) for n, line in lines if not is_comment(line)]
+    delimiter = _numeric_delimiter(path, [line for _, line in rows])
+    try:
+        values = [[number(cell) for cell in split(line, delimiter)] for _, line in rows]
+    except csv.Error as error:
+        raise InputError(f"{path}: cannot read the {what} ({error}). Save it as CSV.") from None
+    shapes = [tuple(i for i, value in enumerate(row) if value is not None) for row in values]
+    if not any(shapes):
+        raise InputError(f"{path}: the {what} holds no numbers. Write plain numbers, one row to a line.")
+    usual = Counter(shape for shape in reversed(shapes) if shape).most_common(1)[0][0]
+    first = shapes.index(usual)
+    for (n, line), shape in zip(rows[first:], shapes[first:], strict=True):
+        if shape != usual:
+            raise InputError(
+                f"{path}, line {n}: {line.strip()[:80]!r} lacks the numbers that the other rows have. Mend or remove "
+                "it."
+            )
+    above = [line.lstrip("#%/ ") for n, line in lines if n < rows[first][0]][-1:]
+    header = split(above[0], delimiter) if above else []
+    names = [key(header[i]) if i < len(header) else "" for i in usual]
+    return NumberTable(names, [np.array([row[i] for row in values[first:]], float) for i in usual])

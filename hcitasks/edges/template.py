@@ -1,0 +1,100 @@
+"""The commented run file that `hcitasks init` writes."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from .layouts import Layout
+
+TODO = "TODO"
+
+#: Key, an example value, and what it means. The first four have no default.
+_DATA = (
+    ("cube", "cube.fits", "(time, y, x)"),
+    ("angles", "angles.fits", "degrees, one for each frame"),
+    ("psf", "psf.fits", "unsaturated"),
+    (
+        "psf_scale",
+        1.0,
+        "science exposure over PSF exposure, divided by any filter transmission that only the PSF saw",
+    ),
+    ("channel", 0, "the wavelength channel, from 0"),
+    ("star_center", [0, 0], "zero-based x, y"),
+    ("pixel_scale", 0.01225, "arcsec per px"),
+    ("fwhm", "gaussian", 'px, or "gaussian" or "moffat" to fit it'),
+    ("angle_sign", 1, "or -1"),
+    ("angle_offset", 0.0, "degrees, added to every angle so that north is up"),
+    ("transmission", "coronagraph.csv", "columns separation_fwhm (or _px, _arcsec, _mas) and transmission"),
+)
+
+_REST = """
+# Known sources are taken out first. `hcitasks fit` prints this table for you.
+# [[data.companions]]
+# separation = "453 mas"
+# position_angle = 210.5
+# contrast = 7.63
+
+[injection]
+# separations = {{ start = 1, stop = 8, step = 0.5 }}  # FWHM; by default out to the field's edge
+contrasts = "auto"  # or a list of magnitudes
+position_angles = 6
+
+[reduction]
+algorithm = "pca"  # or "cadi", "annular", "rdi"
+components = {components}
+{field_radius}field_radius = 20  # FWHM; a smaller field is quicker
+
+[statistics]
+noise = ["gaussian", "laplace"]
+sigma = [3, 5]
+"""
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, list) and not any(isinstance(item, str) for item in value):
+        return str(value)
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip()
+
+
+def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
+    """The text of a run file in ``folder``, and the keys that are left for the user."""
+
+    def relative(path: str) -> str:
+        near = os.path.relpath(os.path.realpath(os.path.dirname(path)), folder.resolve())
+        return (
+            path
+            if near.startswith(os.path.join("..", "..", ".."))
+            else os.path.normpath(os.path.join(near, os.path.basename(path)))
+        )
+
+    data, doubts, shape = dict(layout.data), dict(layout.doubts), layout.shape
+    for name in ("cube", "angles", "psf", "transmission"):
+        if name in data:
+            data[name] = list(map(relative, data[name])) if isinstance(data[name], list) else relative(data[name])
+    doubts["psf_scale"] = "no file records it, and a guess would shift every limit"
+    examples = {"star_center": [(n - 1) / 2 for n in shape[:-3:-1]] or [0, 0]}
+    if len(shape) == 4:
+        doubts["channel"] = f"choose one of 0 to {shape[0] - 1}"
+    if shape and "star_center" not in data and not (shape[-1] % 2 and shape[-2] % 2):
+        doubts["star_center"] = (
+            f"the frames are even: VIP and SPHERE use {[n // 2 for n in shape[:-3:-1]]}, PynPoint "
+            f"{examples['star_center']}"
+        )
+    lines = [
+        f"# Recognised as: {layout.source}. Settle each {TODO}, then run `hcitasks check` on this file.",
+        "[data]",
+    ]
+    for name, example, meaning in _DATA:
+        if name in doubts:
+            lines.append(f"# {TODO if name not in data else 'Note'}: {' '.join(doubts[name].split())}")
+        if name != "channel" or name in doubts:
+            lines.append(
+                f"{'' if name in data else '# '}{name} = {_toml(data.get(name, examples.get(name, example)))}  # "
+                f"{meaning}"
+            )
+    frames = shape[-3] if shape else 99
+    components = [count for count in (5, 10, 20) if count < frames - 1] or [1]
+    rest = _REST.format(components=components, field_radius="" if shape and min(shape[-2:]) > 400 else "# ")
+    return "\n".join(lines) + "\n" + rest, [name for name in doubts if name not in data]

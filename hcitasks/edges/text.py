@@ -1,0 +1,70 @@
+"""Text files as people save them: any usual encoding, any line ending."""
+
+import codecs
+import re
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ..errors import DataWarning, InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+MEGABYTE = 10**6
+
+
+def read_text(path: Path, what: str, limit: int = 100 * MEGABYTE) -> str:
+    """The file's text with plain newlines and spaces. ``what`` names it in errors."""
+    try:
+        if (size := path.stat().st_size) > limit:
+            raise InputError(
+                f"{path}: the {what} has {size / MEGABYTE:.1f} MB, above the limit of {limit / MEGABYTE:g} MB. "
+                "Check that this is the right file."
+            )
+        raw = path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path}: the {what} does not exist. Check the path.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the {what} ({error.strerror}). Give a file that you can read.") from None
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw.count(0) > len(raw) / 4:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            warnings.warn(
+                f"{path} is not UTF-8, and was read as Windows-1252. Save it as UTF-8.",
+                DataWarning,
+                stacklevel=2,
+            )
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: the {what} is not a text file. Check the path, or save it as plain text.")
+    return re.sub("\r+\n?", "\n", text).replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
+
+
+def read_toml(path: Path, what: str) -> dict[str, Any]:
+    text = read_text(path, what, MEGABYTE)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: the {what} is nested too deeply. Check that this is the right file.") from None
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:120] if number else ""
+        hint = "Put text in straight quotes, and write decimals with a point"
+        if "\\" in line:
+            hint = "Write paths with / or in 'single quotes'"
+        raise InputError(f"{path}: the {what} is not valid TOML: {error}{line and f' in {line!r}'}. {hint}.") from None
+
+
+def spreadsheet_safe(text: str) -> str:
+    """Text for a CSV cell that a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text

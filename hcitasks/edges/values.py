@@ -1,0 +1,149 @@
+"""The kinds of value in a run file, and the forms that each may take."""
+
+import math
+import os
+import re
+from numbers import Real
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+
+from ..errors import InputError
+
+MOST_PLANETS = 1_000_000
+
+_UNITS = {
+    "fwhm": "fwhm",
+    "px": "px",
+    "pix": "px",
+    "pixel": "px",
+    "pixels": "px",
+    "mas": "mas",
+    "arcsec": "arcsec",
+    '"': "arcsec",
+}
+
+
+def split_length(value: float | str) -> tuple[float, str]:
+    """A separation or radius as its number and unit."""
+    if not isinstance(value, str):
+        return value, "fwhm"
+    match = re.fullmatch(r'\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*([a-z"]*)\s*', value.lower())
+    try:
+        if match:
+            return float(match[1]), _UNITS[match[2] or "fwhm"]
+    except (ValueError, KeyError):
+        pass
+    raise ValueError(f'{value!r} is not a length. Write a number in FWHM, or "453 mas", "0.45 arcsec" or "16.6 px"')
+
+
+def pixels_per(unit: str, fwhm: float, pixel_scale: float | None, what: str) -> float:
+    if unit in ("fwhm", "px"):
+        return fwhm if unit == "fwhm" else 1.0
+    if pixel_scale is None:
+        raise InputError(
+            f"{what} is in {unit}, but the size of a pixel is unknown. Give pixel_scale, in arcsec per px."
+        )
+    return (1e-3 if unit == "mas" else 1.0) / pixel_scale
+
+
+def to_pixels(value: float | str, fwhm: float, pixel_scale: float | None, what: str) -> float:
+    number, unit = split_length(value)
+    return number * pixels_per(unit, fwhm, pixel_scale, what)
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _length(value: Any) -> float | str:
+    if hasattr(value, "unit") and hasattr(value, "value"):  # an astropy Quantity
+        value = f"{float(value.value)!r} {value.unit}"
+    if not isinstance(value, str | Real) or isinstance(value, bool):
+        raise ValueError('must be a number in FWHM, or text such as "453 mas"')
+    number, unit = split_length(value if isinstance(value, str) else float(value))
+    if not 0 <= number < math.inf:
+        raise ValueError("must be finite and not negative")
+    return number if unit == "fwhm" else f"{number!r} {unit}"
+
+
+def _range(table: dict[str, Any]) -> list[Any]:
+    if not {"start", "stop"} <= set(table) <= {"start", "stop", "step"}:
+        raise ValueError(f"a range has the keys start, stop and step, not {', '.join(table)}")
+    parts = [table["start"], table["stop"], table.get("step", 1)]
+    if not all(isinstance(part, str | Real) for part in parts):
+        raise ValueError("start, stop and step must be numbers")
+    (start, stop, step), units = zip(*map(split_length, parts), strict=True)
+    if len(set(units)) > 1:
+        raise ValueError("start, stop and step must be in one unit")
+    if not (step and 0 <= (stop - start) / step < math.inf):
+        raise ValueError("the step never leads from start to stop. Check its sign")
+    count = math.floor((stop - start) / step + 1e-9) + 1
+    if count > MOST_PLANETS:
+        raise ValueError(f"the range has {count:,} values, above the limit of {MOST_PLANETS:,}. Take a larger step")
+    values = [round(start + i * step, 10) for i in range(count)]
+    return values if units[0] == "fwhm" else [f"{value!r} {units[0]}" for value in values]
+
+
+def _list(value: Any) -> list[Any]:
+    if isinstance(value, dict):
+        return _range(value)
+    values = list(value) if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
+    if not values:
+        raise ValueError("is empty. Give at least one value")
+    return values
+
+
+def _magnitude(value: float) -> float:
+    if 0 < value < 0.2 or value >= 1000:
+        raise ValueError(
+            f"{value:g} looks like a flux ratio. Give magnitudes: that ratio is {2.5 * abs(math.log10(value)):.2f}"
+        )
+    if value < 0:
+        raise ValueError(f"{value:g} is brighter than the star. Give magnitudes, in which fainter is larger")
+    return value
+
+
+def _source(value: Any, info: ValidationInfo) -> Any:
+    """A path made absolute, a list of them, or an array."""
+    if isinstance(value, str | os.PathLike):
+        text = os.path.expanduser(os.fspath(value).strip())
+        if not text or "\0" in text:
+            raise ValueError("is not a path. Give the name of a file")
+        folder = Path((info.context or {}).get("folder", "."))
+        if not (folder / text).exists():
+            text = text.replace("\\", "/")
+        return os.path.join(os.path.realpath(folder / os.path.dirname(text)), os.path.basename(text))
+    if isinstance(value, list | tuple) and value and all(isinstance(item, str | os.PathLike) for item in value):
+        return [_source(item, info) for item in value]
+    if hasattr(value, "unit") and getattr(value.unit, "physical_type", "") == "angle":
+        value = value.to_value("deg")
+    array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+    if array.dtype.kind not in "fiu" or not array.ndim:
+        raise ValueError("must be a path or an array of numbers")
+    return array
+
+
+def _table_source(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return _source(value, info)
+    if not hasattr(value, "keys"):
+        raise ValueError("must be a path, or columns by name")
+    return {str(name): np.asarray(value[name], float).tolist() for name in list(value.keys())}
+
+
+Listed = BeforeValidator(_list)
+Distinct = AfterValidator(lambda values: sorted(set(values)))
+Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_number)]
+Count = Annotated[Whole, Field(ge=1)]
+Magnitude = Annotated[Number, AfterValidator(_magnitude)]
+Length = Annotated[Any, AfterValidator(_length)]
+Source = Annotated[Any, AfterValidator(_source)]
+TableSource = Annotated[Any, AfterValidator(_table_source)]

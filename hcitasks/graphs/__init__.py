@@ -1,0 +1,1 @@
+"""Task graphs: lazy Datasets in and out. Nothing here knows files or clusters."""

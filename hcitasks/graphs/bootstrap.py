@@ -1,0 +1,45 @@
+"""The explicit parametric bootstrap, in chunks."""
+
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from ..kernels.noise.base import sigma_of
+from ..kernels.noise.bootstrap import exceedances
+from ..kernels.types import Array
+from .variables import dataset
+
+_CHUNK = 2**20  # draws per task. It is fixed, so that a seed gives the same numbers on any cluster.
+_RESOLVED = 10  # exceedances
+
+_VARIABLES = {
+    "t": ("t", "1", "test statistic"),
+    "exceedances": ("t", "1", "planet-free experiments with a larger T"),
+    "resolved": ("t", "1", f"whether there were at least {_RESOLVED} exceedances"),
+    "fpf": ("t", "1", "false-positive fraction; where not resolved, the least that could be"),
+    "fpf_error": ("t", "1", "Monte Carlo standard error of the FPF; NaN where not resolved"),
+    "significance": ("t", "sigma", "significance; where not resolved, about a lower bound"),
+}
+
+
+def bootstrap(distribution: Any, n: int, t: Array, draws: int, seed: int) -> xr.Dataset:
+    """Lazy counts and FPFs of ``draws`` experiments with ``n`` noise values from a frozen distribution."""
+    name = f"bootstrap-{tokenize(distribution, n, t, draws, seed)}"
+    sizes = [min(_CHUNK, draws - start) for start in range(0, draws, _CHUNK)]
+    graph: dict[Any, Any] = {
+        (name, i): (partial(exceedances, distribution, n, t, size, (seed, i)),) for i, size in enumerate(sizes)
+    }
+    counts = da.Array(graph, name, ((len(t),) * len(sizes),), np.int64).reshape(len(sizes), len(t)).sum(axis=0)
+    resolved, fpf = counts >= _RESOLVED, da.clip(counts, _RESOLVED, draws - 0.5) / draws
+    values = {
+        "exceedances": counts,
+        "resolved": resolved,
+        "fpf": fpf,
+        "fpf_error": da.where(resolved, da.sqrt(fpf * (1 - fpf) / draws), np.nan),
+        "significance": da.log(fpf).map_blocks(sigma_of, dtype=float),
+    }
+    return dataset(values, {"t": t}, {"n": n, "draws": draws, "seed": seed}, _VARIABLES)

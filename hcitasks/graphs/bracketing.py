@@ -1,0 +1,57 @@
+"""Choosing contrasts that bracket every limit."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from ..kernels.significance import Measurement
+from .measuring import Statistics
+from .residuals import Grid
+
+_PROBE = tuple(float(c) for c in range(2, 17, 2))
+_BRIGHTEST, _FAINTEST = 0.0, 30.0
+_MARGIN = 1.0  # mag
+_WORTH_FOLLOWING = 3.0  # mag over which a rising significance is followed towards the threshold
+
+
+def _halves(bright: float, faint: float) -> tuple[float, ...]:
+    first, last = math.floor(2 * max(bright, _BRIGHTEST)), math.ceil(2 * min(faint, _FAINTEST))
+    return tuple(n / 2 for n in range(first, max(last, first + 2) + 1))
+
+
+def first_guess(
+    grid: Grid, statistics: Statistics, evaluate: Callable[[Grid, Statistics], xr.Dataset]
+) -> tuple[float, ...]:
+    """From one planet every two magnitudes at each separation.
+
+    It is judged with the default statistics, whatever the run's are, so that changing them leaves the
+    contrasts as they were unless `widened` finds that they no longer do.
+    """
+    standard = Statistics(Measurement(statistics.how.fwhm, sector=statistics.how.sector))
+    contrasts = _PROBE
+    while True:
+        probe = evaluate(replace(grid, contrast=contrasts, position_angle=grid.position_angle[:1]), standard)
+        if not (probe["analytic_limit"] > contrasts[-1] - _MARGIN).any() or contrasts[-1] >= _FAINTEST:
+            break
+        contrasts = (*contrasts, contrasts[-1] + 2, contrasts[-1] + 4)
+    # The analytic limit averages over the whole ring, but only the grid knows if it can be reached.
+    analytic, found = probe["analytic_limit"].values, probe["grid_limit"].values
+    limits = np.concatenate([analytic[np.isfinite(found)], found[np.isfinite(found) & ~(found > analytic)]])
+    limits = limits[np.isfinite(limits)]
+    if not len(limits):
+        return _halves(_PROBE[0], np.nanmax(analytic, initial=_PROBE[0]) + _MARGIN + 1)
+    return _halves(limits.min() - _MARGIN / 2, np.nanmax(analytic, initial=limits.max()) + _MARGIN)
+
+
+def widened(results: xr.Dataset) -> tuple[float, ...]:
+    """The contrasts of ``results``, and a magnitude more on a side where a limit lies beyond them."""
+    contrasts, status = results["contrast"].values, results["grid_status"].values
+    cells = results["significance"].values[:, None]
+    with np.errstate(invalid="ignore"):
+        rise = (cells[..., 0, :] - cells[..., 1, :]) / (contrasts[1] - contrasts[0])
+        reachable = cells[..., 0, :] + _WORTH_FOLLOWING * rise >= results["sigma"].values[:, None, None]
+    brighter, fainter = (reachable & (status == "never_detected")).any(), (status == "always_detected").any()
+    return _halves(contrasts[0] - brighter, contrasts[-1] + fainter)

@@ -1,0 +1,114 @@
+"""Fitting a companion by negative injection, with errors from fake planets fitted the same way."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..kernels.blas import one_thread
+from ..kernels.companion import negative_injection
+from ..kernels.geometry import in_sector, locate, sector_width
+from ..kernels.injection import add_psf, track
+from ..kernels.photometry import flux_at
+from ..kernels.reductions import Reduction, Scene
+from ..kernels.types import Array
+from .observation import digest, scene_of, transmission_at
+from .residuals import identity
+from .tasks import decompose
+from .variables import Graph, as_task, dataset
+
+Planet = tuple[float, float, float]  # px, degrees, flux in the frames relative to the star
+
+_VARIABLES = {
+    f"{name}{suffix}": ("", unit, text.format(meaning))
+    for name, unit, meaning in (
+        ("separation", "FWHM", "separation"),
+        ("position_angle", "deg", "position angle"),
+        ("contrast", "mag", "contrast"),
+    )
+    for suffix, text in (("", "fitted {}"), ("_error", "rms error of the {} of fake planets"))
+}
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    scene: Scene
+    count: int
+    sector: tuple[float, float] | None
+
+    @one_thread()
+    def fit(self, start: tuple[float, float], cube: Array, reference: Array | None) -> Planet:
+        reducer, scene = decompose(self.scene, [self.count], cube, reference), self.scene
+
+        def without(separation: float, position_angle: float, fluxes: list[float]) -> Array:
+            return reducer.reduce(separation, position_angle, [-f for f in fluxes], [self.count])[0]
+
+        # A first guess: the light near the source against the star's, with a typical throughput.
+        seen = abs(flux_at(without(*start, [0.0]), locate(scene.side, *start), scene.fwhm / 4)[0])
+        star = flux_at(scene.psf[None], (len(scene.psf) // 2,) * 2, scene.fwhm / 4)[0]
+        return negative_injection(without, scene.side, start, scene.fwhm, max(np.nan_to_num(3 * seen / star), 1e-12))
+
+    @one_thread()
+    def trial(self, share: float, found: Planet, cube: Array, reference: Array | None) -> Array:
+        """How far off the fit is for the same planet, moved round by a share of the free position angles."""
+        separation, position_angle, flux = found
+        if math.isnan(flux):
+            return np.full(3, np.nan)
+        first, width = (self.sector[0], sector_width(self.sector)) if self.sector else (position_angle, 360)
+        angles = first + np.linspace(0, width, 721)
+        clearance = min(math.degrees(2 * self.scene.fwhm / separation), width / 4)
+        free = angles[
+            (np.abs((angles - position_angle + 180) % 360 - 180) >= clearance) & in_sector(angles, self.sector)
+        ]
+        angle, moved = float(free[int(share * len(free))]), cube.astype(float)
+        for place, sign in ((position_angle, -1), (angle, 1)):
+            add_psf(
+                moved,
+                self.scene.psf,
+                track(self.scene.star, separation, place, self.scene.angles),
+                sign * flux,
+            )
+        fitted = self.fit((separation, angle), moved, reference)
+        return np.array(
+            [
+                fitted[0] - separation,
+                (fitted[1] - angle + 180) % 360 - 180,
+                -2.5 * math.log10(fitted[2] / flux),
+            ]
+        )
+
+
+def graph(
+    observation: xr.Dataset, reduction: Reduction, count: int, start: tuple[float, float], trials: int
+) -> tuple[Graph, list[Any]]:
+    """Tasks for a source near ``start`` (px, degrees), and their keys: the fit, then each trial."""
+    sector = observation.attrs.get("sector")
+    fitter = _Fitter(scene_of(observation, reduction), count, None if sector is None else (sector[0], sector[1]))
+    token = digest(identity(observation, reduction), count, start, trials, fitter.sector)
+    tasks, cube = as_task(observation["cube"].data)
+    more, reference = as_task(observation["reference"].data) if "reference" in observation else ({}, None)
+    tasks |= {**more, f"fit-{token}": (partial(fitter.fit, start), cube, reference)}
+    keys = [(f"trial-{token}", i) for i in range(trials)]
+    tasks |= {key: (partial(fitter.trial, (key[1] + 0.5) / trials), f"fit-{token}", cube, reference) for key in keys}
+    return tasks, [f"fit-{token}", *keys]
+
+
+def result(observation: xr.Dataset, count: int, found: Planet, misses: list[Array]) -> xr.Dataset:
+    """Label what the tasks of `graph` gave. Trials that found nothing make the errors infinite."""
+    fwhm, (separation, position_angle, flux) = observation.attrs["fwhm"], found
+    errors = np.sqrt(np.mean(np.square(misses), axis=0))
+    if np.isnan(errors).any():
+        errors[:] = np.inf
+    contrast = -2.5 * math.log10(flux / transmission_at(observation, [separation])[0])
+    values = {"separation": separation / fwhm, "position_angle": position_angle, "contrast": contrast}
+    values |= {f"{name}_error": error for name, error in zip(list(values), errors / [fwhm, 1, 1], strict=True)}
+    attrs = {
+        "fwhm": fwhm,
+        "pixel_scale": observation.attrs.get("pixel_scale"),
+        "n_components": count,
+        "trials": len(misses),
+    }
+    return dataset(values, {}, attrs, _VARIABLES)

@@ -1,0 +1,139 @@
+"""The tasks that look at the planet-free residual: candidates and noise. Clear of xarray, for workers."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..kernels import correlation, maps, normality
+from ..kernels.blas import one_thread
+from ..kernels.geometry import in_sector, polar_pixels, sky_position
+from ..kernels.limits import median_deviation, quantile
+from ..kernels.noise import noise_model
+from ..kernels.noise.base import log_fpf, median_significance
+from ..kernels.psf import radial_profile
+from ..kernels.significance import ring, source_test
+from ..kernels.types import Array
+from .measuring import Statistics, placement_significance
+
+_QQ_POINTS = 60
+_MAP_SLACK = 1.5  # sigma by which a pixel of the map may fall short of its source's proper test
+_MOST_CANDIDATES = 50
+_WIDE = 1.5  # FWHM
+
+
+def detection(residual: Array, separation: float, position_angle: float, statistics: Statistics) -> dict[str, Array]:
+    """The variables of `variables.DETECTION`, for a source at (px, degrees)."""
+    how = statistics.how
+    test = source_test(residual, separation, position_angle, how)
+    sigma = placement_significance(test.t, test.n, statistics.noise)
+    out = {}
+    for name, values in (
+        ("t", np.broadcast_to(test.t, sigma.shape)),
+        ("fpf", np.exp(log_fpf(sigma))),
+        ("significance", sigma),
+    ):
+        out[name] = median_significance(values) if name == "significance" else quantile(values)
+        out |= {
+            f"{name}_mad": median_deviation(values),
+            f"{name}_min": quantile(values, 0),
+            f"{name}_max": quantile(values, 1),
+        }
+    radius, angle = sky_position(residual.shape[-1], test.x - how.off_middle[0], test.y - how.off_middle[1])
+    return out | {
+        "n_noise": quantile(test.n.astype(float)),
+        "fitted_separation": radius / how.fwhm,
+        "fitted_position_angle": angle,
+    }
+
+
+@one_thread()
+def search(statistics: Statistics, model: Any, threshold: float, residual: Array, scatter: Array) -> dict[str, Array]:
+    """The maps, and the sources that reach ``threshold`` under ``model`` with any count."""
+    how, side = statistics.how, residual.shape[-1]
+    significance = noise_model(model).significance(*maps.t_map(residual, how))
+    found: list[tuple[float, float, float]] = []
+    for image, brightness in zip(significance, residual, strict=True):
+        for x, y in maps.peaks(image, brightness, threshold - _MAP_SLACK, how.fwhm)[:_MOST_CANDIDATES]:
+            radius, angle = sky_position(side, x, y)
+            test = source_test(brightness[None], float(radius), float(angle), how)
+            sigma = float(median_significance(placement_significance(test.t, test.n, [model]))[0, 0])
+            if sigma >= threshold:
+                found.append((sigma, float(test.x[0]), float(test.y[0])))
+    distinct: list[tuple[float, float]] = []
+    for _, x, y in sorted(found, reverse=True):
+        if all(np.hypot(x - u, y - v) > how.fwhm for u, v in distinct):
+            distinct.append((x, y))
+    radii, angles = sky_position(side, *np.reshape(distinct, (-1, 2)).T)
+    sigmas = np.empty((len(statistics.noise), len(residual), len(distinct)))
+    for i, place in enumerate(zip(radii.tolist(), angles.tolist(), strict=True)):
+        sigmas[..., i] = detection(residual, *place, statistics)["significance"]
+    return {
+        "significance_map": significance.astype(np.float32),
+        "stim_map": residual / np.where(scatter > 0, scatter, np.nan),
+        "candidate_separation": radii / how.fwhm,
+        "candidate_position_angle": angles,
+        "candidate_significance": sigmas,
+    }
+
+
+def _quantile_plots(statistics: Statistics, separations: Array, residual: Array) -> dict[str, Array]:
+    radius, theta = polar_pixels(residual.shape[-1])
+    usable = np.isfinite(residual).all(axis=0) & in_sector(np.degrees(theta) - 90, statistics.how.sector)
+    shape = (len(statistics.noise), len(residual), len(separations))
+    model, seen, fit = (
+        np.full((*shape, _QQ_POINTS), np.nan),
+        np.full((*shape[1:], _QQ_POINTS), np.nan),
+        np.full(shape, np.nan),
+    )
+    for s, separation in enumerate(separations):
+        values = residual[:, usable & (np.abs(radius - separation) <= statistics.how.fwhm / 2)]
+        if values.shape[1] < 3:
+            continue
+        # Every extreme value is kept, since the tails are what matters, and the middle is thinned.
+        spacing = 1 / (1 + np.exp(-np.linspace(-1, 1, _QQ_POINTS) * np.log(2 * values.shape[1])))
+        ranks = np.unique((spacing * values.shape[1]).astype(int).clip(0, values.shape[1] - 1))
+        for m, k in np.ndindex(*shape[:2]):
+            ideal, observed, fit[m, k, s] = normality.quantile_pairs(values[k], noise_model(statistics.noise[m]))
+            model[m, k, s, : len(ranks)], seen[k, s, : len(ranks)] = ideal[ranks], observed[ranks]
+    return {"qq_model": model, "qq_observed": seen, "qq_r_squared": fit}
+
+
+def _shapiro(statistics: Statistics, separations: Array, residual: Array) -> dict[str, Array]:
+    p, sizes = [], []
+    for separation in separations.tolist():
+        values = ring(residual.shape[-1], separation, replace(statistics.how, photometry="pixel")).values(residual)
+        valid = ~np.isnan(values.sum(axis=0))
+        p.append(quantile(np.array([normality.shapiro_wilk(values[:, j, kept]) for j, kept in enumerate(valid)]).T))
+        sizes.append(int(np.median(valid.sum(axis=1))))
+    power = np.array([normality.shapiro_power(n) for n in sizes])
+    return {"shapiro_p": np.array(p).T, "shapiro_n": np.array(sizes), "shapiro_power": power}
+
+
+@one_thread()
+def diagnose(statistics: Statistics, separations: Array, psf: Array, residual: Array, sums: Array) -> dict[str, Array]:
+    """Q-Q plots, Shapiro-Wilk tests and correlations for annuli at ``separations`` in px."""
+    fwhm = statistics.how.fwhm
+    profiles = np.stack([correlation.annulus_profile(sums, r, fwhm) for r in separations], axis=1).astype(float)
+    profile = radial_profile(psf, np.arange(sums.shape[-1]))
+    return {
+        **_quantile_plots(statistics, separations, residual),
+        **_shapiro(statistics, separations, residual),
+        "correlation": profiles,
+        "correlation_width": np.apply_along_axis(correlation.full_width, -1, profiles) / fwhm,
+        "psf_profile": profile / profile[0],
+    }
+
+
+def correlation_warnings(width: Array, counts: Array, separations: Array) -> list[str]:
+    """``width`` is (count, separation), in FWHM."""
+    wide = (width > _WIDE).any(axis=0)
+    if not wide.any():
+        return []
+    where, which = (
+        ", ".join(f"{v:.4g}" for v in values) for values in (separations[wide], counts[(width > _WIDE).any(axis=1)])
+    )
+    return [
+        f"With {which} components, the noise at {where} FWHM is correlated over more than {_WIDE} FWHM, so its values "
+        "are not independent and significances there may be too high. Try more components, or high_pass."
+    ]

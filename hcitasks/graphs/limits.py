@@ -1,0 +1,59 @@
+"""The lazy contrast grid and curves of a residuals Dataset."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from ..errors import DataWarning
+from ..kernels.types import Array
+from .cost import DIMS
+from .measuring import Statistics, measure, summarise, throughput_warnings
+from .variables import VARIABLES, Summary, as_task
+
+GRID = (
+    *("significance", "fpf", "planet_significance", "throughput", "completeness"),
+    *("grid_limit", "grid_status", "best_limit", "best_n_components"),
+    *("grid_share_limit", "grid_share_limit_bright", "grid_share_limit_faint"),
+)
+CURVE = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
+
+
+def limits(residuals: xr.Dataset, statistics: Statistics) -> Summary:
+    """A `measure` task for each block of residuals, and one that makes every variable of `GRID` and `CURVE`."""
+    planets = da.asarray(residuals["planet_residual"].transpose(*VARIABLES["planet_residual"][0].split()).data)
+    planets = planets.rechunk({4: -1, 5: -1})
+    coords = {dim: residuals[dim].values for dim in DIMS}
+    graph, residual = as_task(residuals["residual"].data)
+    graph |= planets.dask
+    stellar_flux = statistics.how.stellar_flux(residuals["psf"].values)
+    token = tokenize(planets.name, residual, statistics, coords, stellar_flux)
+    radii = np.split(np.round(coords["separation"] * statistics.how.fwhm, 9), np.cumsum(planets.chunks[2]))
+    angles = np.split(coords["position_angle"], np.cumsum(planets.chunks[3]))
+    keys = np.empty(planets.numblocks[:5], object)
+    for index in np.ndindex(*keys.shape):
+        keys[index] = (f"measure-{token}", *index[:4])
+        task = partial(measure, statistics, radii[index[2]].tolist(), angles[index[3]].tolist())
+        graph[keys[index]] = (task, (planets.name, *index, 0))
+    graph[f"limits-{token}"] = (partial(summarise, statistics, coords, stellar_flux), residual, keys.tolist())
+    labels = {**coords, "noise": statistics.names, "sigma": statistics.sigma, "share": statistics.shares}
+    return Summary(graph, f"limits-{token}", labels, {**residuals.attrs, "stellar_flux": stellar_flux})
+
+
+def _warn(separations: Array, values: dict[str, Any]) -> dict[str, Any]:
+    for text in throughput_warnings(values["throughput"], separations):
+        warnings.warn(text, DataWarning, stacklevel=1)
+    return values
+
+
+def curve(residuals: xr.Dataset, statistics: Statistics) -> xr.Dataset:
+    """The analytic curve alone, which needs the two faintest contrasts only."""
+    summary = limits(residuals.isel(contrast=slice(-2, None)), statistics)
+    key = f"check-{summary.key}"
+    graph = {**summary.graph, key: (partial(_warn, summary.coords["separation"]), summary.key)}
+    return replace(summary, graph=graph, key=key).lazy(CURVE)

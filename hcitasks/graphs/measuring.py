@@ -1,0 +1,122 @@
+"""The tasks that turn residuals into limits. Workers import this, so it stays clear of xarray."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..kernels import limits
+from ..kernels.blas import one_thread
+from ..kernels.geometry import locate
+from ..kernels.injection import flux_ratio
+from ..kernels.noise import noise_model
+from ..kernels.noise.base import log_fpf, median_significance
+from ..kernels.photometry import flux_at
+from ..kernels.significance import Measurement, ring, source_test
+from ..kernels.types import Array
+
+
+@dataclass(frozen=True)
+class Statistics:
+    how: Measurement
+    noise: tuple[Any, ...] = ("gaussian", "laplace")
+    sigma: tuple[float, ...] = (3.0, 5.0)
+    shares: tuple[float, ...] = (0.5, 0.95)
+
+    @property
+    def names(self) -> list[str]:
+        return [noise_model(noise).name for noise in self.noise]
+
+
+def placement_significance(t: Array, n: Array, noise: Sequence[Any]) -> Array:
+    """Under each noise model, along a new first axis."""
+    return np.array([noise_model(model).significance(t, n) for model in noise])
+
+
+@one_thread()
+def measure(statistics: Statistics, separations: Sequence[float], angles: Sequence[float], block: Array) -> Array:
+    """Of a block of residuals: (count, contrast, separation, angle, the flux and then each model's significance)."""
+    how, side = statistics.how, block.shape[-1]
+    out = np.empty((*block.shape[:4], 1 + len(statistics.noise)))
+    for i, j in np.ndindex(*block.shape[2:4]):
+        images = block[:, :, i, j].reshape(-1, side, side)
+        test = source_test(images, separations[i], angles[j], how)
+        flux = flux_at(images, locate(side, separations[i], angles[j]), how.radius)
+        sigma = median_significance(placement_significance(test.t, test.n, statistics.noise))
+        out[:, :, i, j] = np.vstack([flux, sigma]).T.reshape(*block.shape[:2], -1)
+    return out
+
+
+def _grid(planets: Array, contrasts: Array, counts: Array, statistics: Statistics) -> dict[str, Array]:
+    """``planets`` holds significances as (noise, count, contrast, separation, angle)."""
+    sigma, cells = np.array(statistics.sigma), median_significance(planets)
+    limit, status = limits.crossing(cells.swapaxes(2, 3)[:, None], contrasts, sigma[:, None, None])
+    best, best_count = limits.best_limit(limit.swapaxes(2, 3), status.swapaxes(2, 3), counts)
+    defined = np.sum(~np.isnan(planets), axis=-1)[:, None]
+    found = np.sum(planets[:, None] >= sigma[:, None, None, None, None], axis=-1)
+    each = limits.crossing(np.moveaxis(planets, 2, -1)[:, None], contrasts, sigma[:, None, None, None])
+    shares = np.stack([limits.share_limits(*each, share) for share in statistics.shares], axis=-2)
+    return {
+        "significance": cells,
+        "fpf": np.exp(log_fpf(cells)),
+        "planet_significance": planets,
+        "completeness": found / np.where(defined > 0, defined, np.nan),
+        "grid_limit": limit,
+        "grid_status": limits.STATUSES[status],
+        "best_limit": best,
+        "best_n_components": best_count,
+        "grid_share_limit": shares[0],
+        "grid_share_limit_bright": shares[1],
+        "grid_share_limit_faint": shares[2],
+    }
+
+
+def _curve(residual: Array, gain: Array, separations: Array, statistics: Statistics) -> dict[str, Array]:
+    """``gain`` (count, separation) is the residual flux of a faint planet per unit of flux ratio."""
+    columns = []
+    for separation, column in zip(separations.tolist(), np.where(gain > 0, gain, np.nan).T, strict=True):
+        values = ring(residual.shape[-1], separation, statistics.how).values(residual)
+        needed = [limits.required_fluxes(values, noise_model(m), np.array(statistics.sigma)) for m in statistics.noise]
+        ratio = np.array(needed) / column[:, None]
+        median = limits.quantile(ratio)
+        spread = 2.5 * np.log10(1 + limits.median_deviation(ratio) / np.where(median > 0, median, np.nan))
+        shares = limits.magnitudes(limits.quantile(ratio, np.array(statistics.shares)))
+        columns.append((limits.magnitudes(median), spread, shares))
+    names = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
+    return {name: np.stack(parts, axis=-1) for name, parts in zip(names, zip(*columns, strict=True), strict=True)}
+
+
+@one_thread()
+def summarise(
+    statistics: Statistics, coords: dict[str, Array], stellar_flux: float, residual: Array, blocks: list[Any]
+) -> dict[str, Array]:
+    """Every grid and curve, from the `measure` blocks nested as they lie."""
+    measured = np.block(blocks)
+    how, contrasts = statistics.how, coords["contrast"]
+    separations = np.round(coords["separation"] * how.fwhm, 9)
+    places = [[locate(residual.shape[-1], r, angle) for angle in coords["position_angle"]] for r in separations]
+    without = np.array([[flux_at(residual, place, how.radius) for place in row] for row in places]).transpose(2, 0, 1)
+    injected = stellar_flux * flux_ratio(contrasts)[:, None, None]
+    throughput = limits.quantile((measured[..., 0] - without[:, None]) / np.maximum(injected, 1e-300))
+    return {
+        **_grid(np.moveaxis(measured[..., 1:], -1, 0), contrasts, coords["n_components"], statistics),
+        "throughput": throughput,
+        **_curve(residual, throughput[:, -1] * stellar_flux, separations, statistics),
+    }
+
+
+def throughput_warnings(throughput: Array, separations: Array) -> list[str]:
+    """Where the analytic curve cannot be trusted. ``throughput`` is (count, contrast, separation)."""
+    kappa = throughput[:, -1]
+    unsettled = np.abs(throughput[:, -2:][:, 0] - kappa) > 0.05 * kappa
+    problems = {
+        "is not positive at {} FWHM, so the analytic limit is NaN there. Use fewer components": kappa <= 0,
+        "differs by more than 5% between the two faintest contrasts at {} FWHM, so the analytic limit is "
+        "unreliable there. Add fainter contrasts": unsettled & (kappa > 0),
+    }
+    return [
+        f"The throughput {text.format(', '.join(f'{s:.4g}' for s in separations[where.any(axis=0)]))}."
+        for text, where in problems.items()
+        if where.any()
+    ]

@@ -1,0 +1,184 @@
+"""The lazy array of residuals: one reduction per fake planet and component count."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ..kernels import correlation
+from ..kernels.reductions import REVISION, Reduction
+from . import tasks
+from .cells import Cache, Group, Slot, Uncached, planet_free
+from .cost import DIMS
+from .observation import content_name, digest, scene_of, transmission_at
+from .variables import Graph, as_task, dataset, single_chunk
+
+#: The attributes that travel from an observation to its residuals and results.
+SHARED_ATTRS = ("name", "fwhm", "pixel_scale", "sector")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The planets and counts of a run, each ascending."""
+
+    n_components: tuple[int, ...]
+    contrast: tuple[float, ...]
+    separation: tuple[float, ...]  # FWHM
+    position_angle: tuple[float, ...]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: len(getattr(self, dim)) for dim in DIMS}
+
+    @property
+    def planets(self) -> int:
+        return len(self.contrast) * len(self.separation) * len(self.position_angle)
+
+
+def identity(observation: xr.Dataset, reduction: Reduction) -> str:
+    """A digest of everything that decides a residual, other than its planet and count."""
+    scene = scene_of(observation, reduction)
+    cubes = [content_name(observation[name].data) for name in ("cube", "reference") if name in observation]
+    table = [observation[name].values for name in ("transmission", "transmission_separation") if name in observation]
+    algorithm = getattr(reduction.algorithm, "fingerprint", reduction.algorithm)
+    settings = (algorithm, reduction.engine, reduction.combine, reduction.mask_radius, reduction.high_pass)
+    # A plug-in's options are in its fingerprint.
+    options = sorted(reduction.options.items()) if isinstance(reduction.algorithm, str) else None
+    return digest(
+        REVISION,
+        cubes,
+        scene.angles,
+        scene.star,
+        scene.good,
+        scene.psf,
+        scene.fwhm,
+        *table,
+        settings,
+        options,
+    )
+
+
+@dataclass(frozen=True)
+class Source:
+    """The tasks that every reduction of an observation starts from."""
+
+    graph: Graph
+    reducer: str
+    cube: Any
+
+
+def source(observation: xr.Dataset, reduction: Reduction, counts: Sequence[int]) -> Source:
+    graph: Graph = {}
+    inputs = []
+    for name in ("cube", "reference"):
+        if name in observation:
+            part, cube = as_task(observation[name].data)
+            graph |= part
+            inputs.append(cube)
+    key = f"decompose-{digest(identity(observation, reduction), tuple(counts), inputs)}"
+    graph[key] = (partial(tasks.decompose, scene_of(observation, reduction), tuple(counts)), *inputs)
+    return Source(graph, key, inputs[0])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the arrays of residuals need to know of their observation."""
+
+    side: int
+    psf: Any
+    attrs: Mapping[str, Any]
+    transmission: Sequence[float]  # per separation
+
+    @classmethod
+    def of(cls, observation: xr.Dataset, grid: Grid) -> "Layout":
+        attrs = {name: observation.attrs[name] for name in SHARED_ATTRS if name in observation.attrs}
+        transmission = transmission_at(observation, np.array(grid.separation) * attrs["fwhm"]).tolist()
+        return cls(observation.sizes["x"], observation["psf"].values, attrs, transmission)
+
+
+def _slots(cache: Cache | None, kind: str, shape: tuple[int, ...], wanted: list[list[Group]]) -> Sequence[Slot]:
+    return cache.slots(kind, shape, wanted) if cache else [Uncached(groups) for groups in wanted]
+
+
+def _planets(
+    layout: Layout,
+    grid: Grid,
+    chunks: Mapping[str, int],
+    token: str,
+    start: Source | None,
+    cache: Cache | None,
+) -> da.Array:
+    pixels = tuple(round(s * layout.attrs["fwhm"], 9) for s in grid.separation)
+    transmission = dict(zip(pixels, layout.transmission, strict=True))
+    axes: tuple[Any, ...] = (grid.n_components, grid.contrast, pixels, grid.position_angle)
+    pieces = [
+        [axis[i : i + chunks[dim]] for i in range(0, len(axis), chunks[dim])]
+        for dim, axis in zip(DIMS, axes, strict=True)
+    ]
+    blocks = list(itertools.product(*pieces))
+    wanted = [[Group(r, angle, k, c) for r in radii for angle in angles] for k, c, radii, angles in blocks]
+    image = (layout.side, layout.side)
+    slots = _slots(cache, "residual", image, wanted)
+    name = f"{'reduce' if any(slot.missing for slot in slots) else 'read'}-{token}"
+    graph = dict(start.graph) if start else {}
+    for index, block, groups, slot in zip(np.ndindex(*map(len, pieces)), blocks, wanted, slots, strict=True):
+        task = partial(tasks.reduce, slot, groups, {r: transmission[r] for r in block[2]}, (*map(len, block), *image))
+        graph[(name, *index, 0, 0)] = (task, start.reducer) if start and slot.missing else (task,)
+    return da.Array(graph, name, (*(tuple(map(len, piece)) for piece in pieces), *((n,) for n in image)), np.float32)
+
+
+def _planet_free(
+    layout: Layout, counts: Sequence[int], token: str, start: Source | None, cache: Cache | None
+) -> dict[str, Any]:
+    group, image, graph = planet_free(counts), (layout.side, layout.side), start.graph if start else {}
+    shape = (len(counts), *image)
+    [slot] = _slots(cache, "residual", image, [[group]])
+    task = (
+        partial(tasks.reduce, slot, [group], {}, shape),
+        *([start.reducer] if start and slot.missing else []),
+    )
+    values = {"residual": single_chunk(graph, f"planet-free-{token}", task, shape, np.float32)}
+
+    sums = (
+        len(counts),
+        2,
+        correlation.rings(layout.side),
+        len(correlation.lags(layout.attrs["fwhm"], layout.side)),
+    )
+    size = layout.side**2 + math.prod(sums[1:])
+    [slot] = _slots(cache, "frame-statistics", (1, size), [[group]])
+    key, inputs = f"frame-statistics-{token}", [start.reducer, start.cube] if start and slot.missing else []
+    graph = {**graph, key: (partial(tasks.frame_statistics, slot, group, size), *inputs)}
+    parts = {
+        "frame_scatter": (slice(layout.side**2), shape),
+        "correlation_sums": (slice(layout.side**2, None), sums),
+    }
+    for name, (part, dims) in parts.items():
+        label = f"{name.replace('_', '-')}-{token}"
+        values[name] = single_chunk(graph, label, (partial(tasks.columns, part, dims), key), dims, np.float32)
+    return values
+
+
+def residuals(
+    layout: Layout,
+    grid: Grid,
+    chunks: Mapping[str, int],
+    start: Source | None,
+    cache: Cache | None = None,
+    salt: str = "",
+) -> xr.Dataset:
+    """The residuals Dataset. Without a ``start``, the cache has to hold everything.
+
+    A graph with a cache stands for one state of it, so ``salt`` has to tell such graphs apart.
+    """
+    token = digest(start and start.reducer, grid, sorted(chunks.items()), salt)
+    values = {"planet_residual": _planets(layout, grid, chunks, token, start, cache)} if grid.planets else {}
+    values |= _planet_free(layout, grid.n_components, token, start, cache)
+    coords = {dim: getattr(grid, dim) for dim in DIMS} | {"lag": correlation.lags(layout.attrs["fwhm"], layout.side)}
+    return dataset({**values, "psf": layout.psf}, coords, layout.attrs)

@@ -1,0 +1,124 @@
+"""The tasks that make residuals. Workers import this, so it stays clear of xarray and dask.array."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from ..kernels import cleaning, correlation
+from ..kernels.blas import one_thread
+from ..kernels.derotation import spread_over_angles
+from ..kernels.injection import add_psf, flux_ratio, track
+from ..kernels.reductions import Reducer, Scene, algorithm_of
+from ..kernels.types import Array
+from .cells import Group, Slot
+
+_STATISTICS_FRAMES = 200  # enough for the scatter over time to 5%
+_STATISTICS_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class Loading:
+    """How to get a cube. It holds no frames, so it is light in a graph."""
+
+    read: Callable[[int], Iterable[Array]]  # batches of frames, in multiples of the number given
+    angles: Array  # of those frames
+    good: Array
+    mean: Array
+    dtype: Any
+    star: tuple[float, float]
+    psf: Array
+    companions: tuple[tuple[float, float, float], ...] = ()  # px, degrees, flux relative to the star
+    bin: int = 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (-(-len(self.angles) // self.bin), *self.good.shape)
+
+
+@one_thread()
+def load(loading: Loading) -> Array:
+    cube, start = np.empty(loading.shape, loading.dtype), 0
+    for frames in loading.read(loading.bin):
+        cleaning.mend(frames, loading.good, loading.mean)
+        angles = loading.angles[start : start + len(frames)]
+        for separation, position_angle, flux in loading.companions:
+            add_psf(frames, loading.psf, track(loading.star, separation, position_angle, angles), -flux)
+        frames = cleaning.binned(frames, loading.bin)
+        cube[start // loading.bin :][: len(frames)] = frames
+        start += len(angles)
+    return cube
+
+
+@one_thread()
+def decompose(scene: Scene, counts: Sequence[int], cube: Array, reference: Array | None = None) -> Reducer:
+    return algorithm_of(scene.reduction).prepare(scene, cube, counts, reference)
+
+
+def _array_bytes(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return sum(map(_array_bytes, value))
+    return _array_bytes(vars(value)) if hasattr(value, "__dict__") and not callable(value) else 0
+
+
+sizeof.register(Reducer)(_array_bytes)  # the scheduler weighs this before it moves one
+
+
+def _through(slot: Slot, groups: Sequence[Group], compute: Callable[[Group], Iterable[Array]]) -> Array:
+    """The items of ``groups``, stacked: from the slot where it has them, else computed and saved."""
+    items = slot.load()
+    if slot.missing:
+        fresh = [pair for group in slot.missing for pair in zip(group.cells(), compute(group), strict=True)]
+        slot.save([item for _, item in fresh])
+        items.update(fresh)
+    return np.array([items[cell] for group in groups for cell in group.cells()], np.float32)
+
+
+@one_thread()
+def reduce(
+    slot: Slot,
+    groups: Sequence[Group],
+    transmission: Mapping[float, float],
+    shape: tuple[int, ...],
+    reducer: Reducer | None = None,
+) -> Array:
+    """A block of residuals as (count, [contrast, separation, position angle,] y, x)."""
+
+    def compute(group: Group) -> Array:
+        assert reducer is not None
+        fluxes = flux_ratio(np.array(group.contrasts)) * transmission.get(group.separation, 0)
+        residuals = reducer.reduce(group.separation, group.position_angle, fluxes.tolist(), group.counts)
+        return residuals.reshape(-1, *shape[-2:])
+
+    stack = _through(slot, groups, compute).reshape(len(groups), groups[0].size, -1)
+    return np.ascontiguousarray(stack.swapaxes(0, 1)).reshape(shape)
+
+
+@one_thread()
+def frame_statistics(
+    slot: Slot, group: Group, size: int, reducer: Reducer | None = None, cube: Array | None = None
+) -> Array:
+    """Per count, the scatter and the correlation sums laid end to end. NaN if the algorithm hides its frames."""
+
+    def compute(group: Group) -> Array:
+        assert reducer is not None and cube is not None
+        scene, counts = reducer.scene, group.counts
+        affordable = max(_STATISTICS_BYTES // (4 * len(counts) * scene.side**2), 32)
+        chosen = spread_over_angles(scene.angles, min(_STATISTICS_FRAMES, affordable))
+        frames = [part.astype(np.float32) for part in reducer.residual_frames(cube, chosen, counts)]
+        if not frames:
+            return np.full((len(counts), 1, size), np.nan)
+        parts = correlation.frame_statistics(scene, np.stack(frames, axis=1), scene.angles[chosen])
+        return np.hstack([part.reshape(len(counts), -1) for part in parts])[:, None]
+
+    return _through(slot, [group], compute)
+
+
+def columns(part: slice, shape: tuple[int, ...], table: Array) -> Array:
+    return table[:, 0, part].reshape(shape)

@@ -1,0 +1,178 @@
+"""Every variable and coordinate of the package's Datasets: its dimensions, unit and meaning."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+Graph = dict[Any, Any]
+
+_CELL = "noise n_components contrast separation"
+_CURVE = "noise sigma n_components separation"
+_SHARE = "noise sigma n_components share separation"
+_TEST = "noise n_components"
+
+VARIABLES: dict[str, tuple[str, str, str]] = {
+    # Coordinates
+    "noise": ("noise", "1", "noise model"),
+    "sigma": ("sigma", "sigma", "detection threshold"),
+    "n_components": ("n_components", "1", "number of principal components"),
+    "contrast": ("contrast", "mag", "contrast of the fake planet"),
+    "separation": ("separation", "FWHM", "separation from the star"),
+    "position_angle": ("position_angle", "deg", "position angle, east of north"),
+    "share": ("share", "1", "share of planets found"),
+    "lag": ("lag", "px", "distance between two pixels"),
+    "transmission_separation": ("transmission_separation", "px", "separation from the star"),
+    "target": ("target", "1", "target"),
+    "run": ("run", "1", "run"),
+    # Observation
+    "cube": ("time y x", "flux", "frames, cut to the field, with known companions removed"),
+    "reference": ("reference_time y x", "flux", "reference star's frames"),
+    "angles": ("time", "deg", "frame angle, with sign and offset applied"),
+    "good": ("y x", "1", "frame pixels that hold data"),
+    "psf": ("psf_y psf_x", "flux", "PSF, centred and scaled to the star's flux in a frame"),
+    "transmission": ("transmission_separation", "1", "coronagraph's transmission"),
+    # Residuals
+    "planet_residual": (
+        "n_components contrast separation position_angle y x",
+        "flux",
+        "residual with one fake planet",
+    ),
+    "residual": ("n_components y x", "flux", "planet-free residual, north up and east left"),
+    "frame_scatter": (
+        "n_components y x",
+        "flux",
+        "standard deviation over time of the derotated residual frames",
+    ),
+    "correlation_sums": (
+        "n_components term ring lag",
+        "1",
+        "sum of correlations, and of pixel pairs, per 1 px ring",
+    ),
+    # Limits
+    "significance": (_CELL, "sigma", "significance of the median FPF over position angles"),
+    "fpf": (_CELL, "1", "false-positive fraction, median over position angles"),
+    "planet_significance": (f"{_CELL} position_angle", "sigma", "significance of each fake planet"),
+    "throughput": ("n_components contrast separation", "1", "share of a planet's flux left in the residual"),
+    "completeness": (
+        "noise sigma n_components contrast separation",
+        "1",
+        "share of planets that reach the threshold",
+    ),
+    "grid_limit": (_CURVE, "mag", "faintest contrast at which the grid crosses the threshold"),
+    "grid_status": (_CURVE, "1", "found, never_detected, always_detected or undefined"),
+    "analytic_limit": (_CURVE, "mag", "limit from the planet-free noise and the throughput"),
+    "analytic_limit_mad": (_CURVE, "mag", "spread of the analytic limit over noise placements"),
+    "best_limit": ("noise sigma separation", "mag", "deepest grid limit over component counts"),
+    "best_n_components": ("noise sigma separation", "1", "component count of the best limit"),
+    "grid_share_limit": (_SHARE, "mag", "contrast at which a share of the grid's planets is found"),
+    "grid_share_limit_bright": (_SHARE, "mag", "bright end of the 95% binomial interval of grid_share_limit"),
+    "grid_share_limit_faint": (_SHARE, "mag", "faint end of the 95% binomial interval of grid_share_limit"),
+    "analytic_share_limit": (
+        _SHARE,
+        "mag",
+        "contrast at which a share of planets is found, from the analytic curve",
+    ),
+    # Maps and candidates
+    "significance_map": (
+        "n_components y x",
+        "sigma",
+        "significance of each pixel of the planet-free residual",
+    ),
+    "stim_map": ("n_components y x", "1", "standardised trajectory intensity mean (Pairet et al. 2019)"),
+    "candidate_separation": ("candidate", "FWHM", "separation of a candidate"),
+    "candidate_position_angle": ("candidate", "deg", "position angle of a candidate"),
+    "candidate_significance": (f"{_TEST} candidate", "sigma", "significance of a candidate"),
+    # Noise diagnostics
+    "qq_model": (f"{_TEST} separation rank", "1", "standardised quantile of the noise model"),
+    "qq_observed": ("n_components separation rank", "1", "standardised quantile of the annulus's pixels"),
+    "qq_r_squared": (f"{_TEST} separation", "1", "squared correlation of the Q-Q plot"),
+    "shapiro_p": (
+        "n_components separation",
+        "1",
+        "Shapiro-Wilk p-value of spaced pixels, median over placements",
+    ),
+    "shapiro_n": ("separation", "1", "number of spaced pixels"),
+    "shapiro_power": ("separation", "1", "share of Laplace samples of that size that get p < 0.05"),
+    "correlation": ("n_components separation lag", "1", "correlation over time of derotated residual pixels"),
+    "correlation_width": ("n_components separation", "FWHM", "full width at half maximum of the correlation"),
+    "psf_profile": ("lag", "1", "radial profile of the PSF, one at its centre"),
+}
+
+#: The result of testing one candidate. It shares names with the grid, but not dimensions.
+DETECTION: dict[str, tuple[str, str, str]] = {
+    **{
+        f"{name}{suffix}": (_TEST, unit, f"{meaning}, {statistic} over noise placements")
+        for name, unit, meaning in (
+            ("t", "1", "test statistic"),
+            ("fpf", "1", "false-positive fraction"),
+            ("significance", "sigma", "significance"),
+        )
+        for suffix, statistic in (
+            ("", "median"),
+            ("_mad", "median absolute deviation"),
+            ("_min", "minimum"),
+            ("_max", "maximum"),
+        )
+    },
+    "n_noise": ("n_components", "1", "number of noise values, median over placements"),
+    "fitted_separation": ("n_components", "FWHM", "separation at which the signal was measured"),
+    "fitted_position_angle": ("n_components", "deg", "position angle at which the signal was measured"),
+}
+
+
+def dataset(
+    values: Mapping[str, Any],
+    coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+    registry: Mapping[str, tuple[str, str, str]] = VARIABLES,
+) -> xr.Dataset:
+    """A Dataset of registered names. Coordinates that no variable uses, and attributes of None, are left out."""
+
+    def variable(name: str, data: Any) -> xr.Variable:
+        dims, units, meaning = registry.get(name) or VARIABLES[name]
+        return xr.Variable(dims.split(), data, {"units": units, "long_name": meaning})
+
+    variables = {name: variable(name, data) for name, data in values.items()}
+    used = {dim for v in variables.values() for dim in v.dims}
+    labels = {name: variable(name, np.asarray(data)) for name, data in coords.items() if name in used}
+    return xr.Dataset(variables, labels, {name: value for name, value in attrs.items() if value is not None})
+
+
+@dataclass(frozen=True)
+class Summary:
+    """One task that gives a dict of variables, and the graph that leads to it."""
+
+    graph: Graph
+    key: str
+    coords: Mapping[str, Any]
+    attrs: Mapping[str, Any]
+
+    def dataset(self, values: Mapping[str, Any]) -> xr.Dataset:
+        """Label the task's result."""
+        return dataset(values, self.coords, self.attrs)
+
+    def lazy(self, names: tuple[str, ...]) -> xr.Dataset:
+        """Some of the variables, not yet computed."""
+        values = {}
+        for name in names:
+            shape = tuple(len(self.coords[dim]) for dim in VARIABLES[name][0].split())
+            label = f"{name.replace('_', '-')}-{self.key.rsplit('-', 1)[1]}"
+            graph = {**self.graph, (label, *[0] * len(shape)): (getitem, self.key, name)}
+            values[name] = da.Array(graph, label, tuple((n,) for n in shape), "U15" if name == "grid_status" else float)
+        return self.dataset(values)
+
+
+def as_task(array: Any) -> tuple[Graph, Any]:
+    """A graph and a key that give a whole array, lazy or not."""
+    lazy = array.rechunk(-1) if isinstance(array, da.Array) else da.from_array(np.asarray(array), chunks=-1)
+    return dict(lazy.dask), (lazy.name, *[0] * lazy.ndim)
+
+
+def single_chunk(graph: Graph, name: str, task: tuple[Any, ...], shape: tuple[int, ...], dtype: Any) -> da.Array:
+    """The lazy array that one task gives."""
+    return da.Array({**graph, (name, *[0] * len(shape)): task}, name, tuple((n,) for n in shape), dtype)

@@ -1,0 +1,99 @@
+"""From frames as they were saved to frames that can be reduced."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .types import Array
+
+_NEIGHBOURS = ((0, 1), (0, -1), (1, 0), (-1, 0))
+
+
+def _clustered(bad: Array) -> Array:
+    """The bad samples of frames (frame, y, x) that have more than two bad direct neighbours."""
+    padded = np.pad(bad, ((0, 0), (1, 1), (1, 1)), mode="edge").astype(np.int8)
+    ny, nx = bad.shape[1:]
+    return bad & (sum(padded[:, 1 + dy : 1 + dy + ny, 1 + dx : 1 + dx + nx] for dy, dx in _NEIGHBOURS) > 2)
+
+
+@dataclass(frozen=True)
+class Census:
+    """What one pass over the frames finds."""
+
+    usable: Array  # per frame
+    good: Array  # per pixel
+    mean: Array  # the mean frame
+    lone: int  # bad samples in good pixels, which `mend` fills
+
+
+def take_census(batches: Iterable[Array]) -> Census:
+    """Sort out NaN and infinite samples.
+
+    A frame is unusable if it is blank, or if it lacks a tenth of the field more than the typical frame
+    does. A pixel is out if it is bad in half of the frames, is ever part of a bad region, or is always zero.
+    Frames that are not blank count towards the pixels, so take the census again without unusable ones.
+    """
+    lacking: list[int] = []
+    blank: list[bool] = []
+    for batch in batches:
+        if not lacking:
+            total, missing = np.zeros(batch.shape[1:]), np.zeros(batch.shape[1:], int)
+            regions, lit = np.zeros(batch.shape[1:], bool), np.zeros(batch.shape[1:], bool)
+        bad = ~np.isfinite(batch)
+        filled = np.where(bad, 0, batch) if bad.any() else batch
+        empty = ~filled.any(axis=(1, 2))
+        lacking += np.count_nonzero(bad, axis=(1, 2)).tolist()
+        blank += np.asarray(empty).tolist()
+        total += filled.sum(axis=0, dtype=float)
+        lit |= filled.any(axis=0)
+        if bad.any():
+            missing += bad[~empty].sum(axis=0)
+            regions |= _clustered(bad[~empty]).any(axis=0)
+    usable, lack = ~np.array(blank), np.array(lacking)
+    count = int(usable.sum())
+    if count:
+        usable &= lack <= np.median(lack[usable]) + 0.1 * total.size
+    good = lit & ~regions & (missing < count / 2)
+    return Census(usable, good, np.where(good, total / np.maximum(count - missing, 1), 0), int(missing[good].sum()))
+
+
+def mend(frames: Array, good: Array, mean: Array) -> None:
+    """Zero the pixels that are not ``good``, and fill the lone bad samples of the others, in place.
+
+    A sample becomes its pixel's mean over time plus its neighbours' departure from theirs, which keeps
+    both the static speckles and those of the moment.
+    """
+    frames[:, ~good] = 0
+    if np.isfinite(frames).all():
+        return
+    t, y, x = np.nonzero(~np.isfinite(frames))
+    total, count = np.zeros(len(t)), np.zeros(len(t))
+    for dy, dx in _NEIGHBOURS:
+        row, column = (y + dy).clip(0, len(good) - 1), (x + dx).clip(0, len(good) - 1)
+        departure = frames[t, row, column] - mean[row, column]
+        known = good[row, column] & np.isfinite(departure)
+        total += np.where(known, departure, 0)
+        count += known
+    frames[t, y, x] = mean[y, x] + total / np.maximum(count, 1)
+
+
+def binned(values: Array, size: int) -> Array:
+    """Means of ``size`` consecutive entries along the first axis. The last may be of fewer."""
+    if size == 1:
+        return values
+    return np.array([values[i : i + size].mean(axis=0, dtype=float) for i in range(0, len(values), size)])
+
+
+def centre_of_symmetry(image: Array, good: Array, near: tuple[float, float]) -> tuple[float, float]:
+    """(x, y) about which a mean frame best matches itself turned by 180 degrees, to half a pixel."""
+    from scipy import fft
+
+    low, high = np.quantile(image[good], [0.5, 0.995])
+    halo = np.sqrt(np.clip(image - low, 0, high - low)) * good
+    size = 2 * len(image)
+    match = fft.irfft2(fft.rfft2(halo, (size, size)) ** 2, (size, size))
+    if not match.max() > 0:
+        return near
+    y, x = np.unravel_index(match.argmax(), match.shape)
+    return float(x / 2), float(y / 2)

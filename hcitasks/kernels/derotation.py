@@ -1,0 +1,59 @@
+"""Turning frames north up with a cubic spline."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from . import splines
+from .geometry import polar_pixels, unwrap
+from .types import Array
+
+
+def _sources(star: tuple[float, float], angles: Array, valid: Array) -> Iterator[tuple[Array, Array]]:
+    """Per frame, the (x, y) in it that the residual's valid pixels come from."""
+    radius, theta = (values[valid] for values in polar_pixels(len(valid)))
+    offsets = radius * np.exp(1j * theta)
+    for turn in np.exp(-1j * np.radians(angles)):
+        turned = offsets * turn
+        yield star[0] + turned.real, star[1] + turned.imag
+
+
+def derotate(frames: Array, angles: Array, star: tuple[float, float], valid: Array) -> Array:
+    """The valid pixels of each derotated frame, as (frame, pixel)."""
+    return np.array(
+        [
+            ndimage.map_coordinates(frame, [y, x], order=3, mode="mirror")
+            for frame, (x, y) in zip(frames, _sources(star, angles, valid), strict=True)
+        ]
+    )
+
+
+def derotate_many(cubes: Array, angles: Array, star: tuple[float, float], valid: Array) -> Iterator[Array]:
+    """The same for float32 cubes (frame, cube, pixel), which share each frame's weights.
+
+    Yields (valid pixel, cube) for each frame.
+    """
+    side = len(valid)
+    for images, (x, y) in zip(cubes, _sources(star, angles, valid), strict=True):
+        stack = np.ascontiguousarray(images.T).reshape(side, side, -1)
+        yield splines.sampler(x, y, side) @ splines.coefficients(stack).reshape(side * side, -1)
+
+
+def coverage(good: Array, angles: Array, star: tuple[float, float], valid: Array) -> Array:
+    """For each valid pixel of a residual, the share of its signal that comes from good frame pixels."""
+    # A quarter of a pixel at the edge is as fine as the angles need to be told apart.
+    step = np.degrees(0.5 / len(valid))
+    group = np.unique(np.rint(angles % 360 / step), return_inverse=True)[1]
+    counts = np.bincount(group)
+    spline = ndimage.spline_filter(good.astype(float), 3, mode="mirror")
+    total = np.zeros(np.count_nonzero(valid))
+    for count, (x, y) in zip(counts, _sources(star, np.bincount(group, angles % 360) / counts, valid), strict=True):
+        total += count * ndimage.map_coordinates(spline, [y, x], order=3, mode="mirror", prefilter=False)
+    return total / len(angles)
+
+
+def spread_over_angles(angles: Array, count: int) -> Array:
+    """Indices of up to ``count`` frames that span the rotation, whatever order the frames come in."""
+    order = np.argsort(unwrap(angles).round(9), kind="stable")
+    return order[np.unique(np.linspace(0, len(order) - 1, count).round().astype(int))]

@@ -1,0 +1,60 @@
+"""Placing a PSF between pixels.
+
+The shift kernel is a sinc under a Gaussian window. It is more accurate than a cubic spline, it has
+a short reach, and it is smooth in the shift, so a planet's track has the low rank that the fast
+engine relies on. Both engines use it, and so see the same planet.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .geometry import direction
+from .types import Array
+
+REACH = 10  # px; the kernel is below 1e-7 beyond this
+_WINDOW = 2.0  # px, the Gaussian's standard deviation
+_BATCH = 256  # stamps made at once
+
+
+def _shift_matrices(shifts: Array, size: int, margin: int) -> Array:
+    """One (size + 2 margin, size) matrix per shift, which moves a vector and pads it."""
+    offsets = np.arange(-(size - 1) - margin, size + margin) - shifts[:, None]
+    taps = np.sinc(offsets) * np.exp(-0.5 * (offsets / _WINDOW) ** 2) * (np.abs(offsets) < REACH + 1)
+    return np.ascontiguousarray(sliding_window_view(taps, size, axis=1)[..., ::-1])
+
+
+def shifted(image: Array, dx: Array, dy: Array, margin: int = 0) -> Array:
+    """Copies of ``image`` moved by small (dx, dy), each with ``margin`` more pixels on every side."""
+    rows = _shift_matrices(dy, image.shape[0], margin)
+    columns = _shift_matrices(dx, image.shape[1], margin)
+    return rows @ image @ columns.transpose(0, 2, 1)
+
+
+def track(star: tuple[float, float], separation: float, position_angle: float, angles: Array) -> Array:
+    """(x, y) of a source in frames with these angles, as an array of shape (2, frames)."""
+    theta = direction(position_angle) - np.radians(angles)
+    return np.array([star[0] + separation * np.cos(theta), star[1] + separation * np.sin(theta)])
+
+
+def add_psf(frames: Array, psf: Array, positions: Array, flux: float = 1.0) -> None:
+    """Add ``flux * psf`` to each frame at its (x, y), in place. What falls off the edge is lost.
+
+    The PSF is an odd square, centred on its middle pixel.
+    """
+    nearest = np.rint(positions).astype(int)
+    corner = nearest - psf.shape[0] // 2 - REACH
+    size = psf.shape[0] + 2 * REACH
+    ny, nx = frames.shape[1:]
+    for start in range(0, len(frames), _BATCH):
+        batch = slice(start, start + _BATCH)
+        dx, dy = (positions - nearest)[:, batch]
+        stamps = shifted(flux * psf, dx, dy, REACH)
+        for frame, stamp, (x, y) in zip(frames[batch], stamps, corner[:, batch].T.tolist(), strict=True):
+            left, right, low, high = max(x, 0), min(x + size, nx), max(y, 0), min(y + size, ny)
+            if left < right and low < high:
+                frame[low:high, left:right] += stamp[low - y : high - y, left - x : right - x]
+
+
+def flux_ratio(contrast: float | Array) -> Array:
+    """Planet over star, of a contrast in magnitudes."""
+    return 10 ** (-0.4 * np.asarray(contrast, float))

@@ -1,0 +1,97 @@
+"""Detection limits, from a grid of significances and from the planet-free noise."""
+
+import numpy as np
+from scipy import special
+
+from .noise.base import NoiseModel
+from .significance import moments
+from .types import Array
+
+STATUSES = np.array(["found", "never_detected", "always_detected", "undefined"])
+FOUND, NEVER, ALWAYS, UNDEFINED = range(4)
+
+
+def quantile(values: Array, share: float | Array = 0.5) -> Array:
+    """Along the last axis, leaving NaNs out, and quietly NaN where all are. Shares add a last axis."""
+    ordered = np.sort(values, axis=-1) if values.shape[-1] else np.full((*values.shape[:-1], 1), np.nan)
+    place = np.maximum(np.sum(~np.isnan(ordered), axis=-1, keepdims=True) - 1, 0) * np.atleast_1d(share)
+    low, high = (np.take_along_axis(ordered, f(place).astype(int), axis=-1) for f in (np.floor, np.ceil))
+    with np.errstate(invalid="ignore"):
+        out = np.where(low == high, low, low + (high - low) * (place % 1))
+    return out if np.ndim(share) else out[..., 0]
+
+
+def median_deviation(values: Array) -> Array:
+    """The median absolute deviation from the median, along the last axis."""
+    with np.errstate(invalid="ignore"):
+        return quantile(np.abs(values - quantile(values)[..., None]))
+
+
+def crossing(values: Array, contrasts: Array, threshold: float | Array) -> tuple[Array, Array]:
+    """The faintest contrast at which ``values`` (..., contrast) cross a threshold, and its status."""
+    excess = values - np.asarray(threshold)[..., None]
+    reached, defined = excess >= 0, ~np.isnan(excess)
+    index = np.arange(len(contrasts))
+    last = np.where(reached, index, -1).max(axis=-1)
+    after = np.where(defined & (index > last[..., None]), index, len(index)).min(axis=-1)
+    status = np.select([~defined.any(axis=-1), last < 0, after == len(index)], [UNDEFINED, NEVER, ALWAYS], FOUND)
+    last, after = last.clip(0), after.clip(None, len(index) - 1)
+    above, below = (np.take_along_axis(excess, i[..., None], axis=-1)[..., 0].clip(-1e9, 1e9) for i in (last, after))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        limit = contrasts[last] + (contrasts[after] - contrasts[last]) * above / (above - below)
+    return np.where(status == FOUND, limit, np.nan), status
+
+
+def best_limit(limit: Array, status: Array, counts: Array) -> tuple[Array, Array]:
+    """The deepest limit along the last axis and its count; NaN if none was found or one is off the grid."""
+    index = np.nan_to_num(limit, nan=-np.inf).argmax(axis=-1)
+    known = (status == FOUND).any(axis=-1) & ~(status == ALWAYS).any(axis=-1)
+    deepest = np.take_along_axis(limit, index[..., None], axis=-1)[..., 0]
+    return np.where(known, deepest, np.nan), np.where(known, counts[index], np.nan)
+
+
+def share_limits(limit: Array, status: Array, share: float) -> Array:
+    """The contrast at which ``share`` of planets is found, and the ends of its 95% interval.
+
+    ``limit`` and ``status`` (..., planet) are each planet's own `crossing`. The result has a first axis:
+    estimate, bright end, faint end. The estimate puts the i-th of n at the quantile i / (n + 1), which
+    makes the share right on average, and stops at the outermost planets. The ends are the order
+    statistics that the binomial distribution gives. Whatever lies off the grid or the sample is NaN.
+    """
+    ordered = np.sort(np.select([status == NEVER, status == ALWAYS], [-np.inf, np.inf], limit), axis=-1)
+    n = np.sum(status != UNDEFINED, axis=-1, keepdims=True)
+    padded = np.pad(ordered, [(0, 0)] * (ordered.ndim - 1) + [(1, 1)], constant_values=np.nan)
+    at_most = special.bdtr(np.minimum(np.arange(ordered.shape[-1] + 1), n), n, 1 - share)  # planets missed
+
+    def ranked(rank: Array) -> Array:
+        return np.take_along_axis(padded, rank.astype(int), axis=-1)[..., 0]
+
+    place = np.clip((1 - share) * (n + 1), 1, np.maximum(n, 1))
+    low, high = ranked(np.floor(place)), ranked(np.ceil(place))
+    with np.errstate(invalid="ignore"):
+        estimate = low + (high - low) * (place[..., 0] % 1)
+    bright, faint = (
+        np.sum(at_most <= 0.025, axis=-1, keepdims=True),
+        np.sum(at_most < 0.975, axis=-1, keepdims=True) + 1,
+    )
+    out = np.array([estimate, ranked(bright), ranked(faint)])
+    return np.where(np.isfinite(out), out, np.nan)
+
+
+def required_fluxes(ring: Array, model: NoiseModel, sigmas: Array) -> Array:
+    """The flux a planet needs in the residual, with each position of a ring in turn under it.
+
+    ``ring`` is (image, rotation, position), and the result (sigma, image, rotation x position).
+    """
+    mean, spread, m = (values[..., None] for values in moments(ring))
+    n, offset = np.maximum(m - 1, 1), ring - mean
+    # The moments of the other positions follow from those of all.
+    others = np.sqrt(np.maximum(n * spread**2 - offset**2 * m / n, 0) / np.maximum(n - 1, 1))
+    sizes, which = np.unique(n, return_inverse=True)
+    needed = model.required_t(sigmas[:, None], sizes)[:, which.reshape(n.shape)]
+    return (needed * others * np.sqrt(1 + 1 / n) - offset * m / n).reshape(len(sigmas), len(ring), -1)
+
+
+def magnitudes(ratio: Array) -> Array:
+    """Of a flux ratio; NaN where it is not positive."""
+    return -2.5 * np.log10(np.where(ratio > 0, ratio, np.nan))

@@ -1,0 +1,65 @@
+"""The test of `significance.source_test` at every pixel, to find what is worth testing properly."""
+
+import numpy as np
+from scipy import ndimage
+
+from .geometry import in_sector, middle, polar_pixels
+from .limits import quantile
+from .photometry import aperture_matrix
+from .significance import Measurement, make_ring, t_statistic
+from .types import Array
+
+_RING_STEP = 0.5  # px; pixels share the ring nearest to their radius
+
+
+def t_map(images: Array, how: Measurement) -> tuple[Array, Array]:
+    """The median T over the ring's turns and the median n, as (image, y, x), with the signal on each pixel."""
+    side = images.shape[-1]
+    radius, theta = polar_pixels(side)
+    wanted = np.isfinite(images).any(axis=0) & (radius <= middle(side)) & in_sector(np.degrees(theta) - 90, how.sector)
+    t, n = np.full(images.shape, np.nan), np.zeros(images.shape, int)
+    number = np.rint(radius / _RING_STEP).astype(int)
+    images = images.astype(float)
+    flat = np.asfortranarray(images.reshape(len(images), -1))  # the layout that sparse products take
+    for i in np.unique(number[wanted]).tolist():
+        y, x = np.nonzero(wanted & (number == i))
+        ring = make_ring(side, i * _RING_STEP, how)
+        values = ring.values(flat).transpose(1, 2, 0)  # (rotation, position, image)
+        valid = np.isfinite(values)
+        values = np.where(valid, values, 0)
+        level = values.sum(axis=(0, 1)) / np.maximum(valid.sum(axis=(0, 1)), 1)
+        values -= level * valid
+        clear = ring.clear_of(x[:, None, None], y[:, None, None], how.fwhm).swapaxes(0, 1).astype(float)
+        count, total, squares = np.split(clear @ np.concatenate([valid, values, values**2], axis=2), 3, axis=2)
+        size = np.where(count >= 2, count, np.nan)
+        spread = np.sqrt(np.maximum(squares - total**2 / size, 0) / (size - 1))
+        signal = aperture_matrix(x.astype(float), y.astype(float), how.radius, side) @ flat.T
+        t[:, y, x] = quantile(t_statistic(signal - level, total / size, spread, size).T)
+        n[:, y, x] = np.nan_to_num(quantile(size.T))
+    return t, n
+
+
+def peaks(significance: Array, brightness: Array, threshold: float, fwhm: float) -> list[tuple[float, float]]:
+    """(x, y) of sources above ``threshold`` in a map, the most significant first and a FWHM apart.
+
+    The map peaks beside a source, where the ring misses its side lobes, so each position is the
+    nearest top of ``brightness``, refined by a parabola.
+    """
+    left = np.nan_to_num(significance, nan=-np.inf)
+    image = ndimage.gaussian_filter(np.nan_to_num(brightness).astype(float), fwhm / 6)
+    rows, columns = np.indices(left.shape)
+    found: list[tuple[float, float]] = []
+    while left.max() >= threshold:
+        y, x = np.unravel_index(left.argmax(), left.shape)
+        distance = np.hypot(columns - x, rows - y)
+        left[distance <= fwhm] = -np.inf
+        near = (distance <= max(fwhm / 2, 1)) & np.isfinite(significance)
+        y, x = np.unravel_index(np.where(near, image, -np.inf).argmax(), left.shape)
+        shift = []
+        for line in (image[y, x - 1 : x + 2], image[y - 1 : y + 2, x]):
+            bend = 2 * line[1] - line[0] - line[2] if len(line) == 3 else 0
+            shift.append(float(np.clip((line[2] - line[0]) / (2 * bend), -0.5, 0.5)) if bend > 0 else 0.0)
+        position = (float(x + shift[0]), float(y + shift[1]))
+        if all(np.hypot(position[0] - u, position[1] - v) > fwhm for u, v in found):
+            found.append(position)
+    return found

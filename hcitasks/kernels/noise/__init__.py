@@ -1,0 +1,97 @@
+"""Noise models by name. A new one is a `NoiseModel` in a file of its own, listed in `MODELS`."""
+
+import re
+from functools import cache, lru_cache
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, did_you_mean
+from .base import NoiseModel
+from .family import Family
+from .gaussian import Gaussian
+from .laplace import Laplace
+
+MODELS: dict[str, NoiseModel] = {model.name: model for model in (Gaussian(), Laplace())}
+_ALIASES = {"normal": "gaussian", "norm": "gaussian", "gauss": "gaussian", "laplacian": "laplace"}
+_ALIASES |= dict.fromkeys(("student", "student_t", "students_t", "studentt"), "t")
+
+
+def _parse(text: str) -> tuple[str, tuple[float, ...]]:
+    match = re.fullmatch(r"\s*([^()]+?)\s*(?:\((.*)\))?\s*", text.lower())
+    try:
+        if match:
+            name = re.sub(r"[ -]", "_", match[1].replace("'", ""))
+            shapes = [float(part.split("=")[-1]) for part in (match[2] or "").split(",") if part.strip()]
+            return _ALIASES.get(name, name), tuple(shapes)
+    except ValueError:
+        pass
+    raise InputError(f'Cannot read the noise model {text!r}. Write a name, such as "laplace" or "t(5)".')
+
+
+@cache
+def _named(name: str, shapes: tuple[float, ...]) -> NoiseModel:
+    if name in MODELS and not shapes:
+        return MODELS[name]
+    from scipy import stats
+
+    family = getattr(stats, "norm" if name == "gaussian" else name, None)
+    if not isinstance(family, stats.rv_continuous):
+        raise InputError(
+            f"Unknown noise model {name!r}.{did_you_mean(name, [*MODELS, 'logistic', 'cauchy'])} "
+            'Use "gaussian", "laplace", or a continuous scipy.stats distribution such as "t(5)".'
+        )
+    if len(shapes) != family.numargs or np.isnan(family.support(*shapes)).any():
+        form = f"{name}({family.shapes})" if family.shapes else name
+        raise InputError(
+            f'The noise model {name!r} has the wrong parameters. Write it as "{form}", with valid numbers.'
+        )
+    return Family(family(*shapes), f"{name}({', '.join(f'{v:g}' for v in shapes)})" if shapes else name)
+
+
+def frozen(distribution: Any) -> Any:
+    """Any continuous scipy.stats distribution, behind the methods of a frozen one."""
+    if hasattr(distribution, "icdf"):  # SciPy's newer classes, such as stats.Normal()
+        d = distribution
+        methods = {"logpdf": d.logpdf, "logsf": d.logccdf, "logcdf": d.logcdf, "support": d.support}
+        return SimpleNamespace(
+            **methods,
+            ppf=lambda p: d.icdf(np.array(p)),
+            rvs=lambda size, random_state: d.sample(size, rng=random_state),
+        )
+    if not hasattr(distribution, "logpdf"):
+        raise InputError(
+            f"{distribution!r} is not a noise model. Give a name or a continuous scipy.stats distribution."
+        )
+    if getattr(distribution, "numargs", 0):
+        raise InputError(
+            f"The noise model {distribution.name} needs its shape ({distribution.shapes}). Call it with one."
+        )
+    return distribution
+
+
+@lru_cache(maxsize=16)
+def _custom(distribution: Any) -> NoiseModel:
+    return Family(frozen(distribution), str(getattr(getattr(distribution, "dist", distribution), "name", "custom")))
+
+
+def portable(noise: Any) -> Any:
+    """A noise model as its canonical name, or unchanged if it is a distribution that no name describes."""
+    if isinstance(noise, str):
+        return _named(*_parse(noise)).name
+    from scipy import stats
+
+    family = noise.dist if hasattr(frozen(noise), "dist") else noise
+    if type(family) is not type(getattr(stats, str(getattr(family, "name", "")), None)):
+        return noise
+    given = dict(zip((family.shapes or "").split(", "), getattr(noise, "args", ()), strict=False))
+    given |= getattr(noise, "kwds", {})
+    shapes = tuple(float(given[shape]) for shape in (family.shapes or "").split(", ") if shape)
+    return _named(_ALIASES.get(family.name, family.name), shapes).name
+
+
+def noise_model(noise: Any) -> NoiseModel:
+    """The model for a name such as "laplace" or "t(5)", or a scipy.stats distribution."""
+    noise = portable(noise)
+    return _named(*_parse(noise)) if isinstance(noise, str) else _custom(noise)

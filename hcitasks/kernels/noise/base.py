@@ -1,0 +1,60 @@
+"""What a noise model provides, and arithmetic on significances that never underflows."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special
+
+from ..types import Array
+
+
+def log_fpf(sigma: Array) -> Array:
+    return special.log_ndtr(-np.asarray(sigma, float))
+
+
+def sigma_of(log_fpf: Array) -> Array:
+    return -special.ndtri_exp(log_fpf)
+
+
+def median_significance(sigma: Array) -> Array:
+    """The significance of the median FPF along the last axis, leaving NaNs out."""
+    ordered = np.sort(sigma, axis=-1)
+    count = np.maximum(np.sum(~np.isnan(ordered), axis=-1, keepdims=True), 1)
+    low, high = (np.take_along_axis(ordered, i, axis=-1)[..., 0] for i in ((count - 1) // 2, count // 2))
+    with np.errstate(invalid="ignore"):
+        sign = np.where(low + high < 0, -1.0, 1.0)  # average the small tail, where the digits are
+        return sign * sigma_of(np.logaddexp(log_fpf(sign * low), log_fpf(sign * high)) - math.log(2))
+
+
+class NoiseModel(ABC):
+    """The distribution of T where there is no planet, which depends on ``n`` alone."""
+
+    name: str
+
+    @abstractmethod
+    def _significance(self, t: Array, n: int) -> Array: ...
+
+    @abstractmethod
+    def _required_t(self, sigma: Array, n: int) -> Array: ...
+
+    @abstractmethod
+    def quantiles(self, probability: Array) -> Array:
+        """Of the noise itself, at any location and scale."""
+
+    def significance(self, t: Array | float, n: Array | int) -> Array:
+        """In sigma, broadcast over ``t`` and ``n``. NaN where ``n < 2``."""
+        return self._by_size(t, n, inverse=False)
+
+    def required_t(self, sigma: Array | float, n: Array | int) -> Array:
+        """The inverse of `significance`."""
+        return self._by_size(sigma, n, inverse=True)
+
+    def _by_size(self, values: Array | float, n: Array | int, *, inverse: bool) -> Array:
+        values, sizes = np.broadcast_arrays(np.asarray(values, float), n)
+        out = np.full(values.shape, np.nan)
+        for size in np.unique(n):
+            if size >= 2:
+                here = sizes == size
+                out[here] = (self._required_t if inverse else self._significance)(values[here], int(size))
+        return out

@@ -1,0 +1,22 @@
+"""The explicit parametric bootstrap of Bonse et al. 2023: draw whole experiments and count."""
+
+from typing import Any
+
+import numpy as np
+
+from ..significance import t_statistic
+from ..types import Array
+
+_BATCH_VALUES = 2**21
+
+
+def exceedances(distribution: Any, n: int, thresholds: Array, draws: int, seed: tuple[int, int]) -> Array:
+    """How many of ``draws`` planet-free experiments with ``n`` noise values exceed each T."""
+    rng = np.random.default_rng(seed)
+    counts = np.zeros(len(thresholds), np.int64)
+    step = max(_BATCH_VALUES // (n + 1), 1)
+    for start in range(0, draws, step):
+        values = distribution.rvs(size=(n + 1, min(step, draws - start)), random_state=rng)
+        t = np.sort(t_statistic(values[0], values[1:].mean(axis=0), values[1:].std(axis=0, ddof=1), n))
+        counts += len(t) - np.searchsorted(t, thresholds, side="right")
+    return counts

@@ -1,0 +1,40 @@
+"""Gaussian noise: T follows Student's t with n - 1 degrees of freedom."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ..types import Array
+from .base import NoiseModel, sigma_of
+
+
+def _log_tail(t: Array, dof: int) -> Array:
+    """log P(T > t) for t >= 0. Where it would underflow, the incomplete beta function's series is used."""
+    tail = special.stdtr(dof, -t)
+    deep = (tail < 1e-280) & np.isfinite(t)
+    with np.errstate(divide="ignore"):
+        out = np.log(tail)
+    log_x = math.log(dof) - 2 * np.log(np.hypot(t[deep], math.sqrt(dof)))
+    x, a = np.exp(log_x), dof / 2
+    series = np.log(special.hyp2f1(a + 0.5, 1, a + 1, x))
+    out[deep] = a * log_x + 0.5 * np.log1p(-x) + series - math.log(dof) - special.betaln(a, 0.5)
+    return out
+
+
+class Gaussian(NoiseModel):
+    name = "gaussian"
+
+    def _significance(self, t: Array, n: int) -> Array:
+        return np.copysign(sigma_of(_log_tail(np.abs(t), n - 1)), t)
+
+    def _required_t(self, sigma: Array, n: int) -> Array:
+        low, high = np.zeros_like(sigma), np.full_like(sigma, 700)
+        for _ in range(60):  # bisection in asinh(T); the library's inverse fails in deep tails
+            middle = (low + high) / 2
+            enough = self._significance(np.sinh(middle), n) >= np.abs(sigma)
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return np.sign(sigma) * np.where(np.isinf(sigma), np.inf, np.sinh(high))
+
+    def quantiles(self, probability: Array) -> Array:
+        return special.ndtri(probability)

@@ -1,0 +1,90 @@
+"""Laplace noise. Given a sample's shape, its location and scale are integrated out in closed form.
+
+With ``z`` the standardised sample, ``L(u) = sum |z_i - u|`` and ``c = T sqrt(1 + 1 / n)``,
+
+    P(T* > T | z) = [int_{u<c} (L + c - u)^-n / 2 + int_{u>c} (L^-n - (L + u - c)^-n / 2)] / int L^-n
+
+and every integrand is a power of a piecewise linear function.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from ..types import Array
+from .tabulated import NODES, Tabulated, representatives
+
+_DRAWS = 20_000
+_STRATA = 192
+
+
+@lru_cache(maxsize=256)
+def _draws(index: int) -> Array:
+    """Value ``index`` of every sample. Samples of all sizes share these, which saves drawing again."""
+    rng = np.random.default_rng([2023, index])
+    return rng.standard_exponential(_DRAWS, np.float32) - rng.standard_exponential(_DRAWS, np.float32)
+
+
+def _log_integral(u: Array, values: Array, n: int, left: float = np.inf, right: float = np.inf) -> Array:
+    """log of the integral of M^-n, with M linear between its ``values`` at ``u`` (along the last axis).
+
+    M goes on beyond the ends with the slopes ``left`` and ``right``; an infinite one ends the integral.
+    """
+    least = values.min(axis=-1)
+    values = values / least[..., None]
+    power = np.exp(np.maximum((1 - n) * np.log(values), -600))
+    rise = np.diff(values)
+    flat = np.abs(rise) < 1e-9
+    mean = np.where(flat, (n - 1) * power[..., 1:] / values[..., 1:], -np.diff(power) / np.where(flat, 1, rise))
+    total = np.einsum("...i,...i", np.diff(u), mean) + least * (power[..., 0] / left + power[..., -1] / right)
+    return np.log(total / (n - 1)) - n * np.log(least)
+
+
+def log_tail_given_shape(z: Array, c: Array) -> Array:
+    """log P(T* > T | z) as (c, sample), for sorted standardised samples ``z`` (sample, n)."""
+    n = z.shape[1]
+    running = np.cumsum(z, axis=1)
+    distance = z * (2 * np.arange(1, n + 1) - n) - 2 * running + running[:, -1:]  # L at each z_i
+    out = np.empty((len(c), len(z)))
+    for i, point in enumerate(c):
+        at_c = np.abs(z - point).sum(axis=1, keepdims=True)
+        edge = np.full_like(at_c, point)
+        u, values = (
+            np.hstack([np.minimum(z, point), edge]),
+            np.hstack([np.where(z < point, distance, at_c), at_c]),
+        )
+        below = _log_integral(u, values + point - u, n, left=n + 1)
+        u, values = edge, at_c
+        if point < z[:, -1].max():
+            u, values = (
+                np.hstack([edge, np.maximum(z, point)]),
+                np.hstack([at_c, np.where(z > point, distance, at_c)]),
+            )
+        above, missed = (
+            _log_integral(u, values, n, right=n),
+            _log_integral(u, values + u - point, n, right=n + 1),
+        )
+        out[i] = np.logaddexp(below - np.log(2), above + np.log1p(-0.5 * np.exp(missed - above)))
+    return out - _log_integral(z, distance, n, n, n)
+
+
+class Laplace(Tabulated):
+    name = "laplace"
+
+    def log_tails(self, n: int) -> tuple[Array, None]:
+        samples = np.array([_draws(i) for i in range(n)]).T.copy()
+        samples.sort(axis=1)
+        # The tail given z is close to the integrand at the median, where it peaks.
+        place = np.arange(n) - (n - 1) / 2
+        probes = np.array([np.full(n, 1 / n), (np.abs(place) < 1) / (2 - n % 2), np.sign(place)], np.float32)
+        mean, median, distance = probes @ samples.T
+        spread = np.sqrt(np.maximum(np.einsum("ij,ij->i", samples, samples) - n * mean**2, 0) / (n - 1))
+        score = -(8 * spread + mean - median) / np.maximum(distance, 1e-30)
+        chosen, log_weights = representatives(score, _STRATA)
+        z = samples[chosen].astype(float)
+        z = (z - z.mean(axis=1, keepdims=True)) / z.std(axis=1, ddof=1, keepdims=True)
+        return special.logsumexp(log_tail_given_shape(z, NODES) + log_weights, axis=1), None
+
+    def quantiles(self, probability: Array) -> Array:
+        return -np.sign(probability - 0.5) * np.log1p(-np.abs(2 * probability - 1))

@@ -1,0 +1,83 @@
+"""Noise models whose tail is integrated once per n, at a few points, and interpolated between them."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from ..types import Array
+from .base import NoiseModel, log_fpf, sigma_of
+
+_NODES = 40
+
+
+def _stretch(index: Array) -> Array:
+    """asinh(c) at a node index: close together near zero, and out to c = 4e6."""
+    return 16 * np.expm1(3 * index / (_NODES - 1)) / math.expm1(3)
+
+
+#: The values of c = T sqrt(1 + 1 / n) at which a tail is integrated.
+NODES = np.sinh(_stretch(np.arange(_NODES)))
+
+
+def representatives(score: Array, count: int) -> tuple[Array, Array]:
+    """A few draws that stand for all: their indices, and the logs of their weights.
+
+    ``score`` rises with a draw's share of the tail. The draws are cut into strata by score, narrower
+    towards the top, where deep tails come from, and each stratum's middle draw stands for it.
+    """
+    order = np.argsort(score, kind="stable")
+    rank = (np.arange(len(score)) + 0.5) / len(score)
+    tilt = sigma_of(np.log1p(-rank))
+    share = sum(w / w.sum() for w in (np.ones_like(tilt), np.exp(tilt), np.exp(2.5 * tilt)))
+    edges = np.unique([0, *np.searchsorted(np.cumsum(share), np.linspace(0, 3, count + 1)[1:-1]), len(score)])
+    return order[(edges[:-1] + edges[1:]) // 2], np.log(np.diff(edges) / len(score))
+
+
+def _refined(values: Array) -> tuple[Array, Array]:
+    """Many fractional node indices, and the cubic through the nearest four ``values`` at each."""
+    index = np.linspace(0, len(values) - 1, 64 * len(values))
+    first = np.clip(index.astype(int) - 1, 0, len(values) - 4)
+    out = np.zeros_like(index)
+    for i in range(4):
+        out += values[first + i] * np.prod([(index - first - j) / (i - j) for j in range(4) if j != i], axis=0)
+    return index, out
+
+
+def _curve(log_tail: Array) -> tuple[Array, Array]:
+    """asinh(c) and significance, densely, from a tail at the first nodes. Beyond them it is a power law."""
+    index, fine = _refined(np.log(-log_tail))
+    position, fine = _stretch(index), -np.exp(fine)
+    last = _stretch(np.arange(len(log_tail))[-2:])
+    slope = (log_tail[-1] - log_tail[-2]) / (last[1] - last[0])
+    beyond = np.geomspace(position[-1], 700, 2000)[1:]
+    fine = np.concatenate([fine, fine[-1] + slope * (beyond - position[-1])])
+    return np.concatenate([position, beyond]), np.maximum.accumulate(sigma_of(fine))
+
+
+class Tabulated(NoiseModel):
+    def __init__(self) -> None:
+        self._tables: dict[int, tuple[Array, Array]] = {}
+
+    @abstractmethod
+    def log_tails(self, n: int) -> tuple[Array, Array | None]:
+        """log P(T > t) and log P(T < -t) at the leading `NODES`. The second is None by symmetry."""
+
+    def _table(self, n: int) -> tuple[Array, Array]:
+        if n not in self._tables:
+            upper, lower = self.log_tails(n)
+            if lower is None:
+                upper[0] = log_fpf(np.array(0.0))
+            up = _curve(upper)
+            down = up if lower is None else _curve(lower)
+            sigma = np.concatenate([np.minimum(-down[1][:0:-1], up[1][0]), up[1]])
+            self._tables[n] = np.concatenate([-down[0][:0:-1], up[0]]), sigma
+        return self._tables[n]
+
+    def _significance(self, t: Array, n: int) -> Array:
+        position, sigma = self._table(n)
+        return np.interp(np.arcsinh(t * math.sqrt(1 + 1 / n)), position, sigma, -np.inf, np.inf)
+
+    def _required_t(self, sigma: Array, n: int) -> Array:
+        position, table = self._table(n)
+        return np.sinh(np.interp(sigma, table, position, -np.inf, np.inf)) / math.sqrt(1 + 1 / n)

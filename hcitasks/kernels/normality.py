@@ -1,0 +1,67 @@
+"""Is a sample Gaussian? Q-Q pairs, and the Shapiro-Wilk test with its power.
+
+The test follows Royston 1992 (Statistics and Computing 2, 117). It is written out because the power
+needs thousands of samples at once, and scipy.stats.shapiro takes one at a time. The tests hold it to that.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from scipy import special
+
+from .noise.base import NoiseModel
+from .types import Array
+
+ALPHA = 0.05
+
+
+def quantile_pairs(values: Array, model: NoiseModel) -> tuple[Array, Array, float]:
+    """A model's quantiles and a sample's, both standardised, and their squared correlation."""
+    ideal = model.quantiles((np.arange(len(values)) + 0.5) / len(values))
+    ideal, seen = ((v - v.mean()) / (v.std() or 1) for v in (ideal, np.sort(values).astype(float)))
+    return ideal, seen, float(np.mean(ideal * seen) ** 2)
+
+
+def _coefficients(n: int) -> Array:
+    scores = special.ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
+    unit = scores / np.linalg.norm(scores)
+    if n == 3:
+        return unit
+    fits = [
+        [0, 0.221157, -0.147981, -2.071190, 4.434685, -2.706056],
+        [0, 0.042981, -0.293762, -1.752461, 5.682633, -3.582633],
+    ]
+    ends = 2 if n > 5 else 1
+    outer = np.array([unit[-1 - i] + polyval(n**-0.5, fits[i]) for i in range(ends)])
+    inner = scores[ends:-ends] * math.sqrt(1 - 2 * outer @ outer) / np.linalg.norm(scores[ends:-ends])
+    return np.concatenate([-outer, inner, outer[::-1]])
+
+
+def shapiro_wilk(samples: Array) -> Array:
+    """The p-value of each sample along the last axis. NaN with fewer than three values."""
+    n = samples.shape[-1]
+    if n < 3:
+        return np.full(samples.shape[:-1], np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        w = np.minimum((np.sort(samples, axis=-1) @ _coefficients(n)) ** 2 / (n * samples.var(axis=-1)), 1)
+        if n == 3:
+            return np.maximum(6 / np.pi * (np.arcsin(np.sqrt(w)) - np.pi / 3), 0)
+        if n <= 11:
+            y = -np.log(np.maximum(0.459 * n - 2.273 - np.log1p(-w), 0))
+            mean = polyval(n, [0.544, -0.39978, 0.025054, -0.0006714])
+            log_spread = polyval(n, [1.3822, -0.77857, 0.062767, -0.0020322])
+        else:
+            y = np.log1p(-w)
+            mean = polyval(math.log(n), [-1.5861, -0.31082, -0.083751, 0.0038915])
+            log_spread = polyval(math.log(n), [-0.4803, -0.082676, 0.0030302])
+    return special.ndtr((mean - y) / np.exp(log_spread))
+
+
+@cache
+def shapiro_power(n: int, alpha: float = ALPHA, draws: int = 4000) -> float:
+    """The share of Laplace samples of size ``n`` that the test tells from Gaussian ones."""
+    if n < 3:
+        return math.nan
+    return float(np.mean(shapiro_wilk(np.random.default_rng([2023, n]).laplace(size=(draws, n))) < alpha))

@@ -1,0 +1,63 @@
+"""Sums over circles, each pixel weighted by its exact overlap.
+
+The overlap is in closed form and vectorised, because a run needs tens of thousands of apertures and
+photutils makes them one at a time. The tests hold it to photutils.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from .types import Array
+
+
+def _corner_area(x: Array, y: Array, radius: float) -> Array:
+    """The signed area that a disc about the origin shares with the rectangle from there to (x, y)."""
+    a, b = np.minimum(np.abs(x) / radius, 1), np.minimum(np.abs(y) / radius, 1)
+
+    def beyond(u: Array) -> Array:  # the part of a quarter disc beyond a chord
+        return (np.arccos(u) - u * np.sqrt(1 - u * u)) / 2
+
+    area = np.where(a * a + b * b <= 1, a * b, np.pi / 4 - beyond(a) - beyond(b))
+    return area * radius**2 * np.sign(x) * np.sign(y)
+
+
+def overlaps(x: Array, y: Array, radius: float) -> tuple[Array, Array, Array]:
+    """Rows, columns and weights, which broadcast to (..., row, column), of circles at (x, y)."""
+    steps = np.arange(math.ceil(2 * radius) + 2)
+    columns = np.floor(x - radius + 0.5).astype(int)[..., None] + steps
+    rows = np.floor(y - radius + 0.5).astype(int)[..., None] + steps
+    corners = _corner_area((columns - 0.5 - x[..., None])[..., None, :], (rows - 0.5 - y[..., None])[..., None], radius)
+    weights = np.diff(np.diff(corners, axis=-1), axis=-2)
+    return rows[..., :-1, None], columns[..., None, :-1], np.where(weights > 1e-9, weights, 0)
+
+
+def pick(images: Array, rows: Array, columns: Array) -> Array:
+    """Pixels of images (image, y, x) at indices whose first axis is the image. NaN off the edge."""
+    ny, nx = images.shape[1:]
+    inside = (rows >= 0) & (rows < ny) & (columns >= 0) & (columns < nx)
+    index = np.arange(len(images)).reshape(-1, *[1] * (inside.ndim - 1))
+    return np.where(inside, images[index, rows.clip(0, ny - 1), columns.clip(0, nx - 1)], np.nan)
+
+
+def fluxes(images: Array, x: Array, y: Array, radius: float) -> Array:
+    """Each image's sums at its own positions (image, ...). NaN where a circle touches NaN or the edge."""
+    rows, columns, weights = overlaps(x, y, radius)
+    return np.sum(np.where(weights > 0, pick(images, rows, columns), 0) * weights, axis=(-2, -1))
+
+
+def flux_at(images: Array, position: tuple[float, float], radius: float) -> Array:
+    """The sums of images (image, y, x) at one (x, y)."""
+    return fluxes(images, np.full(1, position[0]), np.full(1, position[1]), radius)
+
+
+def aperture_matrix(x: Array, y: Array, radius: float, side: int) -> sparse.csr_array:
+    """The same for positions that many flattened images share, as a matrix (position, pixel)."""
+    rows, columns, weights = np.broadcast_arrays(*overlaps(x, y, radius))
+    touched = np.nonzero(weights)
+    rows, columns = rows[touched], columns[touched]
+    inside = (rows >= 0) & (rows < side) & (columns >= 0) & (columns < side)
+    pointers = np.searchsorted(touched[0], np.arange(len(x) + 1))
+    entries = np.where(inside, weights[touched], np.nan), np.where(inside, rows * side + columns, 0), pointers
+    return sparse.csr_array(entries, (len(x), side * side))

@@ -1,0 +1,134 @@
+"""Images as Fourier series on rings, where turning an image only changes phases.
+
+The rings sample the same cubic spline that the direct engine derotates with. A ring at radius r needs
+harmonics up to a multiple of r, so rings come in groups and harmonics in bands: group g holds
+bands 0 to g. A spectrum is one float32 array per band, laid out for matrix products.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from . import splines
+from .derotation import derotate
+from .geometry import middle, polar_pixels
+from .types import Array
+
+_RING_STEPS = (0.5, 0.3, 0.2)  # px, tried in turn
+_TOLERANCE = 0.011  # of the noise rms, which leaves room within the promised 2%
+_SPARE_HARMONICS = 6
+_SAMPLES = 2.0  # per period of a group's highest harmonic
+_ORDER = 5  # of the spline that goes from rings back to pixels
+_GUARD = 7  # rings beyond each end, over which that spline's edge effect dies
+_BATCH_BYTES = 2**23
+
+
+class PolarGrid:
+    """Takes frames, with the star at ``star``, to spectra, and spectra to a residual's valid pixels."""
+
+    def __init__(self, star: tuple[float, float], valid: Array, step: float) -> None:
+        self.side = len(valid)
+        self.band = 16 if self.side < 160 else 32
+        count = math.ceil(middle(self.side) / step) + 2 * _GUARD
+        radii = (np.arange(count) - _GUARD + 0.5) * step
+        reach = np.maximum(radii, _GUARD * step) * (np.pi / step) + _SPARE_HARMONICS
+        group = (reach // self.band).astype(int)
+        self.rings = count
+        self.harmonics = (int(group[-1]) + 1) * self.band
+        #: The innermost ring of each band.
+        self.first_ring = np.searchsorted(group, np.arange(group[-1] + 1)).tolist()
+        sizes = [fft.next_fast_len(math.ceil(_SAMPLES * (g + 1) * self.band), real=True) for g in group]
+        starts = np.cumsum([0, *sizes])
+        #: (group, its rings, its samples, samples per ring)
+        self.groups = []
+        for g in np.unique(group).tolist():
+            low, high = np.searchsorted(group, [g, g + 1]).tolist()
+            self.groups.append((g, slice(low, high), slice(starts[low], starts[high]), sizes[low]))
+        self.samples = int(starts[-1])
+
+        radius = np.repeat(radii, sizes)
+        phi = np.concatenate([np.arange(size) * (2 * np.pi / size) for size in sizes])
+        self.to_rings = splines.sampler(star[0] + radius * np.cos(phi), star[1] + radius * np.sin(phi), self.side)
+
+        r, theta = (values[valid] for values in polar_pixels(self.side))
+        inner, across = splines.weights((r - radii[0]) / step, _ORDER)
+        ring = inner[:, None] + np.arange(_ORDER + 1)
+        size = np.array(sizes)[ring]
+        first, along = splines.weights(theta[:, None] / (2 * np.pi) * size, _ORDER)
+        columns = starts[ring][..., None] + (first[..., None] + np.arange(_ORDER + 1)) % size[..., None]
+        self.to_pixels = splines.stencil_matrix(columns, across[..., None] * along, self.samples)
+
+    def bands(self) -> list[slice]:
+        """The harmonics in each band."""
+        return [slice(m, m + self.band) for m in range(0, self.harmonics, self.band)]
+
+    def spectra(self, images: Array) -> list[Array]:
+        """Of images (pixel, image): per band, an array (harmonic, real and imaginary x ring, image)."""
+        count = images.shape[1]
+        out = [np.empty((self.band, 2, self.rings - first, count), np.float32) for first in self.first_ring]
+        width = max(32, _BATCH_BYTES // (4 * self.samples) // 16 * 16)
+        for start in range(0, count, width):
+            batch = slice(start, start + width)
+            stack = np.ascontiguousarray(images[:, batch], np.float32).reshape(self.side, self.side, -1)
+            values = self.to_rings @ splines.coefficients(stack).reshape(self.side**2, -1)
+            for group, rings, samples, size in self.groups:
+                series = fft.rfft(values[samples].reshape(-1, size, values.shape[1]), axis=1, norm="forward")
+                series = series.transpose(1, 0, 2)
+                for band, first, harmonics in zip(out[: group + 1], self.first_ring, self.bands(), strict=False):
+                    place = slice(rings.start - first, rings.stop - first)
+                    band[:, 0, place, batch] = series.real[harmonics]
+                    band[:, 1, place, batch] = series.imag[harmonics]
+        return [band.reshape(self.band, -1, count) for band in out]
+
+    def pixels(self, bands: Sequence[Array]) -> Array:
+        """Valid pixels (pixel, image) of complex spectra, given per band as (harmonic, ring, image)."""
+        count = bands[0].shape[2]
+        matrix = splines.prefilter(self.rings, _ORDER)
+        series = np.empty((self.harmonics, self.rings, count), np.complex64)
+        for band, first, harmonics in zip(bands, self.first_ring, self.bands(), strict=True):
+            np.matmul(matrix[:, first:], band.view(np.float32), out=series[harmonics].view(np.float32))
+        values = np.empty((self.samples, count), np.float32)
+        taps = splines.weights(np.zeros(1), _ORDER)[1][0]
+        for group, rings, samples, size in self.groups:
+            kept = (group + 1) * self.band
+            phase = np.outer(np.arange(kept) * (2 * np.pi / size), np.arange(_ORDER + 1) - _ORDER // 2)
+            gain = (1 / (np.cos(phase) @ taps)).astype(np.float32)  # the spline's prefilter along a ring
+            part = series[:kept, rings].transpose(1, 0, 2) * gain[:, None]
+            values[samples] = fft.irfft(part, size, axis=1, norm="forward").reshape(-1, count)
+        return self.to_pixels @ values
+
+    def derotated_mean(self, frames: Array, angles: Array) -> Array:
+        """Valid pixels of the mean of derotated frames (frame, pixel)."""
+        phases = np.exp(-1j * np.outer(np.arange(self.harmonics), np.radians(angles))) / len(angles)
+        bands = []
+        for spectrum, harmonics in zip(self.spectra(frames.T), self.bands(), strict=True):
+            real, imaginary = np.split(spectrum @ phases[harmonics, :, None].astype(np.complex64), 2, axis=1)
+            bands.append(real + 1j * imaginary)
+        return self.pixels(bands)[:, 0]
+
+
+def accurate_grid(
+    frames: Array, angles: Array, star: tuple[float, float], valid: Array, fwhm: float
+) -> PolarGrid | None:
+    """The coarsest grid that derotates like the cubic spline, or None if none does.
+
+    It is tried on what PCA leaves of ``frames`` (frame, pixel), since pixel-scale noise and little
+    rotation are what a coarse grid gets wrong.
+    """
+    side = len(valid)
+    frames = frames - frames.mean(axis=0)
+    leading = np.linalg.eigh(frames @ frames.T)[1][:, len(frames) - len(frames) // 3 :]
+    frames -= leading @ (leading.T @ frames)
+    exact = derotate(frames.reshape(-1, side, side), angles, star, valid).mean(axis=0)
+    radius = polar_pixels(side)[0][valid]
+    judged = (radius >= fwhm) & (radius <= max(middle(side) - fwhm, 2 * fwhm))
+    annulus = (radius[judged] / fwhm).astype(int)
+    power = np.bincount(annulus, exact[judged] ** 2)
+    for step in _RING_STEPS:
+        grid = PolarGrid(star, valid, step)
+        error = np.bincount(annulus, (grid.derotated_mean(frames, angles) - exact)[judged] ** 2)
+        if (error[power > 0] / power[power > 0]).sum() <= _TOLERANCE**2 * np.count_nonzero(power):
+            return grid
+    return None

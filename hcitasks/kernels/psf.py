@@ -1,0 +1,112 @@
+"""Fitting and centring the unsaturated PSF."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .geometry import polar_pixels
+from .injection import shifted
+from .types import Array
+
+SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
+
+
+@dataclass(frozen=True)
+class PsfFit:
+    x: float
+    y: float
+    fwhm: float  # px, the mean of the two axes
+    peak: float
+
+
+def _profile(squared: Array, shape: Array) -> Array:
+    """A Gaussian, or a Moffat if ``shape`` holds its 1 / beta, that is one half at ``squared`` = 1."""
+    if not len(shape):
+        return np.exp2(-squared)
+    return np.exp(-np.log1p(math.expm1(shape[0] * math.log(2)) * squared) / shape[0])
+
+
+def _brightest(image: Array) -> tuple[int, int]:
+    """(y, x) of the peak, judged with its neighbours so that a hot pixel does not win."""
+    padded = np.pad(image, 1)
+    cross = [padded[1:-1, :-2], padded[1:-1, 2:], padded[:-2, 1:-1], padded[2:, 1:-1], image]
+    y, x = np.unravel_index(np.argmax(np.sum(cross, axis=0) - np.max(cross, axis=0)), image.shape)
+    return int(y), int(x)
+
+
+def fit_psf(image: Array, model: str = "gaussian") -> PsfFit:
+    """Fit an elliptical "gaussian" or "moffat" with no background term. NaN pixels take no part."""
+    from scipy.optimize import least_squares
+
+    filled = np.nan_to_num(image)
+    y0, x0 = _brightest(filled)
+    peak = float(filled[max(y0 - 1, 0) : y0 + 2, max(x0 - 1, 0) : x0 + 2].max())
+    half_width = max(math.sqrt(np.count_nonzero(filled > peak / 2) / math.pi), 0.6)
+    rows, columns = np.indices(image.shape)
+    used = np.isfinite(image) & (np.hypot(columns - x0, rows - y0) < max(40 * half_width, 60))
+    xs, ys, values = columns[used], rows[used], image[used] / peak
+
+    def misfit(p: Array) -> Array:
+        u, v = xs - p[1], ys - p[2]
+        return p[0] * _profile((p[3] * u + p[4] * v) ** 2 + (p[5] * v) ** 2, p[6:]) - values
+
+    start, lower, upper = [1, x0, y0, 1 / half_width, 0, 1 / half_width], [-np.inf] * 6, [np.inf] * 6
+    if model == "moffat":
+        start, lower, upper = [*start, 0.3], [*lower, 1e-4], [*upper, 5]
+    p = least_squares(misfit, start, bounds=(lower, upper), xtol=1e-12, ftol=1e-12, gtol=1e-12).x
+    axes = 2 / np.linalg.svd([[p[3], p[4]], [0, p[5]]], compute_uv=False)
+    return PsfFit(float(p[1]), float(p[2]), float(axes.mean()), float(p[0] * peak))
+
+
+def fill_gaps(image: Array, fit: PsfFit) -> Array:
+    """Replace NaNs by the PSF's own radial profile, and by zero where a whole ring is missing."""
+    missing = ~np.isfinite(image)
+    if not missing.any():
+        return image
+    y, x = np.indices(image.shape)
+    radius = np.hypot(x - fit.x, y - fit.y)
+    filled = image.copy()
+    order = np.argsort(radius[~missing])
+    filled[missing] = np.interp(radius[missing], radius[~missing][order], image[~missing][order], right=0)
+    return filled
+
+
+def centred(image: Array, fit: PsfFit, largest_half: int) -> Array:
+    """An odd square with the fitted centre on its middle pixel, and all of the image within reach."""
+    x, y = round(fit.x), round(fit.y)
+    half = min(max(x, y, image.shape[1] - 1 - x, image.shape[0] - 1 - y), largest_half)
+    square = np.pad(image, half)[y : y + 2 * half + 1, x : x + 2 * half + 1]
+    return shifted(square, np.array([x - fit.x]), np.array([y - fit.y]))[0]
+
+
+def background(image: Array, fit: PsfFit) -> tuple[float, bool]:
+    """The level of the PSF's outskirts, and whether it is clearly a background and not its wings.
+
+    Wings fall outwards and scatter about as much as they are high. A background does neither.
+    """
+    y, x = np.indices(image.shape)
+    finite = np.isfinite(image)
+    radius, values = np.hypot(x - fit.x, y - fit.y)[finite], image[finite]
+    inner, outer = np.quantile(radius, [0.5, 0.8])
+    far, nearer = values[radius >= outer], values[(radius >= inner) & (radius < outer)]
+    level = float(np.median(far))
+    if not len(nearer):
+        return level, False
+    flat = abs(np.median(nearer) - level) < 0.3 * abs(level)
+    certain = abs(level) > 5 * 1.25 * np.std(far) / math.sqrt(len(far))
+    return level, bool(flat and certain and abs(level) > 0.005 * (np.max(values) - level))
+
+
+def looks_saturated(image: Array) -> bool:
+    """Whether the top is flat: more pixels share the peak than a smooth core allows."""
+    top = np.nanmax(image)
+    flat, core = np.count_nonzero(image > 0.99 * top), np.count_nonzero(image > 0.5 * top)
+    return bool(flat > 4 + 0.04 * core)
+
+
+def radial_profile(image: Array, radii: Array) -> Array:
+    """The mean of a centred square image by radius, interpolated at ``radii``."""
+    radius = polar_pixels(len(image))[0].round(6).ravel()
+    distinct, index = np.unique(radius, return_inverse=True)
+    return np.interp(radii, distinct, np.bincount(index, image.ravel()) / np.bincount(index), right=np.nan)

@@ -1,0 +1,33 @@
+"""Reductions by name. A new one is a file with a ``prepare`` function, listed in `ALGORITHMS`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from ..types import Array
+from . import annular, cadi, pca, plugin, rdi
+from .scene import Reducer, Reduction, Scene
+
+#: Raise this whenever a change alters residuals beyond rounding, so that stored ones are not reused.
+REVISION = 1
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    prepare: Callable[[Scene, Array, Sequence[int], Array | None], Reducer]
+    counted: bool = True  # has a number of components
+    needs_rotation: bool = True
+    needs_reference: bool = False
+
+
+ALGORITHMS = {
+    "pca": Algorithm(pca.prepare),
+    "cadi": Algorithm(cadi.prepare, counted=False),
+    "annular": Algorithm(annular.prepare),
+    "rdi": Algorithm(rdi.prepare, needs_rotation=False, needs_reference=True),
+}
+
+
+def algorithm_of(reduction: Reduction) -> Algorithm:
+    if isinstance(reduction.algorithm, plugin.Plugin):
+        return Algorithm(plugin.prepare, counted=reduction.algorithm.counted, needs_rotation=False)
+    return ALGORITHMS[reduction.algorithm]

@@ -1,0 +1,197 @@
+"""Annular PCA: each annulus of each frame is modelled from the frames in which a planet has moved on."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..geometry import middle, polar_pixels, unwrap
+from ..types import Array
+from .framewise import Batched, Direct
+from .scene import Reducer, Scene
+
+_NULL = 1e-13  # eigenvalues below this share of the largest are rounding
+_MIXING = 0.3  # the largest turn of an eigenvector across a cut that first order may stand for
+_CACHE_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class Annulus:
+    pixels: Array
+    libraries: Array  # (frame, member), nearest in angle first, padded with the number of frames
+
+
+def annuli(scene: Scene) -> list[Annulus]:
+    """From the mask outwards. The last reaches past the circle by what derotation reads there."""
+    options, start = scene.reduction.options, scene.reduction.mask_radius
+    width, angles = options["annulus_width"], unwrap(scene.angles)
+    count = max(int((middle(scene.side) - start) / width), 1)
+    radius = polar_pixels(scene.side, scene.star)[0]
+    number = np.where(scene.used & (radius < middle(scene.side) + 4), (radius - start) // width, -1).clip(
+        None, count - 1
+    )
+    apart = np.abs(angles[:, None] - angles).round(9)
+    out = []
+    for i in range(count):
+        turn = 2 * math.degrees(math.atan(options["rotation_threshold"] / (2 * (start + (i + 0.5) * width))))
+        # Close to the star the threshold would leave the middle frames no library.
+        eligible = apart >= min(turn, 0.45 * np.ptp(angles))
+        order = np.lexsort((np.broadcast_to(angles.round(9), apart.shape), np.where(eligible, apart, np.inf)))
+        order = order[:, : min(options["library_size"], eligible.sum(axis=1).max())]
+        if (number == i).any():
+            libraries = np.where(np.take_along_axis(eligible, order, axis=1), order, len(angles))
+            out.append(Annulus(np.flatnonzero(number == i), libraries))
+    return out
+
+
+def subtract(rings: list[Annulus], data: Array, counts: Sequence[int]) -> Iterator[Array]:
+    """The definition. A library smaller than a count gives all the components it has."""
+    data = data - data.mean(axis=0)
+    out = np.zeros((len(counts), *data.shape))
+    for ring in rings:
+        part = data[:, ring.pixels]
+        for t, library in enumerate(ring.libraries):
+            _, singular, components = np.linalg.svd(part[library[library < len(data)]], full_matrices=False)
+            components = components[singular**2 > _NULL * singular[0] ** 2]
+            for c, count in enumerate(counts):
+                out[c, t, ring.pixels] = part[t] - (components[:count] @ part[t]) @ components[:count]
+    yield from out
+
+
+def _blocks(gram: Array, libraries: Array, frames: Array) -> tuple[Array, Array]:
+    """Per frame, the Gram matrix of its library, and the frame's products with that library."""
+    padded = np.pad(gram, (0, 1))
+    members = libraries[frames]
+    return padded[members[:, :, None], members[:, None, :]], padded[frames[:, None], members]
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """The decompositions of some frames' libraries, each array with the frame first."""
+
+    values: Array  # descending
+    vectors: Array
+    loads: Array  # of the frame on the vectors
+
+    @classmethod
+    def of(cls, gram: Array, libraries: Array, frames: Array) -> "_Solution":
+        matrices, products = _blocks(gram, libraries, frames)
+        values, vectors = np.linalg.eigh(matrices)
+        vectors = np.ascontiguousarray(vectors[..., ::-1])
+        return cls(values[:, ::-1], vectors, (products[:, None] @ vectors)[:, 0])
+
+    @property
+    def inverse(self) -> Array:
+        real = self.values > _NULL * self.values[:, :1]
+        return real / np.where(real, self.values, 1)
+
+    def weights(self, counts: Sequence[int]) -> Array:
+        """(frame, member, count): the sum of library frames that models each frame."""
+        kept = np.arange(self.values.shape[1])[:, None] < np.array(counts)
+        return self.vectors @ ((self.loads * self.inverse)[..., None] * kept)
+
+    def response(
+        self, matrices: Array, products: Array, counts: Sequence[int], cuts: Sequence[int]
+    ) -> tuple[Array, Array]:
+        """The derivative of `weights` along a change of the `_blocks`, and how far it turns the vectors."""
+        top, size = max(cuts), self.values.shape[1]
+        change = self.vectors[..., :top].transpose(0, 2, 1) @ matrices @ self.vectors
+        moved = (products[:, None] @ self.vectors)[:, 0]
+        inverse, out, turning = self.inverse, np.zeros((len(moved), size, len(counts))), np.zeros(len(moved))
+        for cut in cuts:
+            k = min(cut, size)
+            gaps = self.values[:, :k, None] - self.values[:, None, k:] + _NULL * self.values[:, :1, None] + 1e-300
+            mixing = change[:, :k, k:] / gaps
+            stretching = np.abs(np.einsum("tii->ti", change[:, :k, :k])) * inverse[:, :k]
+            turning = np.max([turning, np.abs(mixing).max(axis=(1, 2), initial=0), stretching.max(axis=1)], axis=0)
+            if cut in counts:
+                fitted = (self.loads * inverse)[:, :k]
+                inner = (mixing @ self.loads[:, k:, None] - change[:, :k, :k] @ fitted[..., None])[..., 0]
+                out[:, :k, counts.index(cut)] = inverse[:, :k] * (moved[:, :k] + inner)
+                out[:, k:, counts.index(cut)] = (fitted[:, None] @ mixing)[:, 0]
+        return self.vectors @ out, turning
+
+
+class FastAnnular(Batched):
+    """Works on Gram matrices, and decomposes a library again only where the planet really changes it.
+
+    Elsewhere the planet-free weights are corrected to first order in the change of the Gram matrix.
+    """
+
+    def __init__(self, scene: Scene, cube: Array, counts: Sequence[int]) -> None:
+        self.rings, self.cuts = annuli(scene), sorted(counts)
+        super().__init__(scene, cube, partial(subtract, self.rings))
+        self.data -= self.data.mean(axis=0)
+        self.parts = [self.data[:, ring.pixels] for ring in self.rings]
+        self.grams = [part @ part.T for part in self.parts]
+        self.cache: dict[tuple[int, int], _Solution] = {}
+        room = _CACHE_BYTES
+        for i, ring in enumerate(self.rings):
+            for frames in self._batches(ring):
+                if (room := room - 8 * len(frames) * ring.libraries.shape[1] ** 2) > 0:
+                    self.cache[i, frames[0]] = _Solution.of(self.grams[i], ring.libraries, frames)
+
+    @staticmethod
+    def _batches(ring: Annulus) -> list[Array]:
+        frames, size = ring.libraries.shape
+        return np.array_split(np.arange(frames), min(-(-frames * size**2 // 2**18), frames))
+
+    def _weights(self, i: int, planet: Array, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+        """(flux, frame, member, count) for annulus ``i``."""
+        libraries, cross, own = self.rings[i].libraries, self.parts[i] @ planet.T, planet @ planet.T
+        cross += cross.T
+        out = np.empty((len(fluxes), *libraries.shape, len(counts)))
+        for frames in self._batches(self.rings[i]):
+            free = self.cache.get((i, frames[0])) or _Solution.of(self.grams[i], libraries, frames)
+            out[:, frames] = free.weights(counts)
+            if not own.any():
+                continue
+            linear, turn = free.response(*_blocks(cross, libraries, frames), counts, self.cuts)
+            square, more_turn = free.response(*_blocks(own, libraries, frames), counts, self.cuts)
+            # A planet with the power of the last component could become one without turning any.
+            rivalry = np.append(np.diag(own), 0)[libraries[frames]].sum(axis=1) * free.inverse[:, : self.cuts[-1]].max(
+                axis=1
+            )
+            for weights, f in zip(out, fluxes, strict=True):
+                weights[frames] += f * linear + f * f * square
+                exact = frames[(abs(f) * turn + f * f * more_turn > _MIXING) | (f * f * rivalry > _MIXING)]
+                if len(exact):
+                    weights[exact] = _Solution.of(self.grams[i] + f * cross + f * f * own, libraries, exact).weights(
+                        counts
+                    )
+        return out
+
+    def _frames(self, planet: Array, fluxes: Sequence[float], counts: Sequence[int]) -> Iterator[Array]:
+        size = len(planet)
+        planets = [planet[:, ring.pixels] for ring in self.rings]
+        weights = [self._weights(i, part, fluxes, counts) for i, part in enumerate(planets)]
+        # Annuli are laid side by side, with one empty column for the pixels in none, then put in order.
+        edges = np.cumsum([0, *(len(ring.pixels) for ring in self.rings)])
+        place = np.full(planet.shape[1], edges[-1])
+        place[np.concatenate([ring.pixels for ring in self.rings])] = np.arange(edges[-1])
+        for j, flux in enumerate(fluxes):
+            out = np.zeros((len(counts), size, edges[-1] + 1), np.float32)
+            for i, ring in enumerate(self.rings):
+                mix = np.zeros((len(counts), size, size + 1))
+                mix[:, np.arange(size)[:, None], ring.libraries] = np.moveaxis(weights[i][j], -1, 0)
+                out[..., edges[i] : edges[i + 1]] = (np.eye(size) - mix[..., :size]) @ (
+                    self.parts[i] + flux * planets[i]
+                )
+            yield from out.take(place, axis=2)
+
+    def planet_frames(
+        self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]
+    ) -> Iterator[Array]:
+        planet = self.scene.planet(separation, position_angle) * any(fluxes)
+        return self._frames(planet - planet.mean(axis=0), fluxes, counts)
+
+    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
+        return (frames[chosen] for frames in self._frames(np.zeros_like(self.data), [0.0], counts))
+
+
+def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
+    if scene.reduction.engine == "direct":
+        return Direct(scene, cube, partial(subtract, annuli(scene)))
+    return FastAnnular(scene, cube, counts)

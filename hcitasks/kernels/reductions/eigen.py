@@ -1,0 +1,83 @@
+"""Leading eigenvectors of a diagonal matrix plus a symmetric term of low rank."""
+
+import numpy as np
+
+from ..types import Array
+
+_TOLERANCE = 1e-3  # on the last correction, which is then applied, so far less error is left
+_STEPS = 12
+_SMALL = 128  # up to this size a full decomposition is as quick
+
+
+def _descending(matrix: Array, count: int) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(matrix)
+    return values[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def _full(diagonal: Array, a: Array, w: Array, count: int) -> Array:
+    matrix = a @ w.T
+    matrix += matrix.T
+    matrix[np.diag_indices_from(matrix)] += diagonal
+    return _descending(matrix, count)[1]
+
+
+def _extend(basis: Array, vectors: Array, least: float) -> Array:
+    """Add to an orthonormal basis the directions of ``vectors`` outside it that are above ``least``."""
+    vectors = vectors - basis @ (basis.T @ vectors)
+    power, turn = np.linalg.eigh(vectors.T @ vectors)
+    kept = power > max(least**2, 1e-8 * power.max(initial=0))
+    new = vectors @ (turn[:, kept] / np.sqrt(power[kept]))
+    new -= basis @ (basis.T @ new)
+    return np.hstack([basis, new])
+
+
+def leading_vectors(diagonal: Array, a: Array, w: Array, strength: Array, cuts: Array) -> Array:
+    """The first ``max(cuts)`` eigenvectors of ``diag(diagonal) + a w' + w a'``, as columns.
+
+    ``diagonal`` descends, ``a`` is orthonormal, and ``strength`` is about what the update adds to the
+    square root of an eigenvalue along each column of ``a``. Only the spaces spanned by the first
+    ``cut`` vectors are meant to be accurate.
+
+    This is block Davidson. The search space is the leading coordinates (the head) and a growing basis
+    for the rest (the tail). When it does not converge, the full decomposition takes over.
+    """
+    size, count = len(diagonal), int(cuts.max())
+    head = count + max(12, count // 3)
+    if size <= _SMALL or 2 * head > size or diagonal[count] <= 1e-12 * diagonal[0]:
+        return _full(diagonal, a, w, count)
+    tail, rank = diagonal[head:], a.shape[1]
+    sides = np.hstack([a, w])
+    swap = np.roll(np.arange(2 * rank), rank)
+    # A direction strong enough to become a component by itself must be searched from the start.
+    strong = strength > 0.25 * np.sqrt(diagonal[count])
+    basis = _extend(np.empty((size - head, 0)), a[head:, strong], 1e-6)
+
+    for _ in range(_STEPS):
+        if head + basis.shape[1] > 0.6 * size:
+            break
+        small = np.vstack([sides[:head], basis.T @ sides[head:]])
+        matrix = small @ small[:, swap].T
+        matrix[np.arange(head), np.arange(head)] += diagonal[:head]
+        matrix[head:, head:] += basis.T @ (tail[:, None] * basis)
+        values, ritz = _descending(matrix, count + 1)
+        vectors = np.vstack([ritz[:head], basis @ ritz[head:]])
+        misfit = sides[head:] @ (small.T @ ritz)[swap]
+        distance = values - tail[:, None]
+        misfit -= distance * vectors[head:]
+        if distance[0, count] <= 1e-3 * values[count]:
+            break  # a flat spectrum: the head does not set the wanted eigenvalues apart
+        step = misfit / distance
+        weight = np.sqrt(values / values[count])  # a strong component's error shows more
+        size_of_step = np.linalg.norm(step, axis=0) * weight
+        # Neighbours across a cut mix by their second-order coupling over their gap.
+        coupling = np.abs(np.einsum("ij,ij->j", misfit[:, cuts - 1], step[:, cuts]))
+        unmixed = coupling <= 0.01 * _TOLERANCE * (values[cuts - 1] - values[cuts])
+        if size_of_step.max() < _TOLERANCE and unmixed.all():
+            vectors[head:] += step
+            vectors = vectors[:, :count]
+            return vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T
+        grown = _extend(basis, step * weight, min(0.1 * _TOLERANCE, 0.02 * size_of_step.max()))
+        if grown.shape[1] == basis.shape[1]:
+            break
+        basis = grown
+    return _full(diagonal, a, w, count)

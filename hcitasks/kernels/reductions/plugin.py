@@ -1,0 +1,105 @@
+"""A user's own function as the algorithm."""
+
+import math
+import pickle
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ..geometry import middle
+from ..types import Array
+from .framewise import Direct
+from .scene import Reducer, Scene
+
+
+@dataclass(frozen=True)
+class Plugin:
+    name: str
+    code: bytes  # the pickled function, so that workers need not import it
+    fingerprint: str  # changes when its code does
+    parameters: tuple[str, ...]
+
+    @property
+    def counted(self) -> bool:
+        return bool({"n_components", "components"} & set(self.parameters))
+
+
+class PluginReducer(Direct):
+    def __init__(self, scene: Scene, cube: Array, reference: Array | None) -> None:
+        self.scene, self.plugin = scene, scene.reduction.algorithm
+        self.data = scene.matrix(cube)
+        self.reference = None if reference is None else scene.matrix(reference).reshape(reference.shape)
+
+    def _call(self, data: Array, planet: str, **counts: Any) -> Array:
+        scene, plugin = self.scene, self.plugin
+        known = {"star_center": scene.star, "fwhm": scene.fwhm, "reference": self.reference}
+        arguments = {name: value for name, value in known.items() if name in plugin.parameters}
+        cube = data.reshape(-1, scene.side, scene.side).copy()  # the function may write to it
+        try:
+            function = pickle.loads(plugin.code)
+            result = function(cube, scene.angles.copy(), **{**arguments, **counts, **scene.reduction.options})
+            return np.asarray(result, float)
+        except Exception as error:
+            raise InputError(
+                f"The algorithm {plugin.name} failed on {planet}: {type(error).__name__}: {error}. "
+                "Mend it and run again; finished residuals are kept."
+            ) from error
+
+    def _results(self, data: Array, counts: Sequence[int], planet: str) -> list[Array]:
+        """Per count, a finished residual or residual frames."""
+        side, stacked = self.scene.side, "components" in self.plugin.parameters
+        if stacked:
+            results = self._call(data, planet, components=list(counts))
+        else:
+            results = np.array(
+                [self._call(data, planet, **({"n_components": k} if self.plugin.counted else {})) for k in counts]
+            )
+        shapes = [(len(counts), side, side), (len(counts), len(data), side, side)]
+        problem = ""
+        if results.shape not in shapes:
+            image, frames = (shape[not stacked :] for shape in shapes)
+            problem = f"shape {results.shape[not stacked :]}. Return a residual {image} or residual frames {frames}"
+        elif not np.isfinite(results[..., self.scene.valid]).any():
+            problem = "no finite value. Check what it does with such a planet"
+        elif (
+            results.ndim == 3
+            and "star_center" not in self.plugin.parameters
+            and math.dist(self.scene.star, [middle(side)] * 2) > 1e-6
+        ):
+            problem = (
+                f"a finished residual, but cannot know that the star is off the middle, at {self.scene.star}. "
+                "Give it a star_center parameter, or return residual frames"
+            )
+        if problem:
+            raise InputError(
+                f"For {planet}, the algorithm {self.plugin.name} returned {problem}; finished residuals are kept."
+            )
+        return list(results)
+
+    def _residual(self, result: Array) -> Array:
+        if result.ndim == 2:
+            return np.where(self.scene.valid, result, np.nan).astype(np.float32)
+        return self.combine(np.nan_to_num(result) * self.scene.used)
+
+    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+        planet, out = self.scene.planet(separation, position_angle), []
+        for flux in fluxes:
+            name = "the planet-free cube"
+            if flux:
+                name = (
+                    f"the planet at {separation / self.scene.fwhm:.4g} FWHM and position angle {position_angle:g}, "
+                    f"injected at {-2.5 * math.log10(abs(flux)):.4g} mag"
+                )
+            out.append([self._residual(r) for r in self._results(self.data + flux * planet, counts, name)])
+        return np.array(out).swapaxes(0, 1)
+
+    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
+        results = self._results(self.data, counts, "the planet-free cube")
+        return (np.nan_to_num(r[chosen]).reshape(len(chosen), -1) for r in results if r.ndim == 3)
+
+
+def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
+    return PluginReducer(scene, cube, reference)

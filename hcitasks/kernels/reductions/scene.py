@@ -1,0 +1,114 @@
+"""What every reduction works with."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import derotation, injection
+from ..geometry import inscribed, polar_pixels
+from ..psf import SIGMA_TO_FWHM
+from ..types import Array
+
+_LEAST_COVERAGE = 0.5
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """The settings that decide a residual, lengths in px."""
+
+    algorithm: Any = "pca"  # a registered name, or a `Plugin`
+    engine: str = "fast"
+    combine: str = "mean"
+    mask_radius: float = 0.0
+    high_pass: float | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return str(getattr(self.algorithm, "name", self.algorithm))
+
+
+@dataclass(frozen=True)
+class Scene:
+    """An observation without its frames."""
+
+    angles: Array  # degrees
+    star: tuple[float, float]  # (x, y) in the field
+    good: Array  # (y, x): the frame pixels that hold data
+    psf: Array  # scaled and centred
+    fwhm: float
+    reduction: Reduction
+
+    @property
+    def side(self) -> int:
+        return len(self.good)
+
+    @cached_property
+    def used(self) -> Array:
+        """The frame pixels that take part."""
+        return self.good & (polar_pixels(self.side, self.star)[0] >= self.reduction.mask_radius)
+
+    @cached_property
+    def coverage(self) -> Array:
+        """Per residual pixel, the share of frames that see it; zero outside the circle and the mask."""
+        inside = inscribed(self.side) & (polar_pixels(self.side)[0] >= self.reduction.mask_radius)
+        share = inside.astype(float)
+        if not self.good.all():
+            share[inside] = derotation.coverage(self.good, self.angles, self.star, inside)
+        return share
+
+    @cached_property
+    def valid(self) -> Array:
+        """The residual pixels that get a value."""
+        return self.coverage >= _LEAST_COVERAGE
+
+    def matrix(self, frames: Array) -> Array:
+        """Frames as float64 (frame, pixel), high-pass filtered if asked, and zero where unused."""
+        frames = frames * self.used.astype(float)
+        if self.reduction.high_pass:
+            offsets = np.subtract.outer(np.arange(self.side), np.arange(self.side))
+            blur = np.exp(-0.5 * (offsets * SIGMA_TO_FWHM / self.reduction.high_pass) ** 2)
+            blur[blur < 1e-12] = 0
+            # Dividing by the blurred mask keeps edges and holes from being read as dark sky.
+            frames -= (blur @ frames @ blur) * (self.used / np.maximum(blur @ self.used @ blur, 1e-12))
+        return frames.reshape(len(frames), -1)
+
+    def planet(self, separation: float, position_angle: float, angles: Array | None = None) -> Array:
+        """The `matrix` of a planet as bright as the star, in the frames or at other ``angles``."""
+        angles = self.angles if angles is None else angles
+        frames = np.zeros((len(angles), self.side, self.side))
+        injection.add_psf(frames, self.psf, injection.track(self.star, separation, position_angle, angles))
+        return self.matrix(frames)
+
+    def images(self, pixels: Array, *, rescale: bool = True) -> Array:
+        """Valid pixels (..., pixel) as float32 residuals, NaN elsewhere.
+
+        ``rescale`` undoes what a mean loses to frames in which a pixel has no data.
+        """
+        out = np.full((*pixels.shape[:-1], self.side, self.side), np.nan, np.float32)
+        out[..., self.valid] = pixels / self.coverage[self.valid] if rescale else pixels
+        return out
+
+
+class Reducer(ABC):
+    """An algorithm made ready for one observation. It is built once and shared by every planet."""
+
+    scene: Scene
+
+    @abstractmethod
+    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+        """Residuals (count, flux, y, x), with one planet at a time at this place (px, degrees).
+
+        Fluxes are relative to the star. Zero gives the planet-free residual.
+        """
+
+    @abstractmethod
+    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
+        """Per count, the ``chosen`` planet-free frames after subtraction, as (frame, pixel).
+
+        Yields nothing if the algorithm does not show them.
+        """

@@ -1,0 +1,104 @@
+"""The test statistic of one source against a ring of noise measurements at its separation."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from . import centroid, photometry
+from .geometry import in_sector, locate, middle
+from .types import Array
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """How residuals are measured."""
+
+    fwhm: float
+    photometry: str = "pixel"
+    signal: str = "fit"
+    search: float = 0.5
+    rotations: int = 20
+    sector: tuple[float, float] | None = None
+    off_middle: tuple[float, float] = (0.0, 0.0)  # the star's place, in a residual from another tool
+
+    @property
+    def radius(self) -> float:
+        return 0.5 if self.photometry == "pixel" else self.fwhm / 2
+
+    def stellar_flux(self, psf: Array) -> float:
+        """Of a centred, scaled PSF."""
+        padded = np.pad(psf, math.ceil(self.radius))
+        return float(photometry.flux_at(padded[None], (middle(len(padded)),) * 2, self.radius)[0])
+
+
+@dataclass(frozen=True)
+class Ring:
+    x: Array  # (rotation, position)
+    y: Array
+    matrix: sparse.csr_array
+    allowed: Array
+
+    def values(self, images: Array) -> Array:
+        """Measurements (image, rotation, position); NaN at invalid pixels and outside the sector."""
+        values = (self.matrix @ images.reshape(len(images), -1).T).T.reshape(len(images), *self.x.shape)
+        return np.where(self.allowed, values, np.nan)
+
+    def clear_of(self, x: Array | float, y: Array | float, fwhm: float) -> Array:
+        """Which positions are far enough from a source to count as noise."""
+        return (self.x - x) ** 2 + (self.y - y) ** 2 >= (fwhm + 1) ** 2
+
+
+def make_ring(side: int, separation: float, how: Measurement) -> Ring:
+    count = math.floor(2 * math.pi * separation / how.fwhm)
+    theta = 2 * np.pi * (np.arange(count) + np.arange(how.rotations)[:, None] / how.rotations) / max(count, 1)
+    x, y = middle(side) + separation * np.cos(theta), middle(side) + separation * np.sin(theta)
+    x, y = x + how.off_middle[0], y + how.off_middle[1]
+    matrix = photometry.aperture_matrix(x.ravel(), y.ravel(), how.radius, side)
+    return Ring(x, y, matrix, in_sector(np.degrees(theta) - 90, how.sector))
+
+
+ring = lru_cache(maxsize=128)(make_ring)
+
+
+def t_statistic(signal: Array, mean: Array, spread: Array, n: Array | int) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (signal - mean) / (spread * np.sqrt(1 + 1 / np.asarray(n)))
+
+
+def moments(values: Array) -> tuple[Array, Array, Array]:
+    """Mean, standard deviation (ddof=1) and count along the last axis, leaving NaNs out."""
+    n = np.sum(~np.isnan(values), axis=-1)
+    mean = np.nansum(values, axis=-1) / np.maximum(n, 1)
+    spread = np.sqrt(np.nansum((values - mean[..., None]) ** 2, axis=-1) / np.maximum(n - 1, 1))
+    return mean, np.where(n >= 2, spread, np.nan), n
+
+
+@dataclass(frozen=True)
+class SourceTest:
+    t: Array  # (image, rotation); NaN where the placement is undefined
+    n: Array  # (image, rotation)
+    x: Array  # (image,): where the signal was measured
+    y: Array
+
+
+def source_test(images: Array, separation: float, position_angle: float, how: Measurement) -> SourceTest:
+    """T of the source at (px, degrees) in each residual (image, y, x), for each turn of the ring."""
+    side = images.shape[-1]
+    x0, y0 = locate(side, separation, position_angle)
+    position = (x0 + how.off_middle[0], y0 + how.off_middle[1])
+    offsets = np.zeros((len(images), 2))
+    if how.signal == "fit" and how.search > 0:
+        offsets = centroid.fitted_offsets(images, position, how.fwhm, how.search)
+    elif how.signal == "peak" and how.search > 0:
+        offsets = centroid.peak_offsets(images, position, how.radius, how.search)
+    x, y = (position + offsets).T
+    signal = photometry.fluxes(images, x, y, how.radius)
+    if (strayed := np.isnan(signal)).any():  # the search ran into invalid pixels
+        x[strayed], y[strayed] = position
+        signal = photometry.fluxes(images, x, y, how.radius)
+    noise = ring(side, separation, how)
+    mean, spread, n = moments(np.where(noise.clear_of(*position, how.fwhm), noise.values(images), np.nan))
+    return SourceTest(t_statistic(signal[:, None], mean, spread, n), n, x, y)

@@ -1,0 +1,82 @@
+"""A made-up coronagraphic sequence whose speckles drift and boil.
+
+Each frame is the image of a circular pupil with small phase errors, behind an ideal coronagraph. The
+errors are a static screen and three that lose their memory at different rates, so the cube's
+spectrum falls slowly, as a real one does. Photon and detector noise are added.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .geometry import middle
+from .injection import add_psf, flux_ratio, track
+from .types import Array
+
+#: (amplitude relative to the static screen, lifetime as a share of the sequence)
+_SCREENS = ((0.45, 1.0), (0.3, 0.08), (0.22, 0.004))
+_PHASE = 0.3  # radians rms of the static screen
+_PEAK = 2e6  # photons in the brightest pixel of the unblocked star
+_READ_NOISE = 25.0
+_BATCH = 128
+
+
+@dataclass(frozen=True)
+class Simulation:
+    cube: Array
+    angles: Array
+    psf: Array  # with a peak of one
+    psf_scale: float
+
+
+def simulate(
+    frames: int = 100,
+    size: int = 65,
+    fwhm: float = 4.2,
+    rotation: float = 80.0,
+    *,
+    star: tuple[float, float] | None = None,
+    planets: tuple[tuple[float, float, float], ...] = (),
+    seed: int = 0,
+    optics: int | None = None,
+) -> Simulation:
+    """Simulate a sequence. Planets are (separation in px, position angle, contrast in mag).
+
+    Sequences with the same ``optics`` seed share their static speckles, as a reference star would.
+    """
+    rng = np.random.default_rng(seed)
+    star = star or (middle(size), middle(size))
+    resolution = fwhm / 1.029  # lambda / D in px
+    across = max(int(1.5 * size / resolution), 24)
+    axis = (np.arange(across) - middle(across)) / across
+    pupil = np.hypot(*np.meshgrid(axis, axis)) <= 0.5
+    frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(across, 1 / across)] * 2))
+    colour = (1 + (frequency / 2) ** 2) ** -0.65
+    colour /= np.sqrt(np.mean(colour**2))
+
+    def image(field: Array, centre: tuple[float, float], side: int) -> Array:
+        fx, fy = (np.exp(-2j * np.pi * np.outer(np.arange(side) - c, axis) / resolution) for c in centre)
+        return np.abs(fy @ (field * pupil / pupil.sum()) @ fx.T) ** 2
+
+    half = int(np.ceil(4 * fwhm))
+    psf = image(np.ones((across, across)), (half, half), 2 * half + 1)
+    static = np.random.default_rng([seed if optics is None else optics, 1]).normal(size=pupil.shape)
+    amplitudes, lifetimes = np.array(_SCREENS).T
+    memory = np.exp(-1 / (lifetimes * frames))[:, None, None]
+    screens = rng.normal(size=(len(_SCREENS), *pupil.shape))
+    angles = rotation / 2 * np.arctan(np.linspace(-1, 1, frames)) / np.arctan(1)
+    cube = np.empty((frames, size, size), np.float32)
+    for start in range(0, frames, _BATCH):
+        batch = slice(start, start + _BATCH)
+        white = np.empty((len(cube[batch]), *pupil.shape))
+        for frame in white:
+            screens = memory * screens + np.sqrt(1 - memory**2) * rng.normal(size=screens.shape)
+            frame[:] = static + np.tensordot(amplitudes, screens, 1)
+        field = np.exp(1j * _PHASE * np.fft.ifft2(np.fft.fft2(white) * colour).real)
+        field -= 0.97 * field[:, pupil].mean(axis=1)[:, None, None]
+        light = _PEAK * image(field, star, size) * rng.normal(1, 0.02, (len(white), 1, 1))
+        for separation, position_angle, contrast in planets:
+            positions = track(star, separation, position_angle, angles[batch])
+            add_psf(light, psf, positions, _PEAK * float(flux_ratio(contrast)))
+        cube[batch] = light + np.sqrt(np.abs(light) + _READ_NOISE**2) * rng.normal(size=light.shape)
+    return Simulation(cube, angles, psf, _PEAK)
