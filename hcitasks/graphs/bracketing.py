@@ -14,7 +14,7 @@ from .residuals import Grid
 _PROBE = tuple(float(c) for c in range(2, 17, 2))
 _BRIGHTEST, _FAINTEST = 0.0, 30.0
 _MARGIN = 1.0  # mag
-_WORTH_FOLLOWING = 3.0  # mag over which a rising significance is followed towards the threshold
+_WORTH_FOLLOWING = 1.5  # mag over which a rising significance is followed towards the threshold
 
 
 def _halves(bright: float, faint: float) -> tuple[float, ...]:
@@ -47,11 +47,16 @@ def first_guess(
 
 
 def widened(results: xr.Dataset) -> tuple[float, ...]:
-    """The contrasts of ``results``, and a magnitude more on a side where a limit lies beyond them."""
+    """The contrasts of ``results``, and a magnitude more on a side where a limit lies beyond them.
+
+    A rising significance is followed to the probe's bright end, or to six magnitudes from the faintest contrast.
+    """
     contrasts, status = results["contrast"].values, results["grid_status"].values
     cells = results["significance"].values[:, None]
     with np.errstate(invalid="ignore"):
         rise = (cells[..., 0, :] - cells[..., 1, :]) / (contrasts[1] - contrasts[0])
         reachable = cells[..., 0, :] + _WORTH_FOLLOWING * rise >= results["sigma"].values[:, None, None]
     brighter, fainter = (reachable & (status == "never_detected")).any(), (status == "always_detected").any()
-    return _halves(contrasts[0] - brighter, contrasts[-1] + fainter)
+    return _halves(
+        min(max(contrasts[0] - brighter, min(_PROBE[0], contrasts[-1] - 6)), contrasts[0]), contrasts[-1] + fainter
+    )

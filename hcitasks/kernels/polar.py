@@ -19,9 +19,11 @@ from .types import Array
 _RING_STEPS = (0.5, 0.3, 0.2)  # px, tried in turn
 _TOLERANCE = 0.011  # of the noise rms, which leaves room within the promised 2%
 _SPARE_HARMONICS = 6
-_SAMPLES = 2.0  # per period of a group's highest harmonic
+_WAVENUMBER = 2.4  # radians per ring step, along a ring; a cubic spline has power beyond the pixels' pi
+_SAMPLES = 2.2  # per period of a group's highest harmonic
 _ORDER = 5  # of the spline that goes from rings back to pixels
 _GUARD = 7  # rings beyond each end, over which that spline's edge effect dies
+_MARGIN = 7  # px beyond the frames that the outermost rings and their splines reach
 _BATCH_BYTES = 2**23
 
 
@@ -33,7 +35,7 @@ class PolarGrid:
         self.band = 16 if self.side < 160 else 32
         count = math.ceil(middle(self.side) / step) + 2 * _GUARD
         radii = (np.arange(count) - _GUARD + 0.5) * step
-        reach = np.maximum(radii, _GUARD * step) * (np.pi / step) + _SPARE_HARMONICS
+        reach = np.maximum(radii, _GUARD * step) * (_WAVENUMBER / step) + _SPARE_HARMONICS
         group = (reach // self.band).astype(int)
         self.rings = count
         self.harmonics = (int(group[-1]) + 1) * self.band
@@ -50,7 +52,9 @@ class PolarGrid:
 
         radius = np.repeat(radii, sizes)
         phi = np.concatenate([np.arange(size) * (2 * np.pi / size) for size in sizes])
-        self.to_rings = splines.sampler(star[0] + radius * np.cos(phi), star[1] + radius * np.sin(phi), self.side)
+        self.to_rings = splines.sampler(
+            star[0] + radius * np.cos(phi), star[1] + radius * np.sin(phi), self.side, _MARGIN
+        )
 
         r, theta = (values[valid] for values in polar_pixels(self.side))
         inner, across = splines.weights((r - radii[0]) / step, _ORDER)
@@ -72,7 +76,7 @@ class PolarGrid:
         for start in range(0, count, width):
             batch = slice(start, start + width)
             stack = np.ascontiguousarray(images[:, batch], np.float32).reshape(self.side, self.side, -1)
-            values = self.to_rings @ splines.coefficients(stack).reshape(self.side**2, -1)
+            values = self.to_rings @ splines.coefficients(stack, _MARGIN)
             for group, rings, samples, size in self.groups:
                 series = fft.rfft(values[samples].reshape(-1, size, values.shape[1]), axis=1, norm="forward")
                 series = series.transpose(1, 0, 2)

@@ -43,7 +43,7 @@ def fit_psf(image: Array, model: str = "gaussian") -> PsfFit:
     y0, x0 = _brightest(filled)
     peak = float(filled[max(y0 - 1, 0) : y0 + 2, max(x0 - 1, 0) : x0 + 2].max())
     half_width = max(math.sqrt(np.count_nonzero(filled > peak / 2) / math.pi), 0.6)
-    rows, columns = np.indices(image.shape)
+    rows, columns = np.mgrid[: len(image), : image.shape[1]]
     used = np.isfinite(image) & (np.hypot(columns - x0, rows - y0) < max(40 * half_width, 60))
     xs, ys, values = columns[used], rows[used], image[used] / peak
 

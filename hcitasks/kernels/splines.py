@@ -1,7 +1,7 @@
 """B-spline interpolation as matrices, so that one set of weights serves many images."""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -9,50 +9,59 @@ from scipy import ndimage, sparse
 from .types import Array
 
 
+@cache
+def _polynomials(order: int) -> Array:
+    """The matrix from powers of a position's fractional part to its weights, for an odd order."""
+    fraction = np.linspace(0, 1, order + 1)
+    distance = np.abs(fraction[:, None] - np.arange(order + 1) + order // 2)
+    terms = range((order + 1) // 2)
+    values = sum((-1) ** j * math.comb(order + 1, j) * np.maximum(len(terms) - j - distance, 0) ** order for j in terms)
+    return np.linalg.solve(np.vander(fraction, increasing=True), np.divide(values, math.factorial(order)))
+
+
 def weights(positions: Array, order: int) -> tuple[Array, Array]:
-    """The first coefficient that each position touches, and the ``order + 1`` weights from there."""
+    """The first coefficient that each position touches, and the ``order + 1`` float32 weights from there."""
     floor = np.floor(positions)
-    distance = np.abs((positions - floor)[..., None] - np.arange(order + 1) + order // 2)
-    values = np.zeros_like(distance)
-    for j in range((order + 1) // 2):
-        values += (-1) ** j * math.comb(order + 1, j) * np.maximum((order + 1) / 2 - j - distance, 0) ** order
-    return floor.astype(np.int32) - order // 2, values / math.factorial(order)
-
-
-def mirrored(index: Array, size: int) -> Array:
-    """Indices beyond the ends reflected back about the outermost samples."""
-    index = np.abs(index) % (2 * size - 2)
-    return np.minimum(index, 2 * size - 2 - index)
+    powers = np.ones((order + 1, positions.size))
+    powers[1] = (positions - floor).ravel()
+    for i in range(2, order + 1):
+        np.multiply(powers[i - 1], powers[1], out=powers[i])
+    values = (powers.T @ _polynomials(order)).astype(np.float32)
+    return floor.astype(np.int32) - order // 2, values.reshape(*positions.shape, order + 1)
 
 
 @lru_cache(maxsize=16)
-def prefilter(size: int, order: int) -> Array:
-    """The float32 matrix that turns samples into spline coefficients, with mirrored ends."""
+def prefilter(size: int, order: int, margin: int = 0) -> Array:
+    """The float32 matrix that turns samples into spline coefficients, mirrored ``margin`` beyond each end."""
     matrix = ndimage.spline_filter1d(np.eye(size), order, axis=0, mode="mirror")
     matrix[np.abs(matrix) < 1e-12] = 0  # denormal products are slow
-    return matrix.astype(np.float32)
+    return np.pad(matrix, ((margin, margin), (0, 0)), mode="reflect").astype(np.float32)
 
 
-def coefficients(images: Array) -> Array:
-    """Cubic-spline coefficients of square images stacked along the last axis, (y, x, image)."""
-    side = len(images)
-    matrix = prefilter(side, 3)
-    along_y = (matrix @ images.reshape(side, -1)).reshape(images.shape)
-    return matrix @ along_y
+def coefficients(images: Array, margin: int) -> Array:
+    """Cubic-spline coefficients (pixel, image) of square images (y, x, image), with a margin all round."""
+    side, count = images.shape[1:]
+    matrix = prefilter(side, 3, margin)
+    along_x = (matrix @ images).reshape(side, -1)
+    return (matrix @ along_x).reshape(-1, count)
 
 
 def stencil_matrix(columns: Array, values: Array, width: int) -> sparse.csr_array:
     """A float32 sparse matrix with the same number of entries in every row."""
-    rows, taps = len(columns), columns[0].size
+    rows, taps = len(columns), math.prod(columns.shape[1:])
     pointers = np.arange(0, rows * taps + 1, taps, dtype=np.int32)
     data = values.astype(np.float32, copy=False).ravel()
     return sparse.csr_array((data, columns.astype(np.int32, copy=False).ravel(), pointers), (rows, width))
 
 
-def sampler(x: Array, y: Array, side: int) -> sparse.csr_array:
-    """The matrix that takes flattened `coefficients` to the interpolant's values at (x, y)."""
-    (x0, wx), (y0, wy) = weights(x, 3), weights(y, 3)
-    steps = np.arange(4, dtype=np.int32)
-    columns = mirrored(y0[:, None] + steps, side)[:, :, None] * side
-    columns = columns + mirrored(x0[:, None] + steps, side)[:, None, :]
-    return stencil_matrix(columns, wy[:, :, None] * wx[:, None, :], side * side)
+_ROW, _COLUMN = (np.eye(4, dtype=np.float32)[:, index] for index in np.divmod(np.arange(16), 4))
+
+
+def sampler(x: Array, y: Array, side: int, margin: int) -> sparse.csr_array:
+    """The matrix that takes `coefficients` to the interpolant at (x, y), up to ``margin - 2`` px outside."""
+    (x0, wx), (y0, wy), width = weights(x + margin, 3), weights(y + margin, 3), side + 2 * margin
+    offsets = (np.arange(4, dtype=np.int32)[:, None] * width + np.arange(4, dtype=np.int32)).ravel()
+    first = y0 * width + x0
+    assert first.min(initial=0) >= 0 and first.max(initial=0) + offsets[-1] < width**2
+    # Spreading by a matrix product is several times quicker than broadcasting over axes of four.
+    return stencil_matrix(first[:, None] + offsets, (wy @ _ROW) * (wx @ _COLUMN), width**2)

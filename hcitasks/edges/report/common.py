@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 import xarray as xr
 from bokeh import models
+from bokeh.document import Document
 from bokeh.embed import components
 from bokeh.layouts import column, row
 from bokeh.plotting import figure
@@ -170,6 +171,10 @@ def _library() -> str:
 
 def page(template: str, plots: Mapping[str, Any], **context: Any) -> str:
     """One file that needs nothing else. Everything in ``context`` is escaped."""
+    document = Document()
+    with document.models.freeze():  # else Bokeh walks every model again for each plot that is added
+        for plot in plots.values():
+            document.add_root(plot)
     script, divs = components(dict(plots)) if plots else ("", {})
     trusted = {
         "library": Markup(_library()),

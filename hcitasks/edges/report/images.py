@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from bokeh import models, palettes
+from bokeh.layouts import column
 
 from . import common
 
@@ -73,5 +74,5 @@ def residual(results: xr.Dataset) -> Any:
                 line_color="#D55E00",
                 line_width=2,
             )
-        plots.append(plot)
+        plots.append(column(plot))  # in a bare row, Bokeh aligns the borders and clips the frames
     return common.panel([count], *plots)

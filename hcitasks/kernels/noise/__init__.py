@@ -82,8 +82,9 @@ def portable(noise: Any) -> Any:
         return _named(*_parse(noise)).name
     from scipy import stats
 
-    family = noise.dist if hasattr(frozen(noise), "dist") else noise
-    if type(family) is not type(getattr(stats, str(getattr(family, "name", "")), None)):
+    frozen(noise)
+    family = noise.dist if hasattr(noise, "dist") else noise
+    if not isinstance(getattr(stats, str(getattr(family, "name", "")), None), type(family)):
         return noise
     given = dict(zip((family.shapes or "").split(", "), getattr(noise, "args", ()), strict=False))
     given |= getattr(noise, "kwds", {})

@@ -29,12 +29,15 @@ class Gaussian(NoiseModel):
         return np.copysign(sigma_of(_log_tail(np.abs(t), n - 1)), t)
 
     def _required_t(self, sigma: Array, n: int) -> Array:
-        low, high = np.zeros_like(sigma), np.full_like(sigma, 700)
-        for _ in range(60):  # bisection in asinh(T); the library's inverse fails in deep tails
-            middle = (low + high) / 2
-            enough = self._significance(np.sinh(middle), n) >= np.abs(sigma)
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        return np.sign(sigma) * np.where(np.isinf(sigma), np.inf, np.sinh(high))
+        t = -special.stdtrit(n - 1, special.ndtr(-np.abs(sigma)))
+        if (deep := np.abs(sigma) > 8).any():  # where the library's inverse loses its way: bisect in asinh(T)
+            low, high = np.zeros_like(t[deep]), np.full_like(t[deep], 700)
+            for _ in range(60):
+                middle = (low + high) / 2
+                enough = self._significance(np.sinh(middle), n) >= np.abs(sigma[deep])
+                low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+            t[deep] = np.where(high < 700, np.sinh(high), np.inf)
+        return np.copysign(t, sigma)
 
     def quantiles(self, probability: Array) -> Array:
         return special.ndtri(probability)

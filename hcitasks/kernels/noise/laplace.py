@@ -46,27 +46,25 @@ def log_tail_given_shape(z: Array, c: Array) -> Array:
     n = z.shape[1]
     running = np.cumsum(z, axis=1)
     distance = z * (2 * np.arange(1, n + 1) - n) - 2 * running + running[:, -1:]  # L at each z_i
-    out = np.empty((len(c), len(z)))
-    for i, point in enumerate(c):
-        at_c = np.abs(z - point).sum(axis=1, keepdims=True)
-        edge = np.full_like(at_c, point)
-        u, values = (
-            np.hstack([np.minimum(z, point), edge]),
-            np.hstack([np.where(z < point, distance, at_c), at_c]),
-        )
-        below = _log_integral(u, values + point - u, n, left=n + 1)
+
+    def tail(points: Array, beyond: bool) -> Array:
+        """``beyond`` says that the points lie above every z, which leaves little to integrate above them."""
+        edge = np.broadcast_to(points[:, None, None], (len(points), len(z), 1))
+        at_c = n * edge if beyond else np.abs(z - edge).sum(axis=-1, keepdims=True)  # z sums to zero
+        u = np.concatenate([np.minimum(z, edge), edge], axis=-1)
+        values = np.concatenate([np.where(z < edge, distance, at_c), at_c], axis=-1)
+        below = _log_integral(u, values + edge - u, n, left=n + 1)
         u, values = edge, at_c
-        if point < z[:, -1].max():
-            u, values = (
-                np.hstack([edge, np.maximum(z, point)]),
-                np.hstack([at_c, np.where(z > point, distance, at_c)]),
-            )
-        above, missed = (
-            _log_integral(u, values, n, right=n),
-            _log_integral(u, values + u - point, n, right=n + 1),
-        )
-        out[i] = np.logaddexp(below - np.log(2), above + np.log1p(-0.5 * np.exp(missed - above)))
-    return out - _log_integral(z, distance, n, n, n)
+        if not beyond:
+            u = np.concatenate([edge, np.maximum(z, edge)], axis=-1)
+            values = np.concatenate([at_c, np.where(z > edge, distance, at_c)], axis=-1)
+        above, missed = _log_integral(u, values, n, right=n), _log_integral(u, values + u - edge, n, right=n + 1)
+        return np.logaddexp(below - np.log(2), above + np.log1p(-0.5 * np.exp(missed - above)))
+
+    batches = np.array_split(c, min(-(-len(c) * z.size // 2**15), len(c)))  # of a size that stays in the cache
+    return np.vstack([tail(points, points.min() >= z.max()) for points in batches]) - _log_integral(
+        z, distance, n, n, n
+    )
 
 
 class Laplace(Tabulated):

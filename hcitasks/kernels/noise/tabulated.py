@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,12 +27,15 @@ def representatives(score: Array, count: int) -> tuple[Array, Array]:
     ``score`` rises with a draw's share of the tail. The draws are cut into strata by score, narrower
     towards the top, where deep tails come from, and each stratum's middle draw stands for it.
     """
-    order = np.argsort(score, kind="stable")
-    rank = (np.arange(len(score)) + 0.5) / len(score)
-    tilt = sigma_of(np.log1p(-rank))
+    edges = _strata(len(score), count)
+    return np.argsort(score)[(edges[:-1] + edges[1:]) // 2], np.log(np.diff(edges) / len(score))
+
+
+@lru_cache(maxsize=8)
+def _strata(draws: int, count: int) -> Array:
+    tilt = sigma_of(np.log1p(-(np.arange(draws) + 0.5) / draws))
     share = sum(w / w.sum() for w in (np.ones_like(tilt), np.exp(tilt), np.exp(2.5 * tilt)))
-    edges = np.unique([0, *np.searchsorted(np.cumsum(share), np.linspace(0, 3, count + 1)[1:-1]), len(score)])
-    return order[(edges[:-1] + edges[1:]) // 2], np.log(np.diff(edges) / len(score))
+    return np.unique([0, *np.searchsorted(np.cumsum(share), np.linspace(0, 3, count + 1)[1:-1]), draws])
 
 
 def _refined(values: Array) -> tuple[Array, Array]:

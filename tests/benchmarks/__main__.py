@@ -1,0 +1,37 @@
+"""`make bench`: time hcitasks and its peers in one run, and print a table. Names of parts choose some."""
+
+import argparse
+import platform
+import tempfile
+from pathlib import Path
+
+import agreement
+import psutil
+import speed
+import threadpoolctl
+
+PARTS = {
+    part.__name__: part
+    for part in (speed.tutorial, speed.scaling, speed.paper, speed.wide, speed.laplace, speed.efficiency, speed.survey)
+}
+PARTS |= {part.__name__: part for part in (agreement.median, agreement.reductions, agreement.checkpoint)}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+parser.add_argument("--peer", required=True, help="the Python of an environment with applefy and VIP")
+parser.add_argument("--data", type=Path, help="keep the simulated data in this folder")
+arguments = parser.parse_args()
+
+kernels = {library.get("architecture") for library in threadpoolctl.threadpool_info()} - {None}
+print(
+    f"{platform.machine()}, {psutil.cpu_count()} cores, {psutil.virtual_memory().total / 1e9:.0f} GB, BLAS kernels "
+    f"{kernels}\n"
+)
+print("| Measure | Result | Target |\n|---|---|---|")
+with tempfile.TemporaryDirectory() as scratch:
+    for name in arguments.parts or PARTS:
+        if name in ("reductions", "checkpoint") and not agreement.BETAPIC.exists():
+            print(f"| {name} | skipped: the beta Pic data are not at {agreement.BETAPIC} | |")
+            continue
+        for measure, result, target, met in PARTS[name](arguments.data or Path(scratch), arguments.peer):
+            print(f"| {measure} | {result} | {target}{'' if met else ' (missed)'} |", flush=True)

@@ -1,0 +1,109 @@
+"""The peers' side of the benchmark. It runs in their environment: peer.py JOB FOLDER [ARGUMENT], and prints JSON."""
+
+import contextlib
+import io
+import json
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+warnings.simplefilter("ignore")
+
+from applefy.detections.contrast import Contrast  # noqa: E402
+from applefy.statistics import TTest, gaussian_sigma_2_fpf  # noqa: E402
+from applefy.utils.photometry import AperturePhotometryMode  # noqa: E402
+from applefy.wrappers.vip import MultiComponentPCAvip  # noqa: E402
+from astropy.io import fits  # noqa: E402
+from vip_hci import psfsub  # noqa: E402
+
+QUICK = {"imlib": "opencv", "svd_mode": "eigen", "verbose": False}
+
+
+def applefy_job(folder, checkpoint, separations, contrasts, angles, *, workers=1, collapse="mean", signal="FS"):
+    """Seconds for a whole grid, and its 5 sigma limits."""
+    job = json.loads((folder / "job.json").read_text())
+    cube, turns, psf = (fits.getdata(folder / f"{name}.fits").astype(np.float32) for name in ("cube", "angles", "psf"))
+    start = time.perf_counter()
+    grid = Contrast(cube, psf, job["fwhm"] / 2, np.radians(turns), job["psf_scale"], 1, checkpoint_dir=checkpoint)
+    grid.design_fake_planet_experiments(10 ** (-0.4 * np.array(contrasts)), angles, np.array(separations) * job["fwhm"])
+    grid.run_fake_planet_experiments(MultiComponentPCAvip(job["components"], {**QUICK, "collapse": collapse}), workers)
+    grid.prepare_contrast_results(AperturePhotometryMode(signal, job["fwhm"] / 2, 0.5), AperturePhotometryMode("P"))
+    limits, _ = grid.compute_contrast_grids(TTest(), gaussian_sigma_2_fpf(5), num_cores=workers, num_rot_iter=20)
+    return time.perf_counter() - start, grid, limits
+
+
+def timed(folder, separations, contrasts, angles, **options):
+    with tempfile.TemporaryDirectory() as checkpoint:
+        return applefy_job(folder, checkpoint, separations, contrasts, angles, **options)[0]
+
+
+def per_planet(folder, argument):
+    """The cost of one more planet: a grid with two position angles, less the same with one."""
+    options = json.loads(argument)
+    separations = options.pop("separations")
+    timed(folder, separations[:1], [7, 11], 1, **options)  # compiles and warms up
+    few, more = (timed(folder, separations, [7, 11], angles, **options) for angles in (1, 2))
+    return {"seconds": (more - few) / (2 * len(separations))}
+
+
+def whole(folder, argument):
+    """A grid on two workers, with a given number of the six position angles."""
+    options = json.loads(argument)
+    return {"seconds": timed(folder, options["separations"], options["contrasts"], options["angles"], workers=2)}
+
+
+def checkpoint(folder, argument):
+    """Write a checkpoint folder, and give the limits that applefy gets from it."""
+    _, grid, limits = applefy_job(folder, argument, [2, 4, 6, 8], list(range(6, 13)), 6, signal="P", workers=2)
+    analytic, _ = grid.compute_analytic_contrast_curves(TTest(), gaussian_sigma_2_fpf(5))
+    return {"grid_limit": limits.values.T.tolist(), "analytic_limit": analytic.values.T.tolist()}
+
+
+def vip(folder, argument):
+    """VIP's residuals of the folder's cube, saved there, and the seconds that each took."""
+    job = json.loads((folder / "job.json").read_text())
+    cube, turns, reference = (
+        fits.getdata(folder / f"{name}.fits").astype(float) for name in ("cube", "angles", "reference")
+    )
+    counts, turning = job["components"], {"imlib": "skimage", "interpolation": "bicubic", "verbose": False}
+    annular = {
+        "fwhm": job["fwhm"],
+        "asize": job["fwhm"],
+        "delta_rot": 0.5,
+        "scaling": "temp-mean",
+        "collapse": "mean",
+        "ncomp": counts,
+    }
+    annular["radius_int"] = job["fwhm"]
+    runs = {
+        "cadi": lambda: [psfsub.median_sub(cube, turns, collapse="mean", **turning)],
+        "median": lambda: [
+            psfsub.pca(cube, turns, ncomp=k, scaling="temp-mean", collapse="median", **turning) for k in counts
+        ],
+        "annular": lambda: psfsub.pca_annular(cube, turns, **annular, **turning),
+        "rdi": lambda: [
+            psfsub.pca(cube, turns, cube_ref=reference, ncomp=k, collapse="mean", **turning) for k in counts
+        ],
+        "annular-quick": lambda: psfsub.pca_annular(cube.astype(np.float32), turns, **annular, **QUICK),
+        "annular-lapack": lambda: psfsub.pca_annular(
+            cube.astype(np.float32), turns, **annular, **{**QUICK, "svd_mode": "lapack"}
+        ),
+        "cadi-quick": lambda: [psfsub.median_sub(cube, turns, collapse="mean", imlib="opencv", verbose=False)],
+        "rdi-quick": lambda: psfsub.pca(cube, turns, cube_ref=reference, ncomp=counts, collapse="mean", **QUICK),
+    }
+    seconds = {}
+    for name, reduce in runs.items():
+        start = time.perf_counter()
+        np.save(folder / f"vip-{name}.npy", reduce())
+        seconds[name] = time.perf_counter() - start
+    return seconds
+
+
+if __name__ == "__main__":
+    with contextlib.redirect_stdout(io.StringIO()):
+        result = globals()[sys.argv[1]](Path(sys.argv[2]), sys.argv[3])
+    print(json.dumps(result))
