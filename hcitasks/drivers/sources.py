@@ -128,7 +128,8 @@ def detect(
     Returns
     -------
     ``t``, ``fpf`` and ``significance`` as medians over noise placements, each with ``_mad``, ``_min`` and
-    ``_max``, and ``n_noise``, ``fitted_separation`` and ``fitted_position_angle``.
+    ``_max``; ``placement_t`` and ``placement_significance`` for each placement; and ``n_noise``,
+    ``fitted_separation`` and ``fitted_position_angle``.
     """
     if not isinstance(source, xr.Dataset) and _is_run_file(source):
         site = clusters.choose(cluster, workers)

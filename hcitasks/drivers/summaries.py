@@ -93,7 +93,7 @@ def plan(plan: "Plan", site: "Site") -> str:
 
 def detection_records(result: "xr.Dataset") -> list[dict[str, Any]]:
     """One per noise model and count, with None for what JSON cannot hold."""
-    records = result.to_dataframe(["noise", "n_components"]).reset_index().to_dict("records")
+    records = result.drop_dims("placement").to_dataframe(["noise", "n_components"]).reset_index().to_dict("records")
     return [
         {str(name): None if isinstance(v, float) and not math.isfinite(v) else v for name, v in record.items()}
         for record in records

@@ -18,8 +18,28 @@ FORMAT_VERSION = 1
 
 
 def netcdf_bytes(dataset: xr.Dataset) -> bytes:
-    """Made in memory, because HDF5 does not recover from a full disk."""
-    return bytes(dataset.to_netcdf(engine="h5netcdf"))
+    """The file is made in memory, because HDF5 does not recover from a full disk.
+
+    It is written with h5netcdf itself: beside a Dask client, xarray's writer takes locks on the scheduler,
+    which fail now and then when several workers write files of their own.
+    """
+    import h5netcdf
+    import h5py
+
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        file.dimensions = dict(dataset.sizes)
+        file.attrs.update(dataset.attrs)
+        for name, variable in dataset.variables.items():
+            text = variable.dtype.kind in "OU"
+            packing = {"compression": "gzip", "compression_opts": 1} if variable.size > 10**5 and not text else {}
+            stored = file.create_variable(
+                name, variable.dims, h5py.string_dtype() if text else variable.dtype, **packing
+            )
+            stored.attrs.update(variable.attrs)
+            if variable.size:
+                stored[...] = variable.values.astype(object) if text else variable.values
+    return buffer.getvalue()
 
 
 def read_results(source: str | os.PathLike[str] | xr.Dataset, name: str = "results.nc") -> xr.Dataset:

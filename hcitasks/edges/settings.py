@@ -221,7 +221,7 @@ def _unknown(model: type[Table], place: list[str]) -> str:
     *tables, name = place
     known = (_NESTED[tables[-1]] if tables else model).model_fields
     hint = did_you_mean(name, known) or f" The known ones are {', '.join(known)}."
-    if model is Settings and (home := table_of(name)):
+    if model is Settings and len(tables) < 2 and (home := table_of(name)) and [home] != tables[:1]:
         hint = f" Move it under [{home}]."
     return f"unknown key {name!r}{f' in [{chr(46).join(tables)}]' if tables else ''}.{hint}"
 

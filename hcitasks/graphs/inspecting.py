@@ -27,7 +27,7 @@ def detection(residual: Array, separation: float, position_angle: float, statist
     how = statistics.how
     test = source_test(residual, separation, position_angle, how)
     sigma = placement_significance(test.t, test.n, statistics.noise)
-    out = {}
+    out = {"placement_t": test.t, "placement_significance": sigma}
     for name, values in (
         ("t", np.broadcast_to(test.t, sigma.shape)),
         ("fpf", np.exp(log_fpf(sigma))),

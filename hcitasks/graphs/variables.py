@@ -119,6 +119,8 @@ DETECTION: dict[str, tuple[str, str, str]] = {
             ("_max", "maximum"),
         )
     },
+    "placement_t": ("n_components placement", "1", "test statistic for each turn of the noise ring"),
+    "placement_significance": (f"{_TEST} placement", "sigma", "significance for each turn of the noise ring"),
     "n_noise": ("n_components", "1", "number of noise values, median over placements"),
     "fitted_separation": ("n_components", "FWHM", "separation at which the signal was measured"),
     "fitted_position_angle": ("n_components", "deg", "position angle at which the signal was measured"),

@@ -36,8 +36,7 @@ def derotate_many(cubes: Array, angles: Array, star: tuple[float, float], valid:
     """
     side = len(valid)
     for images, (x, y) in zip(cubes, _sources(star, angles, valid), strict=True):
-        stack = np.ascontiguousarray(images.T).reshape(side, side, -1)
-        yield splines.sampler(x, y, side, 3) @ splines.coefficients(stack, 3)
+        yield splines.sampler(x, y, side, 3) @ splines.coefficients(images.reshape(-1, side, side), 3)
 
 
 def coverage(good: Array, angles: Array, star: tuple[float, float], valid: Array) -> Array:

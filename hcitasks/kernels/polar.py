@@ -17,13 +17,12 @@ from .geometry import middle, polar_pixels
 from .types import Array
 
 _RING_STEPS = (0.5, 0.3, 0.2)  # px, tried in turn
-_TOLERANCE = 0.011  # of the noise rms, which leaves room within the promised 2%
+
 _SPARE_HARMONICS = 6
 _WAVENUMBER = 2.4  # radians per ring step, along a ring; a cubic spline has power beyond the pixels' pi
 _SAMPLES = 2.2  # per period of a group's highest harmonic
 _ORDER = 5  # of the spline that goes from rings back to pixels
 _GUARD = 7  # rings beyond each end, over which that spline's edge effect dies
-_MARGIN = 7  # px beyond the frames that the outermost rings and their splines reach
 _BATCH_BYTES = 2**23
 
 
@@ -38,6 +37,7 @@ class PolarGrid:
         reach = np.maximum(radii, _GUARD * step) * (_WAVENUMBER / step) + _SPARE_HARMONICS
         group = (reach // self.band).astype(int)
         self.rings = count
+        self.margin = math.ceil((_GUARD + 1) * step) + 3  # px beyond the frames that rings and their splines reach
         self.harmonics = (int(group[-1]) + 1) * self.band
         #: The innermost ring of each band.
         self.first_ring = np.searchsorted(group, np.arange(group[-1] + 1)).tolist()
@@ -53,7 +53,7 @@ class PolarGrid:
         radius = np.repeat(radii, sizes)
         phi = np.concatenate([np.arange(size) * (2 * np.pi / size) for size in sizes])
         self.to_rings = splines.sampler(
-            star[0] + radius * np.cos(phi), star[1] + radius * np.sin(phi), self.side, _MARGIN
+            star[0] + radius * np.cos(phi), star[1] + radius * np.sin(phi), self.side, self.margin
         )
 
         r, theta = (values[valid] for values in polar_pixels(self.side))
@@ -69,14 +69,14 @@ class PolarGrid:
         return [slice(m, m + self.band) for m in range(0, self.harmonics, self.band)]
 
     def spectra(self, images: Array) -> list[Array]:
-        """Of images (pixel, image): per band, an array (harmonic, real and imaginary x ring, image)."""
-        count = images.shape[1]
+        """Of images (image, pixel): per band, an array (harmonic, real and imaginary x ring, image)."""
+        count = len(images)
         out = [np.empty((self.band, 2, self.rings - first, count), np.float32) for first in self.first_ring]
         width = max(32, _BATCH_BYTES // (4 * self.samples) // 16 * 16)
         for start in range(0, count, width):
             batch = slice(start, start + width)
-            stack = np.ascontiguousarray(images[:, batch], np.float32).reshape(self.side, self.side, -1)
-            values = self.to_rings @ splines.coefficients(stack, _MARGIN)
+            stack = np.ascontiguousarray(images[batch], np.float32).reshape(-1, self.side, self.side)
+            values = self.to_rings @ splines.coefficients(stack, self.margin)
             for group, rings, samples, size in self.groups:
                 series = fft.rfft(values[samples].reshape(-1, size, values.shape[1]), axis=1, norm="forward")
                 series = series.transpose(1, 0, 2)
@@ -107,16 +107,16 @@ class PolarGrid:
         """Valid pixels of the mean of derotated frames (frame, pixel)."""
         phases = np.exp(-1j * np.outer(np.arange(self.harmonics), np.radians(angles))) / len(angles)
         bands = []
-        for spectrum, harmonics in zip(self.spectra(frames.T), self.bands(), strict=True):
+        for spectrum, harmonics in zip(self.spectra(frames), self.bands(), strict=True):
             real, imaginary = np.split(spectrum @ phases[harmonics, :, None].astype(np.complex64), 2, axis=1)
             bands.append(real + 1j * imaginary)
         return self.pixels(bands)[:, 0]
 
 
 def accurate_grid(
-    frames: Array, angles: Array, star: tuple[float, float], valid: Array, fwhm: float
+    frames: Array, angles: Array, star: tuple[float, float], valid: Array, fwhm: float, tolerance: float
 ) -> PolarGrid | None:
-    """The coarsest grid that derotates like the cubic spline, or None if none does.
+    """The coarsest grid that derotates like the cubic spline, to ``tolerance`` of the noise, or None if none does.
 
     It is tried on what PCA leaves of ``frames`` (frame, pixel), since pixel-scale noise and little
     rotation are what a coarse grid gets wrong.
@@ -133,6 +133,6 @@ def accurate_grid(
     for step in _RING_STEPS:
         grid = PolarGrid(star, valid, step)
         error = np.bincount(annulus, (grid.derotated_mean(frames, angles) - exact)[judged] ** 2)
-        if (error[power > 0] / power[power > 0]).sum() <= _TOLERANCE**2 * np.count_nonzero(power):
+        if (error[power > 0] / power[power > 0]).sum() <= tolerance**2 * np.count_nonzero(power):
             return grid
     return None

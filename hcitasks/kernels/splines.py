@@ -39,11 +39,12 @@ def prefilter(size: int, order: int, margin: int = 0) -> Array:
 
 
 def coefficients(images: Array, margin: int) -> Array:
-    """Cubic-spline coefficients (pixel, image) of square images (y, x, image), with a margin all round."""
-    side, count = images.shape[1:]
+    """Cubic-spline coefficients (pixel, image) of square images (image, y, x), with a margin all round."""
+    count, side = images.shape[:2]
     matrix = prefilter(side, 3, margin)
-    along_x = (matrix @ images).reshape(side, -1)
-    return (matrix @ along_x).reshape(-1, count)
+    # Each product filters the last axis and puts it first, which transposes the stack for free.
+    along_x = matrix @ images.reshape(-1, side).T
+    return (matrix @ along_x.reshape(-1, side).T).reshape(-1, count)
 
 
 def stencil_matrix(columns: Array, values: Array, width: int) -> sparse.csr_array:

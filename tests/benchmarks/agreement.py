@@ -38,8 +38,15 @@ def reductions(root, python):
     }
     for name, reduction in settings.items():
         ours = hci.reduce(hci.observation(**data), **reduction)["residual"].values[:, inside]
-        error = (np.std(ours - np.load(folder / f"vip-{name}.npy")[:, inside], axis=1) / np.std(ours, axis=1)).max()
-        yield f"{name}: rms difference from VIP's residual", f"{error:.2%} of its rms", "", True
+        whole, frames = (
+            np.std(ours - np.load(folder / f"vip-{name}.npy")[..., inside], axis=2) / np.std(ours, axis=1)
+        ).max(axis=1)
+        result = f"{frames:.3%} with a cubic spline for both, {whole:.1%} with VIP's bicubic"
+        yield f"{name}: rms difference from VIP's residual", result, "0.5%", frames < 0.005
+    peer(python, "plugin", folder, Path(__file__).resolve().parents[2] / "workflows" / "plugin" / "algorithms.py")
+    ours = hci.reduce(hci.observation(**data))["residual"].values[:, inside]
+    error = (np.std(ours - np.load(folder / "plugin.npy")[:, inside], axis=1) / np.std(ours, axis=1)).max()
+    yield "The example plug-in with VIP's PCA: rms difference from ours", f"{error:.1%} with VIP's bicubic", "", True
     for name, target in (("annular", 10), ("cadi", 0), ("rdi", 0)):
         theirs = min(value for key, value in seconds.items() if key.startswith(f"{name}-"))
         reduction = {key: value for key, value in settings[name].items() if key != "components"}

@@ -3,10 +3,13 @@
 import contextlib
 import io
 import json
+import runpy
 import sys
 import tempfile
 import time
+import timeit
 import warnings
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +21,7 @@ from applefy.statistics import TTest, gaussian_sigma_2_fpf  # noqa: E402
 from applefy.utils.photometry import AperturePhotometryMode  # noqa: E402
 from applefy.wrappers.vip import MultiComponentPCAvip  # noqa: E402
 from astropy.io import fits  # noqa: E402
+from scipy import ndimage  # noqa: E402
 from vip_hci import psfsub  # noqa: E402
 
 QUICK = {"imlib": "opencv", "svd_mode": "eigen", "verbose": False}
@@ -27,6 +31,7 @@ def applefy_job(folder, checkpoint, separations, contrasts, angles, *, workers=1
     """Seconds for a whole grid, and its 5 sigma limits."""
     job = json.loads((folder / "job.json").read_text())
     cube, turns, psf = (fits.getdata(folder / f"{name}.fits").astype(np.float32) for name in ("cube", "angles", "psf"))
+    psf = np.pad(psf, (0, (cube.shape[1] - len(psf)) % 2))  # it wants the parity of the frames
     start = time.perf_counter()
     grid = Contrast(cube, psf, job["fwhm"] / 2, np.radians(turns), job["psf_scale"], 1, checkpoint_dir=checkpoint)
     grid.design_fake_planet_experiments(10 ** (-0.4 * np.array(contrasts)), angles, np.array(separations) * job["fwhm"])
@@ -59,7 +64,7 @@ def whole(folder, argument):
 def checkpoint(folder, argument):
     """Write a checkpoint folder, and give the limits that applefy gets from it."""
     _, grid, limits = applefy_job(folder, argument, [2, 4, 6, 8], list(range(6, 13)), 6, signal="P", workers=2)
-    analytic, _ = grid.compute_analytic_contrast_curves(TTest(), gaussian_sigma_2_fpf(5))
+    analytic, _ = grid.compute_analytic_contrast_curves(TTest(), gaussian_sigma_2_fpf(5), num_rot_iter=719)
     return {"grid_limit": limits.values.T.tolist(), "analytic_limit": analytic.values.T.tolist()}
 
 
@@ -69,38 +74,51 @@ def vip(folder, argument):
     cube, turns, reference = (
         fits.getdata(folder / f"{name}.fits").astype(float) for name in ("cube", "angles", "reference")
     )
-    counts, turning = job["components"], {"imlib": "skimage", "interpolation": "bicubic", "verbose": False}
-    annular = {
-        "fwhm": job["fwhm"],
-        "asize": job["fwhm"],
+    counts, fwhm = job["components"], job["fwhm"]
+    whole = {"imlib": "skimage", "interpolation": "bicubic", "verbose": False, "full_output": True}
+    rings = {
+        "fwhm": fwhm,
+        "asize": fwhm,
+        "radius_int": fwhm,
         "delta_rot": 0.5,
         "scaling": "temp-mean",
         "collapse": "mean",
-        "ncomp": counts,
     }
-    annular["radius_int"] = job["fwhm"]
+
+    # Per count: the residual, and the residual frames before derotation.
+    outputs = {
+        "cadi": [itemgetter(2, 0)(psfsub.median_sub(cube, turns, collapse="mean", **whole))],
+        "median": [itemgetter(0, 3)(psfsub.pca(cube, turns, ncomp=k, scaling="temp-mean", **whole)) for k in counts],
+        "annular": [itemgetter(2, 0)(psfsub.pca_annular(cube, turns, ncomp=k, **rings, **whole)) for k in counts],
+        "rdi": [
+            itemgetter(0, 3)(psfsub.pca(cube, turns, cube_ref=reference, ncomp=k, collapse="mean", **whole))
+            for k in counts
+        ],
+    }
+    for name, pairs in outputs.items():
+        combine = np.median if name == "median" else np.mean
+        turned = [
+            [ndimage.rotate(f, -a, reshape=False) for f, a in zip(frames, turns, strict=True)] for _, frames in pairs
+        ]
+        np.save(folder / f"vip-{name}.npy", [[residual for residual, _ in pairs], combine(turned, axis=1)])
+
+    single = cube.astype(np.float32)
     runs = {
-        "cadi": lambda: [psfsub.median_sub(cube, turns, collapse="mean", **turning)],
-        "median": lambda: [
-            psfsub.pca(cube, turns, ncomp=k, scaling="temp-mean", collapse="median", **turning) for k in counts
-        ],
-        "annular": lambda: psfsub.pca_annular(cube, turns, **annular, **turning),
-        "rdi": lambda: [
-            psfsub.pca(cube, turns, cube_ref=reference, ncomp=k, collapse="mean", **turning) for k in counts
-        ],
-        "annular-quick": lambda: psfsub.pca_annular(cube.astype(np.float32), turns, **annular, **QUICK),
+        "annular-eigen": lambda: psfsub.pca_annular(single, turns, ncomp=counts, **rings, **QUICK),
         "annular-lapack": lambda: psfsub.pca_annular(
-            cube.astype(np.float32), turns, **annular, **{**QUICK, "svd_mode": "lapack"}
+            single, turns, ncomp=counts, **rings, **{**QUICK, "svd_mode": "lapack"}
         ),
-        "cadi-quick": lambda: [psfsub.median_sub(cube, turns, collapse="mean", imlib="opencv", verbose=False)],
-        "rdi-quick": lambda: psfsub.pca(cube, turns, cube_ref=reference, ncomp=counts, collapse="mean", **QUICK),
+        "cadi-opencv": lambda: psfsub.median_sub(single, turns, collapse="mean", imlib="opencv", verbose=False),
+        "rdi-eigen": lambda: psfsub.pca(single, turns, cube_ref=reference, ncomp=counts, collapse="mean", **QUICK),
     }
-    seconds = {}
-    for name, reduce in runs.items():
-        start = time.perf_counter()
-        np.save(folder / f"vip-{name}.npy", reduce())
-        seconds[name] = time.perf_counter() - start
-    return seconds
+    return {name: min(timeit.repeat(reduce, number=1, repeat=2)) for name, reduce in runs.items()}
+
+
+def plugin(folder, argument):
+    """What the example plug-in makes of the folder's cube, saved there."""
+    job, function = json.loads((folder / "job.json").read_text()), runpy.run_path(argument)["vip_pca"]
+    cube, turns = (fits.getdata(folder / f"{name}.fits").astype(float) for name in ("cube", "angles"))
+    np.save(folder / "plugin.npy", function(cube, turns, job["components"]))
 
 
 if __name__ == "__main__":

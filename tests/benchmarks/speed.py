@@ -32,7 +32,7 @@ def tutorial(root, python):
     # applefy's cost is linear in planets: 40 of the 240 are run, and only the time that they took is scaled.
     _, process = peer(python, "whole", folder, {**TUTORIAL, "angles": 1})
     theirs, ours = process + 200 * theirs / 2, run(folder, TUTORIAL, repeats=3).seconds
-    result = f"{ours:.1f} s against {theirs:.0f} s ({process:.0f} s for 40 planets, the rest scaled): {theirs / ours:.0f} times"
+    result = f"{ours:.1f} s against {theirs:.0f} s (scaled from 40 planets): {theirs / ours:.0f} times"
     yield "Tutorial job, whole process, two workers", result, "40", theirs / ours >= 40
 
 
@@ -117,12 +117,13 @@ def efficiency(root, python):
     for radius in radii * 2:
         reducer.reduce(radius, 60, fluxes, COMPONENTS)
     seconds = (time.perf_counter() - start) / (2 * len(radii) * len(fluxes))
-    rank = np.mean([len(reducer._track(radius, 60, fluxes[0]).singular) for radius in radii])
+    rank = np.mean([len(reducer.components.track(radius, 60, fluxes).singular) for radius in radii])
     size, rows, spectrum = 594 + rank, len(reducer.phases), sum(band[..., 0].size for band in reducer.spectra)
     double = 2 * rows * 50 * (594 + size) + 2 * 4000 * 594 * rank / len(fluxes)
     single = 2 * rows * size * 45 + 2 * spectrum * size * 2 * len(COMPONENTS)
     fast, slow = _rate(np.float32), _rate(np.float64)
-    result = f"{(single / fast + double / slow) / seconds:.0%} of {fast / 1e9:.0f} and {slow / 1e9:.0f} GFLOP/s, in {seconds * 1e3:.1f} ms a planet"
+    share = (single / fast + double / slow) / seconds
+    result = f"{share:.0%} of {fast / 1e9:.0f} and {slow / 1e9:.0f} GFLOP/s, in {seconds * 1e3:.1f} ms a planet"
     yield "Share of the matrix-multiply rate (float32, float64)", result, "", True
 
 
@@ -151,5 +152,6 @@ def survey(root, python):
         ratio <= 1.5,
     )
     fixed = (many["computing"]["inspect"] + many["computing"]["publish"]) / 300
-    costs = f"{many['driver_cpu'] / many['tasks'] * 1e3:.1f} ms of the driver a task, {many['tasks'] / 300:.0f} tasks; {fixed:.2f} s of a worker to inspect and publish"
+    each, tasks = many["driver_cpu"] / many["tasks"], many["tasks"] / 300
+    costs = f"{tasks:.0f} tasks, {each * 1e3:.1f} ms of the driver each; {fixed:.2f} s to inspect and publish"
     yield "Overhead of a target", costs, "", True

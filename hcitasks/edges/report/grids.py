@@ -21,7 +21,7 @@ const cell = cells.selected.indices[0] ?? first
 const [c, s] = [Math.floor(cell / angles.length), cell % angles.length]
 const start = (Number(selectors[1].value) * cells.get_length() + cell) * side * side
 const image = Bokeh.require("core/util/ndarray").Float32NDArray
-const pixels = Array.from(stack.subarray(start, start + side * side), v => v ? v : NaN)
+const pixels = Array.from({length: side * side}, (_, i) => stack[start + i] || NaN)
 preview.data = {image: [new image(pixels, [side, side])]}
 marker.data = {x: [places[s][0]], y: [places[s][1]]}
 const [contrast, separation] = [cells.data.contrast[cell], cells.data.x[cell]]

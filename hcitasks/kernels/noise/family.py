@@ -52,7 +52,7 @@ class Family(Tabulated):
         index = place.astype(np.intp)
         return values[index] + (place - index) * slopes[index]
 
-    def _shapes(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _shapes(self, n: int, fewest: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Representative sorted samples and their log weights. A small likely spread makes a large T."""
         samples = self.distribution.rvs(size=(int(np.clip(4e5 / n, 10_000, 100_000)), n), random_state=rng)
         samples = np.sort((samples - self.centre) / self.unit, axis=1)
@@ -61,8 +61,10 @@ class Family(Tabulated):
         density = [self._log("logpdf", math.exp(v) * (samples - anchor) + anchor).sum(axis=1) for v in stretch]
         likely = stretch @ special.softmax(np.array(density) + (n - 1) * stretch[:, None], axis=0)
         if np.isfinite([self.low, self.high]).all():
-            likely = -np.log(np.ptp(samples, axis=1))  # such a sample nearly fills the support
-        chosen, log_weights = representatives(-likely - np.log(samples.std(axis=1)), int(np.clip(4e3 / n, 96, 500)))
+            # Such a sample nearly fills the support, and T is large where its mean leaves room to an edge.
+            lopsided = np.abs(samples.mean(axis=1) - samples[:, [0, -1]].mean(axis=1))
+            likely = np.log(np.maximum(2 - lopsided / samples.std(axis=1), 0.1) / np.ptp(samples, axis=1))
+        chosen, log_weights = representatives(-likely - np.log(samples.std(axis=1)), int(np.clip(2e3 / n, fewest, 400)))
         return samples[chosen], log_weights
 
     def _mesh(self, z: Array, spread: float, jitter: Array) -> tuple[Array, Array, Array]:
@@ -92,9 +94,9 @@ class Family(Tabulated):
         rng = np.random.default_rng([2023, n])
         probe = np.array([0.3, 1.1, 4.0])
         symmetric = np.allclose(self._exact("logsf", probe), self._exact("logcdf", -probe), rtol=1e-6)
-        sides = {"logsf": 1} if symmetric else {"logsf": 1, "logcdf": -1}
+        sides = {"logsf": 1, "logcdf": -1}
         totals, rims = (np.full((len(sides), len(NODES)), -np.inf) for _ in range(2))
-        for sample, log_weight in zip(*self._shapes(n, rng), strict=True):
+        for sample, log_weight in zip(*self._shapes(n, 96 if symmetric else 256, rng), strict=True):
             spread = sample.std(ddof=1)
             z = (sample - sample.mean()) / spread
             s, mean, log_area = self._mesh(z, spread, rng.random(2))
@@ -111,6 +113,8 @@ class Family(Tabulated):
                 total = top + np.log(np.exp(np.maximum(terms - top[:, None], -40)).sum(axis=1))
                 totals[i] = np.logaddexp(totals[i], total)
                 rims[i] = np.logaddexp(rims[i], terms[:, rows == 0].max(axis=1, initial=-np.inf))
+        if symmetric:  # each shape stands for its mirror image too, which cancels most of the sampling error
+            totals[0], rims[0] = np.logaddexp(*totals) - math.log(2), rims.max(axis=0)
         # A node counts while the smallest spreads of the mesh add nothing to it.
         tails = [
             total[: max(int(np.argmax([*(rim > total - 8), True])), 4)] for total, rim in zip(totals, rims, strict=True)

@@ -17,7 +17,9 @@ _BATCH_BYTES = 2**29
 def median_of_rows(values: Array) -> Array:
     """The median along the last axis, which it sorts in place, leaving NaNs out."""
     values.sort(axis=-1)
-    count = np.maximum(values.shape[-1] - np.isnan(values).sum(axis=-1, keepdims=True), 1)
+    count = np.full((*values.shape[:-1], 1), values.shape[-1])
+    if np.isnan(values[..., -1]).any():  # NaNs sort last
+        count = np.maximum(count - np.isnan(values).sum(axis=-1, keepdims=True), 1)
     low, high = (np.take_along_axis(values, i, axis=-1)[..., 0] for i in ((count - 1) // 2, count // 2))
     return (low + high) / 2
 

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel-check bench paper
+
+demo: .venv/.installed
+	$(BIN)/hcitasks demo --out demo
+
+test: .venv/.installed-dev
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check: .venv/.installed-dev
+	PYTHON=$(BIN)/python bash .ci/wheel-check
+
+bench: .venv/.installed .venv-peer/.installed
+	$(BIN)/python tests/benchmarks --peer .venv-peer/bin/python $(ARGS)
+
+paper: .venv/.installed
+	$(BIN)/python workflows/paper $(RUN) --out paper
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hcitasks needs Python 3.11 or later. Try: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[dev]'
+	touch $@ .venv/.installed
+
+# applefy 0.1.2 crashes with current photutils, so the peers get an environment of their own.
+.venv-peer/.installed:
+	$(PYTHON) -m venv .venv-peer
+	.venv-peer/bin/python -m pip install --quiet applefy==0.1.2 'vip-hci<2' 'photutils<2' 'pandas<2.2' 'numpy<2' opencv-python-headless
+	touch $@

@@ -1,0 +1,72 @@
+"""The principal components of a cube with a planet in it, without ever forming that cube.
+
+With the mean-subtracted cube ``Y`` and a planet's track ``A B`` (``A`` orthonormal time series, ``B``
+images), the data are ``Y + f A B``. In the `TimeBasis` their Gram matrix is a diagonal plus a term of
+low rank, whose leading eigenvectors ``X`` come from `leading_vectors`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..types import Array
+from .eigen import leading_vectors
+from .scene import Scene
+from .timebasis import TimeBasis
+
+_TRACK_FREQUENCY = 4.2  # radians per px of track, at first; `TimeBasis.expand` checks it
+
+
+@dataclass(frozen=True)
+class Track:
+    series: Array  # A, (coordinate, term)
+    images: Array  # B, (term, pixel)
+    singular: Array  # the norms of B, descending
+    overlap: Array  # Y B'
+
+
+class Components:
+    def __init__(self, scene: Scene, cube: Array, counts: Sequence[int], harmonics: int = 0) -> None:
+        self.scene, self.basis = scene, TimeBasis(scene, cube, harmonics)
+        # Every planet is solved for all of the run's counts, so chunking cannot change a number.
+        self.cuts = np.array(sorted(counts))
+        #: The noise of one pixel in one frame, from the middle of the spectrum.
+        self.noise = np.sqrt(np.median(self.basis.power) / max(len(cube), scene.side**2))
+
+    def rank(self, singular: Array, flux: float) -> int:
+        """Track terms that matter: those above 1e-4 of the planet, or a hundredth of a pixel's noise."""
+        if flux == 0 or not len(singular):
+            return 0
+        least = max(min(1e-4 * singular[0], 0.01 * self.noise / abs(flux)), 3e-8 * singular[0])
+        return int(np.count_nonzero(singular > least))
+
+    def track(self, separation: float, position_angle: float, fluxes: Sequence[float]) -> Track:
+        """With as many terms as the brightest of ``fluxes`` needs, which is none if all are zero."""
+        brightest, size, pixels = max(map(abs, fluxes)), len(self.basis.power), self.scene.side**2
+        if not brightest:
+            return Track(np.empty((size, 0)), np.empty((0, pixels), np.float32), np.empty(0), np.empty((size, 0)))
+        columns, values = self.basis.expand(
+            lambda angles: self.scene.planet(separation, position_angle, angles), _TRACK_FREQUENCY * separation
+        )
+        touched = np.flatnonzero(values.any(axis=0))
+        support: Array | slice = touched
+        if len(touched) and len(touched) > 0.7 * (touched[-1] - touched[0]):
+            support = slice(touched[0], touched[-1] + 1)  # cheaper than gathering
+        values = values[:, support]
+        power, turn = np.linalg.eigh(values @ values.T)
+        singular = np.sqrt(np.maximum(power[::-1], 0))
+        rank = self.rank(singular, brightest)
+        turn = np.ascontiguousarray(turn[:, ::-1][:, :rank])
+        terms = turn.T @ values
+        images = np.zeros((rank, pixels), np.float32)
+        images[:, support] = terms
+        return Track(columns @ turn, images, singular[:rank], (terms @ self.basis.images[support]).T)
+
+    def leading(self, track: Track, flux: float) -> Array:
+        """``X'``, as rows."""
+        if not (rank := self.rank(track.singular, flux)):
+            return np.eye(self.cuts[-1], len(self.basis.power))
+        a, strength = track.series[:, :rank], abs(flux) * track.singular[:rank]
+        w = flux * track.overlap[:, :rank] + 0.5 * strength**2 * a
+        return leading_vectors(self.basis.power, a, w, strength, self.cuts).T

@@ -1,0 +1,57 @@
+import os
+import shutil
+
+import pytest
+from hypothesis import settings
+from support import BETAPIC, small, unavailable, write_run
+
+import hcitasks as hci
+from hcitasks.drivers import cli as command_line
+
+settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Run a command in this process, on threads: (status, standard output, standard error)."""
+    monkeypatch.setattr(command_line, "_where", lambda cluster, workers: {})
+
+    def invoke(*arguments):
+        status = command_line.invoke(list(map(str, arguments)))
+        return status, *capsys.readouterr()
+
+    return invoke
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory):
+    """The output folder of a small run with a planet left in. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("finished")
+    data = {**small(40, 51, planets=((4, 120, 6),)), "pixel_scale": 0.02}
+    hci.run(
+        write_run(folder, data, injection={"separations": [1, 3, 4.5], "contrasts": [4, 6, 8, 10, 12]}), folder / "out"
+    )
+    return folder / "out"
+
+
+@pytest.fixture(scope="session")
+def betapic():
+    if not BETAPIC.exists():
+        pytest.skip(f"the reference data are not at {BETAPIC}")
+    return hci.open_observation(BETAPIC)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    if not (program := os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")):
+        unavailable("Chromium is not installed")
+    offline = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(
+            executable_path=program, args=[*offline, "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        )
+        yield chromium
+        chromium.close()

@@ -1,0 +1,80 @@
+import json
+import tomllib
+
+import numpy as np
+import pytest
+import xarray as xr
+from astropy.io import fits
+from scipy import stats
+from support import small, write_run
+
+import hcitasks as hci
+
+
+def test_detect_as_json(finished, cli):
+    status, out, _ = cli(
+        "detect", finished.with_name("run.toml"), "--separation", "336 mas", "--position-angle", -240, "--json"
+    )
+    records = json.loads(out)
+    assert status == 0 and [(r["noise"], r["n_components"]) for r in records] == [
+        ("gaussian", 2),
+        ("gaussian", 5),
+        ("laplace", 2),
+        ("laplace", 5),
+    ]
+    for r in records:
+        assert r["significance_min"] < r["significance"] < r["significance_max"] and r["t_mad"] > 0
+        assert r["fpf"] == pytest.approx(stats.norm.sf(r["significance"]))
+        assert r["significance"] == pytest.approx(hci.significance(r["t"], int(r["n_noise"]), r["noise"]), abs=0.25)
+        assert (r["fitted_separation"], r["fitted_position_angle"]) == pytest.approx((4, 120), rel=0.02)
+    assert records[1]["significance"] > 5
+
+
+def test_detect_on_another_tools_image(finished, tmp_path, cli):
+    results = xr.load_dataset(finished / "results.nc")
+    expected = hci.detect(results, 4, 120).sel(n_components=5)
+    fits.writeto(tmp_path / "r.fits", np.pad(results["residual"].fillna(0).values[1], ((1, 0), (4, 9))))
+    place = ("--separation", 4, "--position-angle", 120)
+    records = json.loads(
+        cli("detect", tmp_path / "r.fits", *place, "--fwhm", 4.2, "--star-center", 29, 26, "--json")[1]
+    )
+    assert [r["significance"] for r in records] == pytest.approx(expected["significance"].values.tolist())
+    assert "laplace" in cli("detect", tmp_path / "r.fits", *place, "--fwhm", 4.2, "--star-center", 29, 26)[1]
+    assert "Give fwhm" in cli("detect", tmp_path / "r.fits", *place)[2]
+
+
+def test_detect_with_the_star_between_pixels():
+    rows, columns = np.indices((40, 40))
+    image = np.exp2(-((columns - 19.3) ** 2 + (rows - 31.8) ** 2) / 4) + np.random.default_rng(0).normal(
+        0, 1e-3, (40, 40)
+    )
+    test = hci.detect(image, "12 px", 0.5, fwhm=4, star_center=(19.3, 19.8)).squeeze()
+    assert (
+        float(test["fitted_separation"]),
+        np.sin(np.radians(float(test["fitted_position_angle"]))),
+    ) == pytest.approx((3, 0), abs=2e-3)
+
+
+def test_fit_recovers_planets_within_its_errors():
+    scores = []
+    for seed, planet in enumerate([(3, 40, 5.5), (4, 359.5, 6.5), (4.5, 200, 5.0), (3.5, 290, 6.0)]):
+        data = small(40, 55, planets=(planet,), seed=seed)
+        fit = hci.fit({"data": data}, planet[0] + 0.2, planet[1] + 3, n_components=5, trials=8)
+        misses = [
+            float(fit[name]) - true
+            for name, true in zip(("separation", "position_angle", "contrast"), planet, strict=True)
+        ]
+        misses[1] = (misses[1] + 180) % 360 - 180
+        errors = [float(fit[f"{name}_error"]) for name in ("separation", "position_angle", "contrast")]
+        assert np.less(errors, [0.1, 2, 0.3]).all()
+        scores += np.divide(misses, errors).tolist()
+    assert np.abs(scores).max() < 3.5 and 0.4 < np.std(scores) < 1.8
+
+
+def test_the_fitted_table_removes_the_planet(tmp_path, cli):
+    data = {**small(40, 51, planets=((4, 120, 6),)), "transmission": {"separation_px": [0], "transmission": [0.5]}}
+    run = write_run(tmp_path, data)
+    status, out, _ = cli("fit", run, "--separation", 4.1, "--position-angle", 118, "--trials", 2)
+    assert status == 0 and tomllib.loads(out)["data"]["companions"][0]["contrast"] == pytest.approx(5.25, abs=0.25)
+    run.write_text(run.read_text() + out)
+    assert (hci.detect(run, 4, 120)["significance"] < 2).all()

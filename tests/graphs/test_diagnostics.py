@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from scipy import ndimage, stats
+from support import small
+
+import hcitasks as hci
+from hcitasks.kernels import geometry
+
+
+def of_noise(cube):
+    """Residuals of frames that hold nothing but the given noise, with a rotation too small to smear it."""
+    data = {**small(len(cube), 61), "cube": cube, "angles": np.linspace(0, 1e-3, len(cube))}
+    return hci.reduce(hci.observation(**data), algorithm="cadi")
+
+
+@pytest.mark.parametrize("width", [1.0, 2.0])
+def test_the_correlation_width_of_filtered_noise(width, recwarn):
+    noise = np.random.default_rng(0).normal(size=(120, 61, 61))
+    found = hci.diagnose(
+        of_noise(ndimage.gaussian_filter(noise, width * 4.2 / 2.355 / np.sqrt(2), axes=(1, 2))), separations=[2, 4]
+    )
+    np.testing.assert_allclose(found["correlation_width"], width, rtol=0.08)
+    assert any("not independent" in str(w.message) for w in recwarn) == (width > 1.5)
+    assert found["psf_profile"].sel(lag=2) == pytest.approx(0.535, abs=0.02)  # an Airy pattern at 0.476 FWHM
+
+
+@pytest.mark.parametrize("noise", ["gaussian", "laplace"])
+def test_quantile_plots_prefer_the_true_noise(noise):
+    residuals, rng = of_noise(np.random.default_rng(0).normal(size=(24, 61, 61))), np.random.default_rng(1)
+    residuals["residual"].data = (rng.normal if noise == "gaussian" else rng.laplace)(size=(1, 61, 61))
+    found = hci.diagnose(residuals, separations=[4, 6]).isel(n_components=0)
+    assert (found["qq_r_squared"].idxmax("noise") == noise).all()
+    pixels = residuals["residual"].values[0][np.abs(geometry.polar_pixels(61)[0] - 6 * 4.2) <= 2.1]
+    fit = stats.pearsonr(np.sort(pixels), stats.norm.ppf((np.arange(len(pixels)) + 0.5) / len(pixels)))[0] ** 2
+    assert found["qq_r_squared"].sel(noise="gaussian", separation=6) == pytest.approx(fit, abs=1e-9)
+    assert found["shapiro_n"].values.tolist() == [25, 37]
+    assert 0.2 < found["shapiro_power"][0] < found["shapiro_power"][1] < 0.5
+
+
+def test_stim_is_the_mean_over_the_scatter_of_the_derotated_frames():
+    data = small(30, planets=((3, 100, 5),))
+    frames = data["cube"] - np.median(data["cube"], axis=0)
+    turned = np.array(
+        [ndimage.rotate(f, -a, reshape=False, mode="mirror") for f, a in zip(frames, data["angles"], strict=True)]
+    )
+    found = hci.search(hci.reduce(hci.observation(**data), algorithm="cadi"))
+    inside = geometry.inscribed(41)
+    np.testing.assert_allclose(
+        found["stim_map"].values[0, inside], (turned.mean(axis=0) / turned.std(axis=0))[inside], atol=1e-3
+    )
+
+
+def test_search_lists_each_planet_once():
+    found = hci.search(hci.reduce(hci.observation(**small(60, 71, planets=((4, 100, 6), (6.5, 300, 7))))))
+    places = sorted(zip(found["candidate_separation"].values, found["candidate_position_angle"].values, strict=True))
+    np.testing.assert_allclose(places, [(4, 100), (6.5, 300)], rtol=0.02)

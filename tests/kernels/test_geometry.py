@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from photutils.aperture import CircularAperture
+from scipy import ndimage
+
+from hcitasks.kernels import geometry, injection, photometry, psf, splines
+from hcitasks.kernels.derotation import derotate, derotate_many
+
+
+def gaussian(shape, x, y, fwhm, fwhm_y=None):
+    rows, columns = np.indices(shape)
+    return np.exp2(-4 * ((columns - x) ** 2 / fwhm**2 + (rows - y) ** 2 / (fwhm_y or fwhm) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("star", "shape", "radius", "side"),
+    [
+        ((51, 51), (101, 101), None, 99),
+        ((49.5, 49.5), (100, 100), None, 100),
+        ((50, 50), (100, 100), None, 99),
+        ((51, 51), (101, 101), 20, 41),
+        ((49.5, 49.5), (100, 100), 20, 40),
+        ((30, 10.3), (40, 80), None, 21),
+    ],
+)
+def test_field_side(star, shape, radius, side):
+    assert geometry.field_around(star, shape, radius).side == side
+
+
+@given(st.floats(4, 35), st.floats(4, 55), st.none() | st.floats(3, 30))
+def test_field_fits_the_frames_with_the_star_near_its_middle(x, y, radius):
+    field = geometry.field_around((x, y), (60, 40), radius)
+    assert np.zeros((60, 40))[field.window].shape == (field.side, field.side)
+    assert np.abs(np.subtract(field.star, geometry.middle(field.side))).max() <= 0.5 + 1e-9
+    assert np.allclose(np.add(field.star, (field.x0, field.y0)), (x, y))
+
+
+def test_north_is_up_and_east_is_left():
+    assert np.allclose(geometry.locate(21, 5, 0), (10, 15))
+    assert np.allclose(geometry.locate(21, 5, 90), (5, 10))
+
+
+@given(st.floats(-720, 720), st.floats(1, 170), st.integers(0, 99))
+def test_rotation_ignores_wrapping_and_order(start, span, seed):
+    rng = np.random.default_rng(seed)
+    angles = rng.permutation(start + np.linspace(0, span, 9)) + 360 * rng.integers(-2, 3, 9)
+    assert geometry.rotation(angles) == pytest.approx(span)
+
+
+@given(st.floats(8, 13), st.floats(8, 13), st.floats(0.3, 6))
+def test_apertures_are_those_of_photutils(x, y, radius):
+    image = np.random.default_rng(0).normal(size=(22, 22))
+    expected = np.sum(CircularAperture((x, y), radius).to_mask(method="exact").to_image(image.shape) * image)
+    assert photometry.flux_at(image[None], (x, y), radius)[0] == pytest.approx(expected, abs=1e-6)
+    assert photometry.aperture_matrix(np.array([x]), np.array([y]), radius, 22) @ image.ravel() == pytest.approx(
+        expected, abs=1e-6
+    )
+
+
+def test_an_aperture_is_invalid_only_if_it_touches_nan_or_the_edge():
+    image = np.ones((1, 9, 9))
+    image[0, 4, 5] = np.nan
+    assert photometry.flux_at(image, (4, 4), 0.5) == pytest.approx(np.pi / 4)
+    assert np.isnan([photometry.flux_at(image, place, 0.5) for place in ((4.1, 4), (-0.1, 3))]).all()
+
+
+@given(st.floats(-3, 43), st.floats(10, 30))
+def test_an_injected_gaussian_is_the_gaussian_at_that_place(x, y):
+    frames = np.zeros((1, 41, 41))
+    injection.add_psf(frames, gaussian((25, 25), 12, 12, 4.2), np.array([[x], [y]]), 3.0)
+    assert np.abs(frames[0] - 3 * gaussian((41, 41), x, y, 4.2)).max() < 3 * 5e-4  # a cubic spline errs by 2e-3
+
+
+@pytest.mark.parametrize(
+    ("shape", "x", "y", "fwhm"),
+    [((31, 31), 15, 15, 4.2), ((30, 36), 12.3, 17.6, 4.2), ((16, 16), 8, 8, 2), ((120, 120), 60, 59.5, 20.75)],
+)
+def test_psf_fit_and_centring(shape, x, y, fwhm):
+    image = gaussian(shape, x, y, 0.9 * fwhm, 1.1 * fwhm)
+    fit = psf.fit_psf(image)
+    assert (fit.x, fit.y, fit.fwhm) == pytest.approx((x, y, fwhm), abs=1e-5)
+    square = psf.centred(image, fit, 200)
+    assert np.abs(square - gaussian(square.shape, *[len(square) // 2] * 2, 0.9 * fwhm, 1.1 * fwhm)).max() < 2e-3
+
+
+def test_moffat_fit():
+    radius = geometry.polar_pixels(41)[0]
+    assert psf.fit_psf((1 + (radius / 3) ** 2) ** -2.5, "moffat").fwhm == pytest.approx(6 * np.sqrt(2**0.4 - 1))
+
+
+def test_spline_matrices_are_scipys_cubic_spline():
+    rng = np.random.default_rng(1)
+    image, (x, y) = rng.normal(size=(15, 15)), rng.uniform(-1, 15, (2, 300))
+    ours = splines.sampler(x, y, 15, 4) @ splines.coefficients(image.astype(np.float32)[None], 4)
+    np.testing.assert_allclose(ours[:, 0], ndimage.map_coordinates(image, [y, x], order=3, mode="mirror"), atol=2e-5)
+
+
+def test_derotation_brings_a_track_to_its_position_angle():
+    angles, star, valid = np.array([-30.0, 10, 200]), (15.3, 14.6), geometry.inscribed(31)
+    frames = np.array([gaussian((31, 31), x, y, 5) for x, y in injection.track(star, 7, 40, angles).T])
+    expected = gaussian((31, 31), *geometry.locate(31, 7, 40), 5)[valid]
+    assert np.abs(derotate(frames, angles, star, valid) - expected).max() < 5e-3
+    many = np.array(list(derotate_many(frames.reshape(3, 1, -1).astype(np.float32), angles, star, valid)))
+    np.testing.assert_allclose(many[..., 0], derotate(frames, angles, star, valid), atol=1e-5)

@@ -1,0 +1,114 @@
+"""The examples of the manual and the workflows, and the shape of the package."""
+
+import ast
+import doctest
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pytest
+import xarray as xr
+from support import REPO, shell, small, write_run
+
+import hcitasks as hci
+from hcitasks.drivers import cli as command_line
+from hcitasks.drivers import thresholds
+from hcitasks.edges import runfile
+from hcitasks.edges.settings import TABLES
+
+PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch):
+    """Python runs, commands parse, run-file tables validate, and links lead somewhere."""
+    monkeypatch.chdir(tmp_path)
+    write_run(tmp_path, {**small(30, 51, planets=((4, 120, 6),)), "pixel_scale": 0.027})
+    scope = {"__name__": "__main__"}
+    for code in blocks(page, "python"):
+        exec(code, scope)
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if line.startswith("hcitasks "):
+            command_line.app.parse_args(shlex.split(line, comments=True)[1:], exit_on_error=False)
+    for text in blocks(page, "toml"):
+        runfile.load("run.toml", {name: table for name, table in tomllib.loads(text).items() if name in TABLES})
+    links = [link for link in re.findall(r"\]\(([^)#]+)", page.read_text()) if "://" not in link]
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_docstring_examples():
+    assert doctest.testmod(thresholds) == (0, 2)
+
+
+def test_the_demo(tmp_path):
+    done = shell("demo", cwd=tmp_path)
+    assert (
+        done.returncode == 0
+        and "Report: demo/report.html" in done.stdout
+        and "Dashboard: http://127.0.0.1" in done.stderr
+    )
+    results = xr.load_dataset(tmp_path / "demo" / "results.nc")
+    assert results.sizes["candidate"] == 0 and results["best_limit"].sel(separation=slice(4, None)).notnull().all()
+
+
+def test_the_star_and_survey_workflows(tmp_path):
+    write_run(tmp_path)
+    shutil.copy(REPO / "workflows" / "star" / "run.toml", tmp_path)
+    assert hci.run(tmp_path / "run.toml", tmp_path / "star")["best_limit"].notnull().any()
+    survey = shutil.copytree(REPO / "workflows" / "survey", tmp_path / "survey", ignore=shutil.ignore_patterns("stars"))
+    subprocess.run([sys.executable, survey / "simulate_stars.py", "2"], check=True)
+    assert hci.survey(survey / "survey.toml", tmp_path / "out")["target"].values.tolist() == ["star-1", "star-2"]
+
+
+def test_the_plugin_workflow_loads(tmp_path, cli):
+    """`make bench` runs it, in an environment that has VIP."""
+    write_run(tmp_path)
+    shutil.copytree(REPO / "workflows" / "plugin", tmp_path, dirs_exist_ok=True)
+    assert "algorithms.py:vip_pca" in cli("check", tmp_path / "run.toml")[1]
+
+
+def test_the_paper(tmp_path):
+    subprocess.run(
+        [sys.executable, "-W", "error", REPO / "workflows" / "paper", "--small", "--out", tmp_path], check=True
+    )
+    page = (tmp_path / "paper.html").read_text()
+    assert page.count("<img") == 11 and "T = 11.2 and 5.6" in page and " nan " not in page
+
+
+def test_every_public_name_is_there_and_in_the_manual():
+    page = (REPO / "docs" / "python.md").read_text()
+    assert [name for name in hci.__all__ if not (getattr(hci, name).__doc__ and name in page)] == []
+
+
+FORBIDDEN = {
+    "kernels": {
+        "graphs",
+        "edges",
+        "drivers",
+        "dask",
+        "distributed",
+        "xarray",
+        "astropy",
+        "zarr",
+        "pathlib",
+        "pydantic",
+    },
+    "graphs": {"edges", "drivers", "distributed", "astropy", "zarr", "pathlib", "pydantic"},
+    "edges": {"kernels", "drivers", "distributed", "scipy"},
+}
+
+
+@pytest.mark.parametrize("layer", FORBIDDEN)
+def test_imports_point_one_way(layer):
+    for path in (REPO / "hcitasks" / layer).rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        names = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+        names |= {node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)}
+        assert not {name.split(".")[0] for name in names} & FORBIDDEN[layer], path

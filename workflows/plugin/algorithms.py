@@ -1,0 +1,21 @@
+"""Your own algorithm is a plain function. These two show both things that it may return."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def textbook_pca(cube: NDArray[Any], angles: NDArray[Any], n_components: int) -> NDArray[Any]:
+    """Returns residual frames, which hcitasks derotates and combines. It is called once for each count."""
+    data = (cube - cube.mean(axis=0)).reshape(len(cube), -1)
+    components = np.linalg.svd(data, full_matrices=False)[2][:n_components]
+    return (data - data @ components.T @ components).reshape(cube.shape)
+
+
+def vip_pca(cube: NDArray[Any], angles: NDArray[Any], components: list[int], collapse: str = "mean") -> NDArray[Any]:
+    """Returns a finished residual for each count. It needs `pip install vip-hci`, and odd frames."""
+    from vip_hci.psfsub import pca
+
+    options = {"scaling": "temp-mean", "imlib": "skimage", "interpolation": "bicubic", "verbose": False}
+    return np.array([pca(cube, angles, ncomp=count, collapse=collapse, **options) for count in components])
