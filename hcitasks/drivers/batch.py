@@ -11,6 +11,7 @@ import math
 import os
 import re
 import shlex
+import signal
 import socket
 import subprocess
 import sys
@@ -26,7 +27,6 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import dask
-import dask_jobqueue
 import distributed
 from dask.utils import parse_bytes
 
@@ -51,6 +51,16 @@ _DEFAULT_WORKERS, _DEFAULT_MEMORY = 10, "4GB"
 _TASKS_PER_THREAD = 4
 _IDLE = 30.0  # seconds that a spare job is kept
 _STILLBORN = 3  # jobs in a row that may end without connecting
+
+
+def _jobqueue() -> Any:
+    """Importing dask-jobqueue makes Ctrl-C exit quietly with status 0. That is undone."""
+    handler = signal.getsignal(signal.SIGINT)
+    import dask_jobqueue
+
+    if signal.getsignal(signal.SIGINT) is not handler:
+        signal.signal(signal.SIGINT, handler)
+    return dask_jobqueue
 
 
 def _setting(system: str, name: str) -> Any:
@@ -120,7 +130,7 @@ def batch_cluster(system: str, out: Path | None) -> Iterator[Any]:
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}))
         try:
-            cluster = getattr(dask_jobqueue, _SYSTEMS[system][0])(
+            cluster = getattr(_jobqueue(), _SYSTEMS[system][0])(
                 **job_options(system),
                 security=True,
                 shared_temp_directory=stack.enter_context(
@@ -138,9 +148,10 @@ def batch_cluster(system: str, out: Path | None) -> Iterator[Any]:
         try:
             yield cluster
         finally:
-            for key_file in vars(cluster).values():  # dask-jobqueue leaves them open
-                if hasattr(key_file, "file"):
-                    key_file.close()
+            for name in {"_job_ca_file", "_job_cert", "_job_key"} & set(
+                vars(cluster)
+            ):  # dask-jobqueue leaves them open
+                getattr(cluster, name).close()
 
 
 @dataclass

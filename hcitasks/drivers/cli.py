@@ -25,6 +25,7 @@ app = App(
     version=hci.__version__,
     default_parameter=Parameter(negative=()),
     result_action="return_value",
+    suppress_keyboard_interrupt=False,
 )
 
 Out = Annotated[Path, Parameter(help="A new or empty folder, or that of an earlier run.")]

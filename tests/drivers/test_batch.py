@@ -5,6 +5,8 @@ import re
 import shlex
 import shutil
 import signal
+import socket
+import ssl
 import stat
 import subprocess
 import sys
@@ -15,6 +17,7 @@ import dask
 import pytest
 import xarray as xr
 import yaml
+from distributed import Client
 from support import REPO, assert_same, chunk_files, gated_run, shell, started, unavailable, wait_for, write_run
 
 import hcitasks as hci
@@ -39,7 +42,8 @@ def test_job_scripts_from_the_example_settings(system, tmp_path, monkeypatch):
         dask.config.set({f"jobqueue.{system}.{key}": value for key, value in site.items()}),
         batch.batch_cluster(system, tmp_path / "a b; $(touch x)") as cluster,
     ):
-        script = cluster.job_script()
+        with Client(cluster):  # which has the certificate
+            script = cluster.job_script()
         key = Path(re.search(r"--tls-key (\S+?)['\"\s]", script)[1])
         assert stat.S_IMODE(key.stat().st_mode) == 0o600 and stat.S_IMODE(key.parent.stat().st_mode) == 0o700
         assert cluster.dashboard_link.startswith("http://127.0.0.1:")
@@ -97,6 +101,18 @@ def jobs(environment, states="PENDING,RUNNING"):
     return subprocess.check_output(["squeue", "-h", "-o", "%i", "-t", states], env=environment, text=True).split()
 
 
+def greeting_without_a_certificate(port):
+    """Dask greets a client that it accepts. This one trusts any scheduler, so only the scheduler can refuse."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    with socket.create_connection(("127.0.0.1", port), timeout=20) as connection:
+        try:
+            with context.wrap_socket(connection) as secured:
+                return secured.recv(8)
+        except (ssl.SSLError, ConnectionError):
+            return b""
+
+
 def test_slurm_refuses_strangers_and_replaces_cancelled_jobs(slurm, tmp_path):
     run, gate, expected = gated_run(tmp_path)
     with started(
@@ -104,12 +120,14 @@ def test_slurm_refuses_strangers_and_replaces_cancelled_jobs(slurm, tmp_path):
     ) as driver:
         wait_for(lambda: len(chunk_files(tmp_path / "out")) >= 3 and len(jobs(slurm, "RUNNING")) == 2)
         address = re.search(r"Scheduler: (tls://127.0.0.1:\d+)", (tmp_path / "log").read_text())[1]
-        for target, security in ((address.replace("tls", "tcp"), None), (address, "Security.temporary()")):
-            code = f"from distributed import *; Client({target!r}, timeout=2, security={security})"
-            refused = subprocess.run(
-                [sys.executable, "-c", code], capture_output=True, text=True, timeout=60, check=False
-            )
-            assert re.search("Timed out|certificate", refused.stderr) and refused.returncode
+        plain = subprocess.run(
+            [sys.executable, "-c", f"import distributed; distributed.Client('tcp{address[3:]}', timeout=2)"],
+            capture_output=True,
+            timeout=60,
+            check=False,
+        )
+        assert plain.returncode and re.search(b"Timed out|CommClosedError", plain.stderr)
+        assert greeting_without_a_certificate(int(address.rsplit(":")[-1])) == b""
         first = jobs(slurm)
         subprocess.run(["scancel", *first], env=slurm, check=True)
         wait_for(lambda: set(jobs(slurm, "RUNNING")) - set(first))
@@ -145,7 +163,7 @@ def test_waiting_in_the_queue_is_said_and_ctrl_c_cancels_the_jobs(slurm, tmp_pat
         wait_for(lambda: "Waiting in the slurm queue" in (tmp_path / "log").read_text())
         assert 1 < len(jobs(slurm)) < 10  # no more than so small a run can use
         driver.send_signal(signal.SIGINT)
-        assert driver.wait(60) == 1
+        assert driver.wait(60) == 1, (tmp_path / "log").read_text()
     assert jobs(slurm) == []
 
 

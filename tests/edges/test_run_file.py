@@ -238,7 +238,7 @@ def test_check_states_what_it_understood(tmp_path, cli):
         "41 x 41",
         "80.0 degrees",
         "x = 20, y = 20",
-        "fits 4.",
+        "4.200 px used; the PSF fits 3.9",
         "Planets:      12",
         "Time",
         "Memory",

@@ -94,6 +94,7 @@ def test_the_high_pass_removes_a_halo_and_costs_throughput():
         "reference": np.random.default_rng(0).normal(size=(2, 41, 41)),
         "psf": np.exp2(-4 * (RADIUS / 4.2) ** 2),
     }
-    np.testing.assert_allclose(
-        numbers(untouched, algorithm="rdi", components=1, high_pass=2)["throughput"], 0.79, atol=0.02
+    whole, kept = (
+        numbers(untouched, algorithm="rdi", components=1, high_pass=width)["throughput"] for width in (None, 2)
     )
+    np.testing.assert_allclose(kept / whole, 0.8, atol=0.02)

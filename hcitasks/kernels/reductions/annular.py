@@ -156,7 +156,7 @@ class FastAnnular(Batched):
             )
             for weights, f in zip(out, fluxes, strict=True):
                 weights[frames] += f * linear + f * f * square
-                exact = frames[(abs(f) * turn + f * f * more_turn > _MIXING) | (f * f * rivalry > 1)]
+                exact = frames[(abs(f) * turn + f * f * more_turn > _MIXING) | (f * f * rivalry > _MIXING)]
                 if len(exact):
                     weights[exact] = _Solution.of(self.grams[i] + f * cross + f * f * own, libraries, exact).weights(
                         counts
