@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import io
 import json as json_module
 import signal
 import sys
@@ -311,6 +312,8 @@ def main() -> NoReturn:
         with contextlib.suppress(AttributeError):
             if signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:  # nohup stays in force
                 signal.signal(getattr(signal, name), _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale cannot show
     gc.set_threshold(50_000)  # imports make many lasting objects, which the collector would walk again and again
     code = invoke(sys.argv[1:])
     gc.freeze()

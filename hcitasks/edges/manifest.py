@@ -114,7 +114,9 @@ def _from_csv(path: Path) -> list[Target]:
     )
     header = [] if top is None else [tables.key(cell) for cell in rows[top][1]]
     rows = rows[(len(before_data) if top is None else top + 1) :]
-    rows = [(n, cells) for n, cells in rows if [tables.key(cell) for cell in cells] != header]
+    rows = [
+        (n, cells) for n, cells in rows if [tables.key(cell) for cell in cells] != header and not tables.is_units(cells)
+    ]
     width = max((len(cells) for _, cells in rows), default=0)
     by_content = (i for i in range(width) if any(cells[i:] and cells[i].lower().endswith(".toml") for _, cells in rows))
     file_column = next(by_content, next((i for i, name in enumerate(header) if name in _FILE_COLUMNS), None))
@@ -132,6 +134,9 @@ def _from_csv(path: Path) -> list[Target]:
         hint = did_you_mean(header[i].split(".")[-1], keys, 0.7)
         text = f"{path}: the column {header[i]!r} is no run-file key, and was ignored.{hint}"
         warnings.warn(text, DataWarning, stacklevel=2)
+    tables.check_marks(
+        path, [(n, [c for i, c in enumerate(cells) if settings.get(i)]) for n, cells in rows], strict=True
+    )
     targets = []
     for n, cells in rows:
         if len(cells) > max(len(header), 1):

@@ -38,7 +38,7 @@ def _angle_column(source: str, table: NumberTable, selector: str | None) -> tupl
         pairs = [(name, column) for i, (name, column) in enumerate(pairs) if key(selector) in (name, str(i))]
     elif len(table.columns[0]) == 1:
         return "", np.concatenate(table.columns)
-    elif len(pairs) > 1:
+    elif len(pairs) > 1 or pairs[0][0] in _INDEX_NAMES:
         named = [pair for pair in pairs if re.sub(r"_(deg|degrees?|rad|radians?)$", "", pair[0]) in _ANGLE_NAMES]
         pairs = named or [pair for pair in pairs if not (counts_up(pair[1]) or pair[0] in _INDEX_NAMES)]
     if len(pairs) != 1:
@@ -98,9 +98,10 @@ def read_transmission(source: Any) -> tuple[NDArray[np.float64], str, NDArray[np
             f"of one length, but has {', '.join(filter(None, columns)) or 'no header'}. Name them so in its first row."
         )
     separations, values = columns[f"separation_{units[0]}"], columns["transmission"]
-    if not ((values >= 0) & (values <= 1.2) & (separations >= 0)).all():
+    if not ((values >= 0) & (values <= 1.2) & (separations >= 0) & np.isfinite(separations)).all():
         raise InputError(
-            f"{name}: separations must not be negative, and the transmission must lie between 0 and 1. Divide "
+            f"{name}: separations must be finite and not negative, and the transmission must lie between 0 and 1. "
+            "Divide "
             "percentages by 100."
         )
     separations, values = np.unique([separations, values], axis=1)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,13 +16,33 @@ from .text import read_text
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE)
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
 
+_UNIT = re.compile(r"|[\[(].*[\])]|deg(rees?)?|rad|mas|arcsec|px|fwhm|s|%|-|1|units?", re.IGNORECASE)
+
 Line = tuple[int, str]
 
 
 def number(cell: str) -> float | None:
     """The cell's value, with a decimal point or comma, or None if it is not a number."""
-    cell = cell.strip().lstrip("'").replace("\u2212", "-").removesuffix("°")
+    cell = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("\u2212", "-").removesuffix("°")
     return float(cell.lower().replace(",", ".").replace("d", "e")) if _NUMBER.fullmatch(cell) else None
+
+
+def check_marks(path: Path, rows: list[tuple[int, list[str]]], *, strict: bool = False) -> None:
+    """Refuse a number such as 1,200 where others use the other mark for decimals, or with ``strict`` anywhere."""
+    numbers = [(n, cell) for n, cells in rows for cell in cells if number(cell) is not None]
+    doubtful = [(n, cell) for n, cell in numbers if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell)]
+    decimal = {mark for _, cell in set(numbers) - set(doubtful) for mark in ".," if mark in cell}
+    for n, cell in doubtful:
+        if cell[-4] not in decimal and (decimal or (strict and cell[-4] == ",")):
+            raise InputError(
+                f"{path}, line {n}: {cell!r} may have a decimal mark or a thousands separator. Write it without "
+                "separators, and with a decimal point."
+            )
+
+
+def is_units(cells: list[str]) -> bool:
+    """Whether a row, under a header, only gives units."""
+    return all(_UNIT.fullmatch(cell) for cell in cells)
 
 
 def key(name: str) -> str:
@@ -96,21 +117,27 @@ def read_numbers(path: Path, what: str) -> NumberTable:
     rows = [(n, line.split("#")[0]) for n, line in lines if not is_comment(line)]
     delimiter = _numeric_delimiter(path, [line for _, line in rows])
     try:
-        values = [[number(cell) for cell in split(line, delimiter)] for _, line in rows]
+        cells = [(n, split(line, delimiter)) for n, line in rows]
     except csv.Error as error:
         raise InputError(f"{path}: cannot read the {what} ({error}). Save it as CSV.") from None
-    shapes = [tuple(i for i, value in enumerate(row) if value is not None) for row in values]
+    shapes = [tuple(i for i, cell in enumerate(row) if number(cell) is not None) for _, row in cells]
     if not any(shapes):
         raise InputError(f"{path}: the {what} holds no numbers. Write plain numbers, one row to a line.")
     usual = Counter(shape for shape in reversed(shapes) if shape).most_common(1)[0][0]
     first = shapes.index(usual)
+    # A row just above that starts like data is data with a fault, and no header.
+    while (
+        first and usual[0] in shapes[first - 1] and (len(usual) > 1 or len(cells[first - 1][1]) == len(cells[first][1]))
+    ):
+        first -= 1
     for (n, line), shape in zip(rows[first:], shapes[first:], strict=True):
         if shape != usual:
             raise InputError(
                 f"{path}, line {n}: {line.strip()[:80]!r} lacks the numbers that the other rows have. Mend or remove "
                 "it."
             )
-    above = [line.lstrip("#%/ ") for n, line in lines if n < rows[first][0]][-1:]
-    header = split(above[0], delimiter) if above else []
+    check_marks(path, cells[first:])
+    above = [split(line.lstrip("#%/ "), delimiter) for n, line in lines if n < rows[first][0]]
+    header = above[-2] if len(above) > 1 and is_units(above[-1]) else above[-1] if above else []
     names = [key(header[i]) if i < len(header) else "" for i in usual]
-    return NumberTable(names, [np.array([row[i] for row in values[first:]], float) for i in usual])
+    return NumberTable(names, [np.array([number(row[i]) for _, row in cells[first:]], float) for i in usual])

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import agreement
+import calibration
 import psutil
 import speed
 import threadpoolctl
@@ -14,7 +15,10 @@ PARTS = {
     part.__name__: part
     for part in (speed.tutorial, speed.scaling, speed.paper, speed.wide, speed.laplace, speed.efficiency, speed.survey)
 }
-PARTS |= {part.__name__: part for part in (agreement.median, agreement.reductions, agreement.checkpoint)}
+PARTS |= {
+    part.__name__: part
+    for part in (agreement.median, agreement.reductions, agreement.checkpoint, calibration.calibration)
+}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))

@@ -35,6 +35,7 @@ DIRECTIVES = {
 @pytest.mark.parametrize("system", DIRECTIVES)
 def test_job_scripts_from_the_example_settings(system, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
+    batch._jobqueue()  # its defaults have to be in place before some are replaced for a while
     site = yaml.safe_load((REPO / "deploy" / f"{system}.yaml").read_text())["jobqueue"][system] | {
         "scheduler-options": {"host": "127.0.0.1"}
     }

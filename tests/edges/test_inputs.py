@@ -136,6 +136,7 @@ def test_unreadable_cubes(tmp_path, write, words):
         'file,airmass,PARANG\na.fits,1.1,"-1,5"\nb.fits,1.2,"2,25"\nc.fits,1.3,30\n',
         "1\t\u22121.5\n2\t2.25\n3\t3e1\n",
         "-1.5, 2.25, 30\n",
+        "airmass,parang\n-,[deg]\n1.1,-1.5\n1.2,2.25\n1.3,30\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -151,6 +152,8 @@ def test_angles_as_text(tmp_path, text, encoding):
         ("0,5\n1,7\n2,9\n", "Add a header"),
         ("1.5\n2.5\nn/a\n4\n", "line 3"),
         ("\n", "empty"),
+        ("frame,pa\n0,n/a\n1,2.5\n2,3.5\n", "line 2"),
+        ("frame,pa\n0,\n1,\n2,\n", "which column"),
     ],
 )
 def test_ambiguous_angles(tmp_path, text, words):
@@ -194,6 +197,7 @@ def test_transmission_tables(tmp_path, text):
     [
         ("separation,transmission\n0,0.2\n1,1\n", "separation_fwhm"),
         ("separation_px,transmission\n0,20\n1,99\n", "percent"),
+        ('separation_mas,transmission\n0,0.2\n"1,200",1\n', "thousands"),
     ],
 )
 def test_bad_transmission_tables(tmp_path, text, words):

@@ -138,6 +138,7 @@ def test_csv_columns_override_keys(tmp_path):
     [
         ("m.csv", "x/a/run.toml\ny/a/run.toml\n", "share the name 'a'"),
         ("m.csv", "target,run_file\n", "no targets"),
+        ("m.csv", 'run_file,psf_scale\na/run.toml,"623,391"', "thousands"),
         ("m.toml", 'targets = ["none/*/run.toml"]', "no file matches"),
         ("m.toml", 'targets = ["a/run.toml"]\n[statistics]\nsigmas = 5', "Did you mean 'sigma'"),
     ],
