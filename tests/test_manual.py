@@ -71,7 +71,7 @@ def test_the_plugin_workflow_loads(tmp_path, cli):
     """`make bench` runs it, in an environment that has VIP."""
     write_run(tmp_path)
     shutil.copytree(REPO / "workflows" / "plugin", tmp_path, dirs_exist_ok=True)
-    assert "algorithms.py:vip_pca" in cli("check", tmp_path / "run.toml")[1]
+    assert "algorithms:vip_pca" in cli("check", tmp_path / "run.toml")[1]
 
 
 def test_the_paper(tmp_path):

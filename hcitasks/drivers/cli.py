@@ -203,7 +203,8 @@ def survey(
         performance_report=performance_report,
         **where,
     )
-    print(f"{limits.sizes['target']} targets done, {limits.attrs['failed']} failed.\nReport: {out / 'report.html'}")
+    counts = "{warned} with warnings; {failed} failed; {candidates} candidate(s)".format(**limits.attrs)
+    print(f"{limits.sizes['target']} targets done, {counts}.\nReport: {out / 'report.html'}")
     return 1 if limits.attrs["failed"] else 0
 
 

@@ -174,6 +174,10 @@ def outline(data: Data, field_radius: Any = None) -> Outline:
     )
 
 
+def _listing(frames: list[int]) -> str:
+    return ", ".join(map(str, frames[:10])) + (", ..." if len(frames) > 10 else "")
+
+
 def _scan(frames: Frames, chosen: Array, field: geometry.Field, notes: list[str]) -> tuple[Reader, cleaning.Census]:
     """Drop the unusable frames, and find the bad pixels and the digest of the rest."""
     dtype = np.float64 if frames.precise and len(chosen) * field.side**2 < 2**26 else np.float32
@@ -191,9 +195,9 @@ def _scan(frames: Frames, chosen: Array, field: geometry.Field, notes: list[str]
         dropped += reader.chosen[~census.usable].tolist()
         reader = replace(reader, chosen=reader.chosen[census.usable])
     if dropped:
-        listing = ", ".join(map(str, sorted(dropped)[:10])) + (", ..." if len(dropped) > 10 else "")
         notes.append(
-            f"Dropped {len(dropped)} blank or largely NaN frame(s) of {frames.what}, with their angles: {listing}."
+            f"Dropped {len(dropped)} blank or largely NaN frame(s) of {frames.what}, with their angles: "
+            f"{_listing(sorted(dropped))}."
         )
     if census.good.mean() < 0.05:
         raise InputError(
@@ -202,6 +206,12 @@ def _scan(frames: Frames, chosen: Array, field: geometry.Field, notes: list[str]
         )
     if not census.good.all():
         notes.append(f"Masked {np.count_nonzero(~census.good)} pixel(s) of {frames.what} that are NaN, or always zero.")
+    if census.patchy.any():
+        notes.append(
+            f"NaN regions that only some frames of {frames.what} have "
+            f"({_listing(reader.chosen[census.patchy].tolist())}) were masked in all, which costs depth. Fill them, or "
+            "leave those frames out with frames."
+        )
     if census.lone:
         notes.append(f"Filled {census.lone} lone NaN value(s) of {frames.what} from their neighbours.")
     return replace(reader, digest=sha.hexdigest()), census
@@ -273,6 +283,11 @@ def observe(shape: Outline) -> xr.Dataset:
         notes.append(
             f"The star's halo is centred near ({x:.1f}, {y:.1f}), away from star_center {shape.star_center}. Check it "
             "(zero-based x, y)."
+        )
+    if shape.psf.max() < 0.3 * (halo := np.sort(census.mean, axis=None)[-9] - np.median(census.mean)):
+        notes.append(
+            f"The scaled PSF peaks at {shape.psf.max():.3g}, below the star's own light in the frames ({halo:.3g}). "
+            "Check psf_scale."
         )
     attrs = {
         "name": data.name,

@@ -122,7 +122,7 @@ def counts_of(
 
 def check_inside(separation: float, side: int, fwhm: float, mask_radius: float, radius: float = 0.5) -> None:
     """Refuse a separation in px at which a measurement of this radius would leave the field or touch the mask."""
-    outermost, innermost = geometry.middle(side) - radius - 0.75, mask_radius and mask_radius + radius
+    outermost, innermost = geometry.middle(side) - radius - 0.75, mask_radius and mask_radius + radius + 0.75
     if separation > outermost:
         raise InputError(
             f"The separation {separation / fwhm:.4g} FWHM ({separation:.4g} px) is outside the field, which can be "
@@ -132,7 +132,19 @@ def check_inside(separation: float, side: int, fwhm: float, mask_radius: float, 
     if separation <= innermost:
         raise InputError(
             f"The separation {separation / fwhm:.4g} FWHM ({separation:.4g} px) is "
-            + ("inside the mask. Raise it, or lower mask_radius." if mask_radius else "on the star. Raise it.")
+            + (
+                "inside the mask, or touches it. Raise it, or lower mask_radius."
+                if mask_radius
+                else "on the star. Raise it."
+            )
+        )
+
+
+def check_in_sector(angles: Iterable[float], sector: Any) -> None:
+    if outside := [angle for angle in angles if not geometry.in_sector(angle, sector)]:
+        raise InputError(
+            f"The position angle {outside[0]:g} is outside the sector from {sector[0]:g} to {sector[1]:g}, whose noise "
+            "says nothing about it. Change one of them."
         )
 
 
@@ -178,17 +190,15 @@ def grid_of(
         if sector is not None:
             spread = sector[0] + (np.arange(angles) + 0.5) * geometry.sector_width(sector) / angles
         angles = sorted((spread % 360).round(9).tolist())
-    if outside := [angle for angle in angles if not geometry.in_sector(angle, sector)]:
-        raise InputError(
-            f"The position angle {outside[0]:g} is outside the sector {sector}. Remove it, or give position_angles as "
-            "a count."
-        )
+    check_in_sector(angles, sector)
     return Grid((), contrasts, separations, tuple(angles))
 
 
 def advice(observation: xr.Dataset, reduction: Reduction, grid: Grid) -> Iterator[str]:
     rotation = geometry.rotation(observation["angles"].values)
-    if algorithm_of(reduction).needs_rotation and np.radians(rotation) * grid.separation[0] < 0.5:
+    if grid.separation[0] < 0.85:
+        yield f"At {grid.separation[0]:g} FWHM there are hardly any noise values. A bare number is in FWHM."
+    elif algorithm_of(reduction).needs_rotation and np.radians(rotation) * grid.separation[0] < 0.5:
         yield (
             f"There is little rotation ({rotation:.3g} degrees): inside {0.5 / np.radians(rotation):.3g} FWHM a planet "
             "moves by less than half its width, and is mostly subtracted."

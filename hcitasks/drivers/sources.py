@@ -48,6 +48,7 @@ def _place(
     given: Any = validated(_Place, {"separation": separation, "position_angle": position_angle})
     pixels = planning.pixels(given.separation, attrs, "The separation")
     planning.check_inside(pixels, side, attrs["fwhm"], mask_radius, radius)
+    planning.check_in_sector([given.position_angle], attrs.get("sector"))
     return pixels, given.position_angle % 360
 
 
@@ -57,7 +58,7 @@ def _from_image(image: Any, keywords: dict[str, Any]) -> tuple[xr.Dataset, Stati
     if "fwhm" not in geometry_keys:
         raise InputError("A residual image does not tell the PSF's width. Give fwhm, in px.")
     given: Any = validated(_Image, {"image": image, **geometry_keys})
-    with opened(given.image, "the residual", (2,), ("sci", "residual")) as array:
+    with opened(given.image, "source", (2,), ("sci", "residual")) as array:
         values = array.read().astype(float)
     ny, nx = values.shape
     if not given.star_center and not (nx % 2 and ny % 2):
@@ -164,7 +165,10 @@ def detect(
     result = diagnostics.detection(residuals, statistics, *place)
     if result["t"].isnull().all():
         planning.warn(
-            ["The test is undefined here: the source touches invalid pixels, or there are fewer than two noise values."]
+            [
+                "The test is undefined here: the source touches invalid pixels, or there are fewer than two noise "
+                "values. A bare number is in FWHM."
+            ]
         )
     return result
 

@@ -16,7 +16,7 @@ from ..graphs import residuals as residual_graph
 from ..graphs.inspecting import correlation_warnings
 from ..graphs.measuring import Statistics
 from ..graphs.residuals import Grid, Layout
-from ..graphs.variables import Summary
+from ..graphs.variables import VARIABLES, Summary
 from ..kernels.noise import portable
 from . import cluster as clusters
 from . import observing, planning
@@ -77,6 +77,7 @@ def reduce(
     ``contrasts="auto"``, which needs a first pass.
     """
     require(observation, "cube", "observation")
+    observation = in_order(observation)
     table, attrs, side = validated(settings.Reduction, reduction), observation.attrs, observation.sizes["x"]
     if table.field_radius is not None:
         raise InputError("field_radius cuts the frames as they are read. Give it to hcitasks.observation.")
@@ -114,6 +115,8 @@ def statistics_for(residuals: xr.Dataset, variable: str, keywords: Mapping[str, 
 def whole(residuals: xr.Dataset) -> xr.Dataset:
     """Undo what selecting single values or reordering does to the dimensions."""
     for dim in cost.DIMS:
+        if dim not in residuals.coords and (dim == "n_components" or "planet_residual" in residuals):
+            raise InputError(f"The residuals have lost their {dim} coordinate. Select without drop=True.")
         if dim in residuals.coords and dim not in residuals.dims:
             names = (
                 [name for name in residuals.data_vars if name != "psf"]
@@ -127,7 +130,19 @@ def whole(residuals: xr.Dataset) -> xr.Dataset:
             )
         elif dim in residuals.indexes and not residuals.indexes[dim].is_monotonic_increasing:
             residuals = residuals.sortby(dim)
-    return residuals
+    return in_order(residuals)
+
+
+def in_order(dataset: xr.Dataset) -> xr.Dataset:
+    """Undo any transposing, and refuse images that were cut so that the star is no longer in the middle."""
+    side, star = dataset.sizes["x"], dataset.attrs.get("star_center", ())
+    if side != dataset.sizes["y"] or any(abs(place - (side - 1) / 2) > 0.5 + 1e-6 for place in star):
+        raise InputError(
+            "The images have been cut, so the star's place is lost. Give field_radius to hcitasks.observation instead."
+        )
+    return dataset.assign(
+        {name: dataset[name].transpose(*VARIABLES[name][0].split()) for name in VARIABLES if name in dataset.data_vars}
+    )
 
 
 def contrast_grid(residuals: xr.Dataset, **statistics: Any) -> xr.Dataset:
@@ -140,7 +155,7 @@ def contrast_grid(residuals: xr.Dataset, **statistics: Any) -> xr.Dataset:
 
 
 def contrast_curve(residuals: xr.Dataset, **statistics: Any) -> xr.Dataset:
-    """The lazy analytic contrast curve. It needs only the two faintest contrasts. Keywords as for `contrast_grid`."""
+    """The lazy analytic contrast curve. Two faint contrasts are all that it needs. Keywords as for `contrast_grid`."""
     how = statistics_for(residuals, "planet_residual", statistics)
     return limits.curve(whole(residuals), how)
 

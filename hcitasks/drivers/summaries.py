@@ -72,7 +72,9 @@ def plan(plan: "Plan", site: "Site") -> str:
         "Field": f"{shape.field.side} x {shape.field.side} px, out to {radius / shape.fwhm:.1f} FWHM"
         + (f" ({radius * data.pixel_scale:.2f} arcsec)" if data.pixel_scale else ""),
         "Rotation": f"{rotation(angles):.1f} degrees",
-        "Star centre": f"x = {shape.star_center[0]:g}, y = {shape.star_center[1]:g} (zero-based)",
+        "Star centre": f"x = {shape.star_center[0]:g}, y = {shape.star_center[1]:g} (zero-based)"
+        + "; assumed, as star_center is not given" * (not data.star_center),
+        "North": f"up after turning each frame by {data.angle_sign:+d} x its angle {data.angle_offset:+g} degrees",
         "FWHM": f"{shape.fwhm:.3f} px used; the PSF fits {shape.fitted_fwhm:.3f} px",
         "Stellar flux": f"{plan.statistics.how.stellar_flux(shape.psf):.6g} (PSF scaled by {data.scale:.6g})",
         "Companions": f"{len(data.companions)} to remove",

@@ -129,13 +129,14 @@ def rewrite_report(out: Path) -> Path:
 
 def _row(outcome: Outcome) -> list[Any]:
     if outcome.limits is None:
-        return [outcome.name, "failed", outcome.message, "", "", ""]
+        return [outcome.name, "failed", outcome.message, "", "", "", ""]
     attrs = outcome.limits.attrs
     return [
         outcome.name,
         "done",
         "",
         outcome.limits.sizes["candidate"],
+        len(attrs["warnings"].splitlines()),
         attrs["reductions_computed"],
         attrs["reductions_reused"],
     ]
@@ -153,7 +154,12 @@ def _write(out: Path, outcomes: list[Outcome]) -> xr.Dataset:
     }
     for name in ("reductions_computed", "reductions_reused"):
         combined.attrs[name] = int(np.sum([o.limits.attrs[name] for o in outcomes if o.limits is not None]))
-    columns = ("target", "status", "message", "candidates", "reductions_computed", "reductions_reused")
+    done = [outcome.limits for outcome in outcomes if outcome.limits is not None]
+    combined.attrs |= {
+        "candidates": sum(run.sizes["candidate"] for run in done),
+        "warned": sum(bool(run.attrs["warnings"]) for run in done),
+    }
+    columns = ("target", "status", "message", "candidates", "warnings", "reductions_computed", "reductions_reused")
     with replacing(out / "survey.nc", out / "survey.csv") as [netcdf, table]:
         netcdf.write_bytes(results.netcdf_bytes(combined))
         table.write_bytes(results.csv_bytes(columns, map(_row, outcomes)))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 import xarray as xr
 from astropy.io import fits
@@ -89,5 +90,6 @@ def survey_tool_arrays(results: xr.Dataset) -> Iterator[tuple[str, bytes]]:
 
 def figure_bytes(figure: Any, kind: str) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind)
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default Type 3 fonts
+        figure.savefig(buffer, format=kind)
     return buffer.getvalue()

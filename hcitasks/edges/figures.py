@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from .report import common
 from .report.curves import MISSING, best_status
@@ -58,6 +59,10 @@ def limits_figure(results: xr.Dataset) -> Figure:
                     label=f"{label}: {MISSING[case][1]}",
                 )
     span = common.span_of(best)
+    if (status == "never_detected").any():
+        axes.axhspan(
+            span[0], span[0] + (0.02 + 0.04 * len(noises)) * (span[1] - span[0]), color="0.9", linewidth=0, zorder=0
+        )
     _dress(axes, results)
     axes.set_ylim(span[::-1])
     axes.twinx().set(yscale="log", ylim=10 ** (-0.4 * np.array(span[::-1])), ylabel="Flux ratio")
@@ -89,6 +94,7 @@ def grid_figure(results: xr.Dataset) -> Figure:
                 "k",
                 linestyle=style,
                 marker=".",
+                path_effects=[withStroke(linewidth=3, foreground="white")],
                 label=f"{sigma} sigma",
             )
         never = x[results["grid_status"].values[m, -1, k] == "never_detected"]
@@ -102,10 +108,11 @@ def grid_figure(results: xr.Dataset) -> Figure:
         )
         _dress(axes, results)
         axes.set_ylim(down[[-1, 0]])
-        axes.set_title(
-            f"{common.labels(results, 'noise')[m]}, {common.labels(results, 'n_components')[k]} components",
-            fontsize="medium",
-        )
-    panels[0, 0].legend(fontsize="small", loc="lower left")
+        count = int(results["n_components"][k])
+        title = f"{count} components" if count else results.attrs["algorithm"]
+        axes.set_title(f"{common.labels(results, 'noise')[m]}, {title}", fontsize="medium", parse_math=False)
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), fontsize="small", loc="outside lower center", ncols=4, frameon=False
+    )
     figure.colorbar(mesh, ax=panels, label="Significance (sigma)", extend="both", aspect=20 * rows)
     return figure

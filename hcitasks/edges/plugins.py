@@ -34,8 +34,12 @@ def _is_own(module: ModuleType | None) -> bool:
 
 
 @contextmanager
-def _importing_from(folder: Path) -> Iterator[None]:
-    """Import from ``folder`` too, and forget the user's modules afterwards, so that edits are seen next time."""
+def _importing_from(folder: Path, package: str) -> Iterator[None]:
+    """Import from ``folder`` too, and forget the user's modules afterwards, so that edits are seen next time.
+
+    Modules of ``package`` that are already imported, perhaps from elsewhere, are set aside meanwhile.
+    """
+    aside = {name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] == package}
     before, bytecode = set(sys.modules), sys.dont_write_bytecode
     sys.path.insert(0, str(folder))
     sys.dont_write_bytecode = True  # a cached file would hide an edit made within the same second
@@ -50,16 +54,19 @@ def _importing_from(folder: Path) -> Iterator[None]:
                 ".py"
             ):
                 del sys.modules[name]
+        sys.modules.update(aside)
 
 
-def _find(name: str) -> Any:
-    module_name, _, attribute = name.rpartition(":")
+def _locate(name: str, folder: Path) -> tuple[Path, str, str]:
+    """The folder, module and attribute of "module:function", which may start with a folder and end in .py."""
+    place, _, attribute = name.rpartition(":")
+    path = folder / place.removesuffix(".py")
+    return path.parent.absolute(), path.name, attribute
+
+
+def _find(name: str, module: str, attribute: str) -> Any:
     try:
-        if module_name.endswith(".py"):
-            module = importlib.import_module(Path(module_name).stem)
-        else:
-            module = importlib.import_module(module_name)
-        return functools.reduce(getattr, attribute.split("."), module)
+        return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
     except Exception as error:
         raise InputError(
             f"Cannot load the algorithm {name!r}: {type(error).__name__}: {error}. "
@@ -67,11 +74,9 @@ def _find(name: str) -> Any:
         ) from error
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return {
-        op.argval for op in dis.get_instructions(code) if op.opname in ("LOAD_GLOBAL", "LOAD_NAME", "IMPORT_NAME")
-    }.union(*inner)
+def _names(code: CodeType, *operations: str) -> set[str]:
+    inner = (_names(constant, *operations) for constant in code.co_consts if isinstance(constant, CodeType))
+    return {op.argval for op in dis.get_instructions(code) if op.opname in operations}.union(*inner)
 
 
 def _describe(value: Any, seen: dict[int, Any], modules: set[ModuleType]) -> Any:
@@ -104,58 +109,65 @@ def _describe(value: Any, seen: dict[int, Any], modules: set[ModuleType]) -> Any
         package = sys.modules.get(getattr(module, "__name__", "").split(".")[0])
         named = getattr(value, "__qualname__", None) or (isinstance(value, ModuleType) and value.__name__)
         return (
-            named or tokenize(value),
+            named or ("" if isinstance(value, staticmethod | classmethod | property) else tokenize(value)),
             str(getattr(package, "__version__", "")),
-            each([getattr(value, "__wrapped__", None)]),
+            each([getattr(value, name, None) for name in ("__wrapped__", "__self__", "__func__", "fget")]),
         )
     if module is not None and module.__name__ != "__main__":
         modules.add(module)
     if isinstance(value, FunctionType):
-        names = sorted(_names(value.__code__))
+        names = sorted(_names(value.__code__, "LOAD_GLOBAL", "LOAD_NAME"))
         used = {name: value.__globals__[name] for name in names if name in value.__globals__}
         closure = [cell.cell_contents for cell in value.__closure__ or ()]
-        return each([value.__code__, value.__defaults__, value.__kwdefaults__, closure, used]), _imports(names)
+        return each([value.__code__, value.__defaults__, value.__kwdefaults__, closure, used]), _imports(value)
     members = {
         name: member
         for name, member in getattr(value, "__dict__", {}).items()
         if not name.startswith("__") or callable(member)
     }
     members.pop("__loader__", None)
-    return each([members, getattr(value, "__func__", None), getattr(value, "__self__", None), type(value)])
+    slots = [
+        name for base in type(value).__mro__ for name in getattr(base, "__slots__", ()) if not name.startswith("__")
+    ]
+    return each(
+        [members, type(value), *(getattr(value, name, None) for name in (*slots, "__func__", "__self__", "__bases__"))]
+    )
 
 
-def _imports(names: list[str]) -> list[Any]:
-    """The source or version of the modules among ``names`` that a function imports when it runs."""
+def _imports(function: FunctionType) -> list[str]:
+    """Digests of the packages that a function imports when it runs. Each has to be there on the workers."""
     found = []
-    for name in names:
-        with suppress(ImportError, ValueError, OSError):
+    for name in sorted(_names(function.__code__, "IMPORT_NAME")):
+        spec = None
+        with suppress(ImportError, ValueError):
             spec = importlib.util.find_spec(name.split(".")[0])
-            if spec and spec.origin and spec.has_location:
-                found.append(hashlib.sha256(Path(spec.origin).read_bytes()).hexdigest())
+        if spec and spec.origin and spec.has_location:
+            origin = Path(spec.origin)
+            if str(origin.parents[origin.name == "__init__.py"]) == sys.path[0]:
+                raise InputError(
+                    f"{function.__name__} imports {name} while it runs, where workers cannot find it. Move that import "
+                    "to the top of its file."
+                )
+            found.append(hashlib.sha256(origin.read_bytes()).hexdigest())
     return found
 
 
 def pack(algorithm: Any, options: Mapping[str, Any], folder: Path) -> tuple[str, bytes, str, tuple[str, ...]]:
     """The name, pickle, fingerprint and parameters of a function, or of one named "module:function"."""
-    if isinstance(algorithm, str) and (file := algorithm.rpartition(":")[0]).endswith(".py"):
-        folder = (folder / file).parent
-    with _lock, _importing_from(folder):
-        function = _find(algorithm) if isinstance(algorithm, str) else algorithm
+    package, name = "", algorithm
+    if isinstance(algorithm, str):
+        folder, module_name, attribute = _locate(algorithm, folder)
+        if (top := folder / module_name.split(".")[0]).is_dir() or top.with_suffix(".py").is_file():
+            # With its folder in the name, the resolved run file finds it from anywhere.
+            package, name = top.name, f"{folder / module_name}:{attribute}"
+    else:
+        name = f"{getattr(algorithm, '__module__', '')}:{getattr(algorithm, '__qualname__', type(algorithm).__name__)}"
+    with _lock, _importing_from(folder, package):
+        function = _find(algorithm, module_name, attribute) if isinstance(algorithm, str) else algorithm
         if not callable(function):
             raise InputError(
                 f'The algorithm {algorithm!r} is not a function. Give one, or its name as "module:function".'
             )
-        name = (
-            algorithm
-            if isinstance(algorithm, str)
-            else f"{getattr(function, '__module__', '')}:{getattr(function, '__qualname__', type(function).__name__)}"
-        )
-        module_name, _, attribute = name.rpartition(":")
-        if (
-            isinstance(algorithm, str)
-            and (beside := folder / f"{Path(module_name).name.removesuffix('.py')}.py").is_file()
-        ):
-            name = f"{beside.absolute()}:{attribute}"  # so that the resolved run file finds it from anywhere
         signature = inspect.signature(function)
         supplied = {"n_components", "components", "star_center", "fwhm", "reference"} & set(signature.parameters)
         try:

@@ -49,7 +49,7 @@ def read_results(source: str | os.PathLike[str] | xr.Dataset, name: str = "resul
     path = Path(source).expanduser()
     path = path if path.is_file() else path / name
     if not path.is_file():
-        raise InputError(f"{path} does not exist. Give the output folder of a finished run.")
+        raise InputError(f"{path} does not exist. Give the output folder of a finished run, or of a survey's target.")
     try:
         dataset = xr.load_dataset(io.BytesIO(path.read_bytes()), engine="h5netcdf")
     except (OSError, ValueError, KeyError) as error:

@@ -8,7 +8,7 @@ from typing import Any
 
 import tomli_w
 
-from .settings import Settings, validated
+from .settings import LOST, Settings, validated
 from .text import read_toml
 
 _ANNULAR_KEYS = ("annulus_width", "rotation_threshold", "library_size")
@@ -40,6 +40,10 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
         tables, origin, folder = source, "", Path.cwd()
     else:
         path = Path(source).expanduser()
+        if path.is_dir():
+            raise InputError(
+                f"{path} is a folder. Give a run file, such as {path / 'run.toml'}; `hcitasks init` writes one."
+            )
         tables, origin, folder = read_toml(path, "run file"), str(path), path.absolute().parent
     return RunFile(validated(Settings, merged(tables, overrides or {}), origin, folder), origin, folder)
 
@@ -51,16 +55,17 @@ def _as_range(values: list[int]) -> Any:
 
 
 def dumps(settings: Settings) -> str:
-    """The run file of settings that hold no arrays. What TOML cannot hold is written as its repr."""
+    """The run file of settings that hold no arrays. A plug-in's option that TOML cannot hold is marked as lost."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
-            return {str(key): plain(item) for key, item in value.items() if item is not None}
+            return {str(key): plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
-        return value if isinstance(value, str | int | float) else repr(value)
+        return value if isinstance(value, str | int | float) else f"{LOST}{value!r:.80}"
 
-    tables = plain(settings.model_dump())
+    tables = plain(settings.model_dump(exclude_none=True))
+    tables["reduction"]["options"] = plain(settings.reduction.options)
     if settings.data.frames:
         tables["data"]["frames"] = _as_range(settings.data.frames)
     if settings.reduction.algorithm != "annular":

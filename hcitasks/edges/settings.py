@@ -29,6 +29,8 @@ from .values import (
     Word,
 )
 
+LOST = "<given in Python> "  # marks a value that a resolved run file could not hold
+
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
@@ -157,6 +159,13 @@ class Reduction(Table):
     rotation_threshold: Length = 0.5
     library_size: Annotated[Whole, Field(ge=2)] = 200
     options: Annotated[dict[str, Any], Field(default_factory=dict)]
+
+    @field_validator("options")
+    @classmethod
+    def _not_lost(cls, options: dict[str, Any]) -> dict[str, Any]:
+        if lost := [name for name, value in options.items() if LOST in repr(value)]:
+            raise ValueError(f"{lost[0]} was a Python value that TOML cannot hold. Run it from Python again")
+        return options
 
 
 class Statistics(Table):

@@ -44,7 +44,13 @@ class StoreSlot:
 
     def load(self) -> dict[Cell, NDArray[Any]]:
         items: dict[Cell, NDArray[Any]] = {}
-        for (folder, chunk), cells in self.found.items():
+        found = dict(self.found)
+        if self.target and _is_whole(_chunk_file(Path(self.target[0]), self.target[1])):
+            # This task ran before, on a worker that has since gone and taken the result with it.
+            found[self.target] = {
+                cell: i for i, cell in enumerate(cell for group in self.missing for cell in group.cells())
+            }
+        for (folder, chunk), cells in found.items():
             try:
                 if not _chunk_file(Path(folder), chunk).exists():  # zarr would quietly give NaN
                     raise FileNotFoundError("a file is missing")

@@ -34,7 +34,7 @@ def first_guess(
     contrasts = _PROBE
     while True:
         probe = evaluate(replace(grid, contrast=contrasts, position_angle=grid.position_angle[:1]), standard)
-        if not (probe["analytic_limit"] > contrasts[-1] - _MARGIN).any() or contrasts[-1] >= _FAINTEST:
+        if not (probe["grid_status"] == "always_detected").any() or contrasts[-1] >= _FAINTEST:
             break
         contrasts = (*contrasts, contrasts[-1] + 2, contrasts[-1] + 4)
     # The analytic limit averages over the whole ring, but only the grid knows if it can be reached.
@@ -42,21 +42,16 @@ def first_guess(
     limits = np.concatenate([analytic[np.isfinite(found)], found[np.isfinite(found) & ~(found > analytic)]])
     limits = limits[np.isfinite(limits)]
     if not len(limits):
-        return _halves(_PROBE[0], np.nanmax(analytic, initial=_PROBE[0]) + _MARGIN + 1)
+        return _halves(_BRIGHTEST, np.nanmax(analytic, initial=_PROBE[0]) + _MARGIN + 1)
     return _halves(limits.min() - _MARGIN / 2, np.nanmax(analytic, initial=limits.max()) + _MARGIN)
 
 
 def widened(results: xr.Dataset) -> tuple[float, ...]:
-    """The contrasts of ``results``, and a magnitude more on a side where a limit lies beyond them.
-
-    A rising significance is followed to the probe's bright end, or to six magnitudes from the faintest contrast.
-    """
+    """The contrasts of ``results``, and a magnitude more on a side where a limit lies beyond them."""
     contrasts, status = results["contrast"].values, results["grid_status"].values
     cells = results["significance"].values[:, None]
     with np.errstate(invalid="ignore"):
         rise = (cells[..., 0, :] - cells[..., 1, :]) / (contrasts[1] - contrasts[0])
         reachable = cells[..., 0, :] + _WORTH_FOLLOWING * rise >= results["sigma"].values[:, None, None]
     brighter, fainter = (reachable & (status == "never_detected")).any(), (status == "always_detected").any()
-    return _halves(
-        min(max(contrasts[0] - brighter, min(_PROBE[0], contrasts[-1] - 6)), contrasts[0]), contrasts[-1] + fainter
-    )
+    return _halves(contrasts[0] - brighter, contrasts[-1] + fainter)

@@ -37,7 +37,7 @@ class Slot(Protocol):
         """What the task has to compute."""
 
     def load(self) -> dict[Cell, Array]:
-        """The rest."""
+        """The rest, and those too if an earlier attempt at the task has saved them."""
 
     def save(self, computed: Sequence[Array]) -> None:
         """Keep the missing items, given in the order of their cells."""

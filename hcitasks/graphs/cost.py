@@ -39,7 +39,11 @@ def estimate(frames: int, side: int, counts: int, reduction: Reduction) -> Cost:
     elif reduction.algorithm in ("cadi", "rdi"):
         decomposition = 1e-8 * samples
     derotation = samples * counts * (7e-8 if reduction.engine == "direct" else 3e-8)
-    return Cost(base + (56 + 4 * counts) * samples + 32 * rank**2, decomposition, decomposition + derotation)
+    return Cost(
+        base + (56 + 4 * counts) * samples + 32 * rank**2 + min(60 * counts * samples, 2**29),
+        decomposition,
+        decomposition + derotation,
+    )
 
 
 def default_chunks(sizes: Mapping[str, int], side: int, cost: Cost, workers: int, memory: float) -> dict[str, int]:

@@ -133,7 +133,8 @@ def correlation_warnings(width: Array, counts: Array, separations: Array) -> lis
     where, which = (
         ", ".join(f"{v:.4g}" for v in values) for values in (separations[wide], counts[(width > _WIDE).any(axis=1)])
     )
+    subject, remedy = (f"With {which} components, the", "more components, or ") if counts.any() else ("The", "")
     return [
-        f"With {which} components, the noise at {where} FWHM is correlated over more than {_WIDE} FWHM, so its values "
-        "are not independent and significances there may be too high. Try more components, or high_pass."
+        f"{subject} noise at {where} FWHM is correlated over more than {_WIDE} FWHM, so its values are not independent "
+        f"and significances there may be too high. Try {remedy}high_pass."
     ]

@@ -14,7 +14,7 @@ from ..errors import DataWarning
 from ..kernels.types import Array
 from .cost import DIMS
 from .measuring import Statistics, measure, summarise, throughput_warnings
-from .variables import VARIABLES, Summary, as_task
+from .variables import Summary, as_task
 
 GRID = (
     *("significance", "fpf", "planet_significance", "throughput", "completeness"),
@@ -26,7 +26,7 @@ CURVE = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
 
 def limits(residuals: xr.Dataset, statistics: Statistics) -> Summary:
     """A `measure` task for each block of residuals, and one that makes every variable of `GRID` and `CURVE`."""
-    planets = da.asarray(residuals["planet_residual"].transpose(*VARIABLES["planet_residual"][0].split()).data)
+    planets = da.asarray(residuals["planet_residual"].data)
     planets = planets.rechunk({4: -1, 5: -1})
     coords = {dim: residuals[dim].values for dim in DIMS}
     graph, residual = as_task(residuals["residual"].data)
@@ -52,8 +52,8 @@ def _warn(separations: Array, values: dict[str, Any]) -> dict[str, Any]:
 
 
 def curve(residuals: xr.Dataset, statistics: Statistics) -> xr.Dataset:
-    """The analytic curve alone, which needs the two faintest contrasts only."""
-    summary = limits(residuals.isel(contrast=slice(-2, None)), statistics)
+    """The analytic curve alone."""
+    summary = limits(residuals, statistics)
     key = f"check-{summary.key}"
     graph = {**summary.graph, key: (partial(_warn, summary.coords["separation"]), summary.key)}
     return replace(summary, graph=graph, key=key).lazy(CURVE)

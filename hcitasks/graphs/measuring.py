@@ -16,6 +16,8 @@ from ..kernels.photometry import flux_at
 from ..kernels.significance import Measurement, ring, source_test
 from ..kernels.types import Array
 
+_RESOLVED = 1e-3  # of the typical speckle: the faintest planet that has a throughput
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -72,6 +74,12 @@ def _grid(planets: Array, contrasts: Array, counts: Array, statistics: Statistic
     }
 
 
+def _faintest(throughput: Array) -> Array:
+    """Of (count, contrast, separation): the values at the faintest contrast that has one, and at the one before."""
+    last = np.where(np.isnan(throughput), 0, np.arange(throughput.shape[1])[:, None]).max(axis=1, keepdims=True)
+    return np.array([np.take_along_axis(throughput, index, axis=1)[:, 0] for index in (last, np.maximum(last - 1, 0))])
+
+
 def _curve(residual: Array, gain: Array, separations: Array, statistics: Statistics) -> dict[str, Array]:
     """``gain`` (count, separation) is the residual flux of a faint planet per unit of flux ratio."""
     columns = []
@@ -98,19 +106,31 @@ def summarise(
     places = [[locate(residual.shape[-1], r, angle) for angle in coords["position_angle"]] for r in separations]
     without = np.array([[flux_at(residual, place, how.radius) for place in row] for row in places]).transpose(2, 0, 1)
     injected = stellar_flux * flux_ratio(contrasts)[:, None, None]
-    throughput = limits.quantile((measured[..., 0] - without[:, None]) / np.maximum(injected, 1e-300))
+    # Residuals are float32, so a planet far below the speckles leaves only rounding in the difference.
+    speckles = np.array(
+        [
+            limits.quantile(np.abs(ring(residual.shape[-1], r, how).values(residual)).reshape(len(residual), -1))
+            for r in separations.tolist()
+        ]
+    )
+    unresolved = injected < _RESOLVED * speckles.T[:, None, :, None]
+    throughput = limits.quantile(
+        (measured[..., 0] - without[:, None]) / np.where(unresolved, np.nan, np.maximum(injected, 1e-300))
+    )
     return {
         **_grid(np.moveaxis(measured[..., 1:], -1, 0), contrasts, coords["n_components"], statistics),
         "throughput": throughput,
-        **_curve(residual, throughput[:, -1] * stellar_flux, separations, statistics),
+        **_curve(residual, _faintest(throughput)[0] * stellar_flux, separations, statistics),
     }
 
 
 def throughput_warnings(throughput: Array, separations: Array) -> list[str]:
     """Where the analytic curve cannot be trusted. ``throughput`` is (count, contrast, separation)."""
-    kappa = throughput[:, -1]
-    unsettled = np.abs(throughput[:, -2:][:, 0] - kappa) > 0.05 * kappa
+    kappa, before = _faintest(throughput)
+    unsettled = np.abs(before - kappa) > 0.05 * kappa
     problems = {
+        "cannot be measured at {} FWHM, so the analytic limit is NaN there. The planets lie on invalid pixels, "
+        "or are far too faint": np.isnan(kappa),
         "is not positive at {} FWHM, so the analytic limit is NaN there. Use fewer components": kappa <= 0,
         "differs by more than 5% between the two faintest contrasts at {} FWHM, so the analytic limit is "
         "unreliable there. Add fainter contrasts": unsettled & (kappa > 0),

@@ -17,7 +17,7 @@ LIMITS = (
     "best_n_components",
 )
 _CANDIDATES = ("candidate_separation", "candidate_position_angle", "candidate_significance")
-_ATTRS = ("fwhm", "pixel_scale", "reductions_computed", "reductions_reused")
+_ATTRS = ("warnings", "fwhm", "pixel_scale", "reductions_computed", "reductions_reused")
 _AXES = ("noise", "sigma", "n_components", "separation")
 
 _SPREAD = {

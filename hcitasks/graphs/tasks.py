@@ -73,7 +73,7 @@ sizeof.register(Reducer)(_array_bytes)  # the scheduler weighs this before it mo
 def _through(slot: Slot, groups: Sequence[Group], compute: Callable[[Group], Iterable[Array]]) -> Array:
     """The items of ``groups``, stacked: from the slot where it has them, else computed and saved."""
     items = slot.load()
-    if slot.missing:
+    if any(cell not in items for group in slot.missing for cell in group.cells()):
         fresh = [pair for group in slot.missing for pair in zip(group.cells(), compute(group), strict=True)]
         slot.save([item for _, item in fresh])
         items.update(fresh)

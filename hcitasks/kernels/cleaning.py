@@ -25,6 +25,7 @@ class Census:
     good: Array  # per pixel
     mean: Array  # the mean frame
     lone: int  # bad samples in good pixels, which `mend` fills
+    patchy: Array  # per frame: whether it has a bad region that most frames lack
 
 
 def take_census(batches: Iterable[Array]) -> Census:
@@ -36,6 +37,7 @@ def take_census(batches: Iterable[Array]) -> Census:
     """
     lacking: list[int] = []
     blank: list[bool] = []
+    patches: list[int] = []
     for batch in batches:
         if not lacking:
             total, missing = np.zeros(batch.shape[1:]), np.zeros(batch.shape[1:], int)
@@ -48,14 +50,19 @@ def take_census(batches: Iterable[Array]) -> Census:
         total += filled.sum(axis=0, dtype=float)
         lit |= filled.any(axis=0)
         if bad.any():
-            missing += bad[~empty].sum(axis=0)
-            regions |= _clustered(bad[~empty]).any(axis=0)
+            bad[empty] = False
+            missing += bad.sum(axis=0)
+            bad = _clustered(bad)
+            regions |= bad.any(axis=0)
+        patches += np.count_nonzero(bad, axis=(1, 2)).tolist()
     usable, lack = ~np.array(blank), np.array(lacking)
     count = int(usable.sum())
     if count:
         usable &= lack <= np.median(lack[usable]) + 0.1 * total.size
     good = lit & ~regions & (missing < count / 2)
-    return Census(usable, good, np.where(good, total / np.maximum(count - missing, 1), 0), int(missing[good].sum()))
+    mean, passing = np.where(good, total / np.maximum(count - missing, 1), 0), (regions & (missing < count / 2)).any()
+    patchy = passing & (np.array(patches) > np.count_nonzero(_clustered((missing >= count / 2)[None])))
+    return Census(usable, good, mean, int(missing[good].sum()), patchy)
 
 
 def mend(frames: Array, good: Array, mean: Array) -> None:

@@ -45,6 +45,8 @@ def scaling(root, python):
         "1.7",
         one / two >= 1.7,
     )
+    size = (folder / "out" / "report.html").stat().st_size / 1e6
+    yield "Report of those 1,170 planets", f"{size:.1f} MB", "25 MB", size < 25
     few, many = (run(folder, {**TUTORIAL, "position_angles": n}, memory=True).memory for n in (6, 60))
     yield (
         "Peak memory with ten times the planets",
@@ -75,7 +77,7 @@ def paper(root, python):
 def wide(root, python):
     folder, grid = simulated(root, 200, 256), {**TUTORIAL, "separations": [2, 8, 15, 22, 29], "position_angles": 1}
     theirs, ours = (
-        peer(python, "per_planet", folder, {"separations": [2, 29]})[0]["seconds"],
+        peer(python, "per_planet", folder, {"separations": [15]})[0]["seconds"],
         per_planet(folder, grid, 4),
     )
     yield (

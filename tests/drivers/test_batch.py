@@ -139,6 +139,20 @@ def test_slurm_refuses_strangers_and_replaces_cancelled_jobs(slurm, tmp_path):
     assert "ssh -N -L" in (tmp_path / "log").read_text() and "Traceback" not in (tmp_path / "log").read_text()
 
 
+def test_a_run_outlasts_its_workers_lifetimes(slurm, tmp_path):
+    """The only worker retires again and again, with all that it holds, and the run still gets to its end."""
+    (tmp_path / "slow.py").write_text(
+        "import time\ndef run(cube, angles):\n    time.sleep(1)\n    return cube - cube.mean(0)\n"
+    )
+    run = write_run(
+        tmp_path, reduction={"algorithm": "slow:run"}, compute={"chunks": {"contrast": 1, "position_angle": 1}}
+    )
+    environment = {**slurm, "DASK_JOBQUEUE__SLURM__WORKER_EXTRA_ARGS": "['--host', '127.0.0.1', '--lifetime', '10s']"}
+    done = shell("run", run, "--out", tmp_path / "out", "--cluster", "slurm", "--workers", 1, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert len(list(tmp_path.glob("out/logs/*.err"))) > 1
+
+
 def test_the_driver_as_a_job_gives_a_local_runs_results(slurm, tmp_path):
     run, log = write_run(tmp_path), tmp_path / "hcitasks-driver.log"
     environment = {**slurm, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}

@@ -1,10 +1,13 @@
 import shutil
+import sys
+import types
 
 import numpy as np
 import pytest
 from support import GRID, REPO, assert_same, counts, numbers, small, write_run
 
 import hcitasks as hci
+from hcitasks.edges import plugins
 
 MEAN = "from helper import centre\n\ndef run(cube, angles, gain=1):\n    return gain * (cube - centre(cube))\n"
 
@@ -31,6 +34,57 @@ def test_changed_code_or_options_invalidate_the_store(tmp_path):
     assert computed() == 13
     with pytest.raises(hci.InputError, match="unexpected keyword argument 'gian'"):
         computed(gian=2)
+
+
+CLASSES = """
+import dataclasses
+from scipy import stats
+
+@dataclasses.dataclass(slots=True)
+class Settings:
+    gain: float
+
+class Base:
+    @staticmethod
+    def model(cube):
+        return cube.mean(axis=0)
+
+class Child(Base):
+    pass
+
+SETTINGS, WEIGHT = Settings(0.5), stats.norm(0, 3).pdf
+
+def run(cube, angles):
+    return cube - SETTINGS.gain * WEIGHT(0) * Child().model(cube)
+"""
+
+
+@pytest.mark.parametrize(("old", "new"), [("mean(", "max("), ("(0.5)", "(0.6)"), ("(0, 3)", "(1, 3)")])
+def test_the_fingerprint_sees_bases_slots_and_library_objects(tmp_path, old, new):
+    prints = []
+    for code in (CLASSES, CLASSES, CLASSES.replace(old, new)):
+        (tmp_path / "mine.py").write_text(code)
+        prints.append(plugins.pack("mine:run", {}, tmp_path)[2])
+    assert prints[0] == prints[1] != prints[2]
+
+
+def test_the_package_beside_the_run_file_is_the_one_that_runs(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pk", types.ModuleType("pk"))  # another of that name is already imported
+    (tmp_path / "pk").mkdir()
+    (tmp_path / "pk" / "core.py").write_text("def run(cube, angles):\n    return cube - cube.mean(0)\n")
+    hci.run(write_run(tmp_path, reduction={"algorithm": "pk.core:run"}), tmp_path / "out")
+    assert counts(hci.run(tmp_path / "out" / "run.toml", tmp_path / "out")) == (0, 13)
+
+
+def test_what_workers_or_the_run_file_cannot_have_is_refused(tmp_path):
+    (tmp_path / "helper.py").touch()
+    (tmp_path / "late.py").write_text("def run(cube, angles):\n    import helper\n")
+    with pytest.raises(hci.InputError, match="top of its file"):
+        hci.run(write_run(tmp_path, reduction={"algorithm": "late:run"}), tmp_path / "out")
+    reduction = {"algorithm": lambda cube, angles, q=1: cube - cube[0], "options": {"q": None}}
+    hci.run({"data": small(), "injection": GRID, "reduction": reduction}, tmp_path / "out")
+    with pytest.raises(hci.InputError, match="q was a Python value"):
+        hci.run(tmp_path / "out" / "run.toml", tmp_path / "out")
 
 
 def test_functions_passed_in_python(tmp_path):

@@ -297,6 +297,21 @@ def test_a_sector_keeps_planets_and_noise_on_the_dark_side():
         assert step(dazzled).compute().equals(step(residuals).compute())
 
 
+def test_a_source_outside_the_sector_is_not_tested_against_its_noise():
+    with pytest.raises(hci.InputError, match="outside the sector"):
+        hci.detect({"data": {**small(), "sector": [300, 120]}}, 3, 200)
+
+
+def test_frames_whose_nan_regions_mask_all_are_named():
+    data = small()
+    data["cube"][[3, 7], 5:9, 5:9] = data["cube"][:, :2] = np.nan
+    with (
+        pytest.warns(hci.DataWarning, match="Masked"),
+        pytest.warns(hci.DataWarning, match=r"only some frames of cube have \(3, 7\)"),
+    ):
+        hci.observation(**data)
+
+
 def test_binning_averages_frames_and_angles_across_a_wrap():
     data = small(26)
     observation = hci.observation(**{**data, "angles": data["angles"] % 360}, bin=4)

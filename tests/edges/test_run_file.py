@@ -252,6 +252,7 @@ def test_check_states_what_it_understood(tmp_path, cli):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
+        ({"psf_scale": 1}, "Check psf_scale"),
         ({"star_center": [25, 24]}, "away from star_center"),
         ({"psf": small()["psf"].clip(None, 0.6)}, "saturated"),
         ({"angles": np.linspace(0, 1.4, 24)}, "radians"),

@@ -82,6 +82,24 @@ def test_selections_of_residuals_can_be_measured(baseline):
     )
 
 
+def test_transposed_residuals_are_put_right_and_cut_ones_refused(baseline):
+    turned = baseline[["planet_residual", "residual", "psf"]].transpose()
+    np.testing.assert_allclose(hci.contrast_curve(turned)["analytic_limit"], baseline["analytic_limit"])
+    with pytest.raises(hci.InputError, match="field_radius"):
+        hci.reduce(hci.observation(**small()).isel(x=slice(2, -2), y=slice(2, -2)))
+
+
+def test_planets_lost_in_rounding_do_not_spoil_the_analytic_curve():
+    observation = hci.observation(**small())
+    faint, plain = (
+        hci.reduce(observation, separations=3, contrasts=c, components=3) for c in ([11, 12, 25, 30], [11, 12])
+    )
+    assert hci.contrast_grid(faint)["throughput"].isnull().values.ravel().tolist() == [False, False, True, True]
+    np.testing.assert_allclose(
+        hci.contrast_curve(faint)["analytic_limit"], hci.contrast_curve(plain)["analytic_limit"], equal_nan=False
+    )
+
+
 def test_half_the_transmission_makes_limits_three_quarters_of_a_magnitude_shallower():
     settings = {"separations": [3, 4], "contrasts": {"start": 3, "stop": 12, "step": 0.5}, "position_angles": 3}
     half = {"separation_px": [5, 6], "transmission": [0.5, 0.5]}  # held beyond the table's ends

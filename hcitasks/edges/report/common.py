@@ -67,7 +67,11 @@ def edges_of(centres: Any) -> Any:
 def span_of(magnitudes: Any) -> tuple[float, float]:
     """A range that holds some limits, with room above for the marks of missing ones."""
     finite = np.asarray(magnitudes)[np.isfinite(magnitudes)]
-    return (math.floor(2 * finite.min()) / 2 - 1, math.ceil(2 * finite.max()) / 2 + 0.5) if finite.size else (0, 15)
+    return (
+        (math.floor(2 * finite.min() - 0.3 * np.ptp(finite)) / 2 - 0.5, math.ceil(2 * finite.max()) / 2 + 0.5)
+        if finite.size
+        else (0, 15)
+    )
 
 
 def contrast_figure(
@@ -132,6 +136,22 @@ def selector(title: str, options: Sequence[str], chosen: int = 0) -> Any:
         value=str(chosen % len(options)),
         width=130,
     )
+
+
+def count_selector(data: xr.Dataset) -> Any:
+    """It opens on the component count that most often gives the best limit."""
+    wins = [
+        np.sum(data["best_n_components"].values == k) if "best_n_components" in data else 0
+        for k in data["n_components"].values
+    ]
+    return selector("Components", labels(data, "n_components"), int(np.argmax(wins)))
+
+
+def no_limit_strip(plot: Any, span: tuple[float, float], rows: int) -> float:
+    """Shade the top of a `contrast_figure` for ``rows`` of marks that are no limits. Gives a row's height."""
+    height = (span[1] - span[0]) * min(0.04, 0.12 / rows)
+    plot.hstrip([span[0]], [span[0] + (rows + 0.5) * height], color="#e4e4e4", level="underlay")
+    return height
 
 
 def switched(selectors: Sequence[Any], columns_of: Callable[..., Columns], name: str | None = None) -> Any:

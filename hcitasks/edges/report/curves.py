@@ -38,10 +38,15 @@ def limits(results: xr.Dataset) -> Any:
     band = common.switched([sigma], lambda s: common.bands(x, best[:, s].max(axis=0), best[:, s].min(axis=0)))
     plot.patches("xs", "ys", source=band, fill_color="#888888", fill_alpha=0.2, line_color=None)
     items, points = [], []
+    row = (
+        common.no_limit_strip(plot, span, len(noises))
+        if (status == "never_detected").any()
+        else 0.04 * (span[1] - span[0])
+    )
     for m, noise in enumerate(noises):
 
         def curve(s: int, m: int = m) -> Columns:
-            gap = (span[1] - span[0]) * (0.03 + 0.04 * m)
+            gap = row * (m + 0.75)
             marks = {"never_detected": span[0] + gap, "always_detected": span[1] - gap}
             return {
                 "x": x,
@@ -101,15 +106,16 @@ def comparison(runs: xr.Dataset) -> Any:
     ]
     span, items = common.span_of(best), []
     plot = common.contrast_figure(tuple(common.edges_of(x)[[0, -1]]), span, "FWHM")
+    row = common.no_limit_strip(plot, span, runs.sizes["run"])
     for i, name in enumerate(runs["run"].values.tolist()):
         status = best_status(runs.isel(run=i))
         own = (runs["grid_status"].values[i] != "").any(axis=(0, 1, 2))
 
         def curve(m: int, s: int, i: int = i, own: Any = own, status: Any = status) -> Columns:
-            never = np.where(status[m, s] == "never_detected", span[0] + (span[1] - span[0]) * 0.03 * (i + 1), np.nan)
+            never = np.where(status[m, s] == "never_detected", span[0] + row * (i + 0.75), np.nan)
             return {"x": x[own], "y": best[i, m, s, own], "never": never[own]}
 
-        source, colour = common.switched(selectors, curve, f"run-{i}"), COLOURS[i % len(COLOURS)]
+        source, colour = common.switched(selectors, curve, f"run-{i}"), COLOURS[(i + 2) % len(COLOURS)]
         plot.scatter("x", "never", source=source, color=colour, size=10, marker="x", line_width=2)
         line = plot.line("x", "y", source=source, color=colour, line_width=2.5, line_dash=DASHES[i % len(DASHES)])
         items.append((name, [line, plot.scatter("x", "y", source=source, color=colour, size=6)]))

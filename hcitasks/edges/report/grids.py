@@ -53,14 +53,15 @@ def _previews(results: xr.Dataset, residuals: xr.Dataset) -> tuple[Any, list[flo
 
 def _preview_plot(results: xr.Dataset, residuals: xr.Dataset, cells: Any, selectors: list[Any]) -> Any:
     stack, angles = _previews(results, residuals)
+    k = int(selectors[1].value)
     plot, scale = sky_figure(results, residuals.sizes["x"], 260)
     c, s = np.unravel_index(
-        np.nan_to_num(np.abs(results["significance"].values[0, 0] - 6), nan=np.inf).argmin(), stack.shape[1:3]
+        np.nan_to_num(np.abs(results["significance"].values[0, k] - 6), nan=np.inf).argmin(), stack.shape[1:3]
     )
     radii, turns = results["separation"].values * results.attrs["fwhm"] * scale, np.radians(angles)
     places = np.array([radii * np.sin(turns), radii * np.cos(turns)]).T.tolist()
     preview = models.ColumnDataSource(
-        {"image": [np.where(stack[0, c, s], stack[0, c, s], np.nan).astype(np.float32)]}, name="preview"
+        {"image": [np.where(stack[k, c, s], stack[k, c, s], np.nan).astype(np.float32)]}, name="preview"
     )
     marker = models.ColumnDataSource({"x": places[s][:1], "y": places[s][1:]})
     mapper = models.LinearColorMapper(palettes.Cividis256, low=64, high=255, nan_color="white")
@@ -110,7 +111,7 @@ def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> Any:
     across, down = common.edges_of(x), common.edges_of(contrasts)
     selectors = [
         common.selector("Noise", common.labels(results, "noise")),
-        common.selector("Components", common.labels(results, "n_components")),
+        common.count_selector(results),
     ]
     plot = common.contrast_figure(
         tuple(across[[0, -1]]), tuple(down[[0, -1]]), "FWHM", common.arcsec_per_fwhm(results), 500

@@ -47,7 +47,7 @@ def draw(plot: Any, source: Any, mapper: Any) -> None:
 
 def residual(results: xr.Dataset) -> Any:
     """The planet-free residual, and the significance and STIM maps if ``results`` has them. Candidates are ringed."""
-    count, plots = common.selector("Components", common.labels(results, "n_components")), []
+    count, plots = common.count_selector(results), []
     for name, title in _TITLES.items():
         if name not in results or not np.isfinite(images := results[name].values.astype(np.float32)).any():
             continue
@@ -55,7 +55,7 @@ def residual(results: xr.Dataset) -> Any:
         plot.title = title
         if name == "residual":  # each count has a noise level of its own, so each is shown in units of it
             plot.title = f"{title} (in its rms)"
-            images = images / np.maximum(np.nanstd(images.astype(float), axis=(1, 2), keepdims=True), 1e-300).astype(
+            images = images / np.maximum(np.nanstd(images.astype(float), axis=(1, 2), keepdims=True), 1e-36).astype(
                 np.float32
             )
         low, high = (-3, 6) if name != "stim_map" else np.nanquantile(images, [0.001, 1])

@@ -13,7 +13,7 @@ from .common import COLOURS, Columns
 def _selectors(data: xr.Dataset) -> list[Any]:
     separations = common.labels(data, "separation")
     return [
-        common.selector("Components", common.labels(data, "n_components")),
+        common.count_selector(data),
         common.selector("Annulus (FWHM)", separations, len(separations) // 3),
     ]
 
@@ -109,7 +109,7 @@ def qq_and_correlation(diagnostics: xr.Dataset) -> Any:
 def shapiro(diagnostics: xr.Dataset) -> Any:
     """The Shapiro-Wilk p-value of spaced pixels, beside the test's power to notice Laplace noise."""
     count, x = (
-        common.selector("Components", common.labels(diagnostics, "n_components")),
+        common.count_selector(diagnostics),
         diagnostics["separation"].values,
     )
     plot = common.new_figure("Separation (FWHM)", "Probability", 300, y_range=(0, 1.02), title="Shapiro-Wilk test")

@@ -1,5 +1,6 @@
 """The pages of one run, and of several compared."""
 
+import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,7 +19,9 @@ def best_limit_rows(results: xr.Dataset) -> list[dict[str, Any]]:
             "fwhm": separation,
             "arcsec": arcsec and separation * arcsec,
             "limits": [
-                f"{limit:.2f} ({count:.0f})" if case == "found" else curves.MISSING.get(case, ("", "undefined"))[1]
+                f"{limit:.2f}" + f" ({count:.0f})" * bool(count)
+                if case == "found"
+                else curves.MISSING.get(case, ("", "undefined"))[1]
                 for limit, count, case in zip(
                     best["best_limit"].values[:, s],
                     best["best_n_components"].values[:, s],
@@ -72,6 +75,7 @@ def run_page(results: xr.Dataset, residuals: xr.Dataset | None) -> str:
             candidates=candidate_rows(results),
             warnings=results.attrs["warnings"].splitlines(),
             clickable=residuals is not None,
+            companions=tomllib.loads(results.attrs["run"]).get("data", {}).get("companions", []),
         )
 
 
@@ -80,5 +84,7 @@ def comparison_page(combined: xr.Dataset, runs: Mapping[str, xr.Dataset], warnin
         plots = {"limits": curves.comparison(combined)} | {
             f"qq{i}": noise.qq(results) for i, results in enumerate(runs.values())
         }
-        names = [(name, results.attrs["algorithm"]) for name, results in runs.items()]
+        names = [
+            (name, results.attrs["algorithm"], results.attrs["warnings"].splitlines()) for name, results in runs.items()
+        ]
         return common.page("comparison.html", plots, title="Runs compared", runs=names, warnings=warnings)

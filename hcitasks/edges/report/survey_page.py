@@ -20,7 +20,7 @@ def _with_spread(
     median = common.switched(selectors, lambda *i: {"x": radius, "y": quantiles[i][:, 1]}, name)
     patches = plot.patches("xs", "ys", source=band, fill_color=COLOURS[0], fill_alpha=0.25, line_color=None)
     line = [
-        plot.line("x", "y", source=median, color=COLOURS[0], line_width=3),
+        plot.line("x", "y", source=median, color=COLOURS[0], line_width=2),
         plot.scatter("x", "y", source=median, color=COLOURS[0], size=4),
     ]
     return [("median", line), ("16% to 84% of targets", [patches])]
@@ -88,9 +88,17 @@ def survey_page(
     failures: Mapping[str, str],
 ) -> str:
     with common.building:
+        enough = (
+            spread["targets"]
+            >= sum("pixel_scale" in run.attrs or spread["radius"].attrs["units"] == "FWHM" for run in targets.values())
+            / 2
+        )
+        spread = spread.assign(limit=spread["limit"].where(enough))
         plots = {"curves": _curves(targets, spread)} if targets else {}
         if "laplace_cost" in spread:
-            plots["cost"] = _laplace_cost(spread)
+            plots["cost"] = _laplace_cost(
+                spread.assign(laplace_cost=spread["laplace_cost"].where(enough.sel(noise="laplace", drop=True)))
+            )
         angular = spread["radius"].attrs["units"] == "arcsec"
         return common.page(
             "survey.html",
@@ -98,6 +106,7 @@ def survey_page(
             title="Survey",
             folders=folders,
             failures=failures,
+            warnings={name: run.attrs["warnings"].splitlines() for name, run in targets.items()},
             candidates=[{**row, "target": name} for name, run in targets.items() for row in candidate_rows(run)],
             unscaled=[name for name, run in targets.items() if angular and "pixel_scale" not in run.attrs],
         )
