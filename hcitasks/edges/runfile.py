@@ -8,6 +8,7 @@ from typing import Any
 
 import tomli_w
 
+from ..errors import InputError
 from .settings import LOST, Settings, validated
 from .text import read_toml
 
