@@ -1,6 +1,7 @@
 """What the package raises and warns with."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -20,3 +21,8 @@ def did_you_mean(word: str, known: Iterable[str], cutoff: float = 0.5) -> str:
     """A sentence, with a leading space, that suggests the nearest known word. Empty if none is near."""
     nearest = difflib.get_close_matches(word.lower(), list(known), 1, cutoff)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=3)

@@ -12,9 +12,8 @@ import xarray as xr
 from ..edges.files import replacing
 from ..edges.report.run_page import comparison_page
 from ..edges.results import read_results
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..graphs.survey import combined
-from .planning import warn
 
 
 def _conditions(results: xr.Dataset) -> dict[str, dict[str, Any]]:

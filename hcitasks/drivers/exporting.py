@@ -6,8 +6,7 @@ from pathlib import Path
 from ..edges import exports, figures, folder
 from ..edges.files import replacing
 from ..edges.results import read_results
-from ..errors import InputError
-from .planning import warn
+from ..errors import InputError, warn
 from .publishing import open_residuals
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from ..edges import folder, readers, settings, store
 from ..edges.applefy import Checkpoint, read_checkpoint
 from ..edges.settings import validated
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..graphs import residuals as residual_graph
 from ..graphs.cells import Group
 from ..graphs.observation import digest
@@ -22,7 +22,7 @@ from ..kernels import geometry
 from ..kernels import psf as psf_kernel
 from ..kernels.types import Array
 from . import cluster as clusters
-from . import planning, publishing
+from . import publishing, resolving
 from .observing import fitted_psf
 from .run import assembled, findings, summaries
 
@@ -105,7 +105,7 @@ def import_applefy(
     grid = Grid(tuple(found.methods), contrasts, tuple(round(r / attrs["fwhm"], 12) for r in radii), angles)
     side = len(found.residual(grid.n_components[0], None))
     layout = Layout(side, psf_kernel.centred(image, fit, side) * data.scale, attrs, [1.0] * len(radii))
-    statistics = planning.statistics_of(table, attrs)
+    statistics = resolving.statistics_of(table, attrs)
     files = [found.file(count, planet) for count in found.methods for planet in (None, *found.planets)]
     identity = digest(
         list(found.planets), list(found.methods), attrs["fwhm"], [digest(file.read_bytes()) for file in files]
@@ -143,5 +143,5 @@ def import_applefy(
             "warnings": "\n".join([*notes, *findings(results)]),
         }
         publishing.publish(out.absolute(), results, identity, publishing.description(layout, grid), keep=True)
-    planning.warn(results.attrs["warnings"].splitlines())
+    warn(results.attrs["warnings"].splitlines())
     return results

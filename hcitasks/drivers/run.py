@@ -14,7 +14,7 @@ import xarray as xr
 
 from ..edges import folder, runfile, store
 from ..edges.files import replacing
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..graphs import bracketing, diagnostics, limits
 from ..graphs import residuals as residual_graph
 from ..graphs.inspecting import correlation_warnings
@@ -23,7 +23,7 @@ from ..graphs.observation import digest
 from ..graphs.residuals import Grid, Layout
 from ..graphs.variables import Summary
 from . import cluster as clusters
-from . import planning, publishing
+from . import planning, publishing, resolving
 from .executor import Executor
 from .planning import Plan
 from .progress import stage
@@ -87,7 +87,7 @@ class Session:
 
     def _residuals(self, grid: Grid) -> xr.Dataset:
         plan, layout = self.plan, Layout.of(self.plan.observation, grid)
-        chunks = planning.chunks_of(
+        chunks = resolving.chunks_of(
             plan.job.settings.compute.chunks, grid, layout.side, plan.cost, self.workers, self.executor.memory
         )
         self.store.refresh()
@@ -235,11 +235,11 @@ def run(
     out, site, job = Path(out).expanduser(), clusters.choose(cluster, workers), runfile.load(run_file)
     plan = planning.make_plan(job, site.memory)
     check_output(plan, out)
-    planning.warn(plan.notes)
+    warn(plan.notes)
     with folder.claimed(out, "run") as status:
         if (saved := _with_files(job, out)) is not job:
             plan = planning.make_plan(saved, site.memory)
         with site.start(out, plan.inputs) as executor, clusters.recording(executor, performance_report):
             results = execute(plan, out, executor, status, shown=progress)
-    planning.warn(results.attrs["warnings"].splitlines()[len(plan.notes) :])
+    warn(results.attrs["warnings"].splitlines()[len(plan.notes) :])
     return results

@@ -14,7 +14,7 @@ from ..edges import runfile, settings
 from ..edges.arrays import opened, reader_of, split_source
 from ..edges.settings import validated
 from ..edges.values import Length, Number, Positive, Source
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..graphs import diagnostics, fitting
 from ..graphs import residuals as residual_graph
 from ..graphs.measuring import Statistics
@@ -22,7 +22,7 @@ from ..graphs.residuals import Layout
 from ..graphs.variables import as_task, dataset
 from ..kernels import geometry
 from . import cluster as clusters
-from . import planning
+from . import planning, resolving
 from .progress import stage
 from .steps import statistics_for, whole
 
@@ -46,9 +46,9 @@ def _place(
     radius: float,
 ) -> tuple[float, float]:
     given: Any = validated(_Place, {"separation": separation, "position_angle": position_angle})
-    pixels = planning.pixels(given.separation, attrs, "The separation")
-    planning.check_inside(pixels, side, attrs["fwhm"], mask_radius, radius)
-    planning.check_in_sector([given.position_angle], attrs.get("sector"))
+    pixels = resolving.pixels(given.separation, attrs, "The separation")
+    resolving.check_inside(pixels, side, attrs["fwhm"], mask_radius, radius)
+    resolving.check_in_sector([given.position_angle], attrs.get("sector"))
     return pixels, given.position_angle % 360
 
 
@@ -62,7 +62,7 @@ def _from_image(image: Any, keywords: dict[str, Any]) -> tuple[xr.Dataset, Stati
         values = array.read().astype(float)
     ny, nx = values.shape
     if not given.star_center and not (nx % 2 and ny % 2):
-        planning.warn(
+        warn(
             [
                 "The image is even, and the star was taken to be at (N-1)/2, as in PynPoint. VIP puts it at N/2 = "
                 f"({nx // 2}, {ny // 2}). Give star_center."
@@ -145,11 +145,9 @@ def detect(
                 plan.reduction.mask_radius,
                 statistics.how.radius,
             )
-        planning.warn(plan.notes)
+        warn(plan.notes)
         if _removed_near(plan, *place):
-            planning.warn(
-                ["A companion listed in the run file was removed at this place, so this tests what is left of it."]
-            )
+            warn(["A companion listed in the run file was removed at this place, so this tests what is left of it."])
         start = residual_graph.source(plan.observation, plan.reduction, plan.grid.n_components)
         residuals = residual_graph.residuals(layout, plan.grid, {}, start)[["residual"]]
         graph, key = as_task(residuals["residual"].data)
@@ -164,7 +162,7 @@ def detect(
         place = _place(separation, position_angle, residuals.attrs, residuals.sizes["x"], 0, statistics.how.radius)
     result = diagnostics.detection(residuals, statistics, *place)
     if result["t"].isnull().all():
-        planning.warn(
+        warn(
             [
                 "The test is undefined here: the source touches invalid pixels, or there are fewer than two noise "
                 "values. A bare number is in FWHM."
@@ -213,7 +211,7 @@ def fit(
         plan = planning.make_plan(
             replace(job, settings=job.settings.model_copy(update={"data": data})), site.memory, inject=False
         )
-    planning.warn(plan.notes)
+    warn(plan.notes)
     count = plan.grid.n_components[len(plan.grid.n_components) // 2]
     graph, keys = fitting.graph(plan.observation, plan.reduction, count, start, trials)
     with (
@@ -228,7 +226,7 @@ def fit(
         )
     result = fitting.result(plan.observation, count, found, misses)
     if not result["contrast_error"] < 0.5:
-        planning.warn(
+        warn(
             [
                 "Fake planets of this contrast are hardly recovered, so the source is too faint to be fitted. Test it "
                 "with detect."

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..edges import runfile, settings
 from ..edges.settings import validated
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..graphs import bracketing, cost, diagnostics, limits
 from ..graphs import residuals as residual_graph
 from ..graphs.inspecting import correlation_warnings
@@ -19,7 +19,7 @@ from ..graphs.residuals import Grid, Layout
 from ..graphs.variables import VARIABLES, Summary
 from ..kernels.noise import portable
 from . import cluster as clusters
-from . import observing, planning
+from . import observing, planning, resolving
 
 
 def observation(cube: Any, angles: Any, psf: Any, *, field_radius: Any = None, **data: Any) -> xr.Dataset:
@@ -45,7 +45,7 @@ def open_observation(run_file: str | os.PathLike[str] | Mapping[str, Any]) -> xr
 
 def _observed(data: settings.Data, field_radius: Any) -> xr.Dataset:
     result = observing.observe(observing.outline(data, field_radius))
-    planning.warn(result.attrs["warnings"].splitlines())
+    warn(result.attrs["warnings"].splitlines())
     return result
 
 
@@ -86,20 +86,20 @@ def reduce(
         "contrasts": "auto" if contrasts is None else contrasts,
         "position_angles": position_angles,
     }
-    how, notes = planning.reduction_of(table, attrs, Path.cwd()), list[str]()
-    grid = planning.grid_of(validated(settings.Injection, wanted), attrs, side, how.mask_radius)
-    grid = replace(grid, n_components=planning.counts_of(table, how, observation, notes))
-    planning.warn([*notes, *planning.advice(observation, how, grid)])
+    how, notes = resolving.reduction_of(table, attrs, Path.cwd()), list[str]()
+    grid = resolving.grid_of(validated(settings.Injection, wanted), attrs, side, how.mask_radius)
+    grid = replace(grid, n_components=resolving.counts_of(table, how, observation, notes))
+    warn([*notes, *resolving.advice(observation, how, grid)])
     site, given = clusters.choose(), validated(settings.Chunks, dict(chunks or {}))
     price = cost.estimate(observation.sizes["time"], side, len(grid.n_components), how)
     source = residual_graph.source(observation, how, grid.n_components)
 
     def residuals(grid: Grid) -> xr.Dataset:
-        sizes = planning.chunks_of(given, grid, side, price, site.workers, site.memory)
+        sizes = resolving.chunks_of(given, grid, side, price, site.workers, site.memory)
         return residual_graph.residuals(Layout.of(observation, grid), grid, sizes, source)
 
     if contrasts is not None and not grid.contrast:
-        standard = planning.statistics_of(settings.Statistics(), attrs)
+        standard = resolving.statistics_of(settings.Statistics(), attrs)
         grid = replace(
             grid,
             contrast=bracketing.first_guess(grid, standard, lambda g, s: computed(limits.limits(residuals(g), s))),
@@ -109,7 +109,7 @@ def reduce(
 
 def statistics_for(residuals: xr.Dataset, variable: str, keywords: Mapping[str, Any]) -> Statistics:
     require(residuals, variable, "reduce (given contrasts, for planets) or open_residuals")
-    return planning.statistics_of(validated(settings.Statistics, dict(keywords)), residuals.attrs)
+    return resolving.statistics_of(validated(settings.Statistics, dict(keywords)), residuals.attrs)
 
 
 def whole(residuals: xr.Dataset) -> xr.Dataset:
@@ -179,9 +179,7 @@ def diagnose(residuals: xr.Dataset, *, separations: Any = None, **statistics: An
     if separations is None and "separation" in residuals.coords:
         separations = residuals["separation"].values
     lengths = validated(settings.Injection, {"separations": separations}).separations
-    rings = planning.separations_of(lengths, residuals.attrs, residuals.sizes["x"], 0, 0.5)
+    rings = resolving.separations_of(lengths, residuals.attrs, residuals.sizes["x"], 0, 0.5)
     result = computed(diagnostics.diagnose(residuals, how, rings))
-    planning.warn(
-        correlation_warnings(*(result[name].values for name in ("correlation_width", "n_components", "separation")))
-    )
+    warn(correlation_warnings(*(result[name].values for name in ("correlation_width", "n_components", "separation"))))
     return result

@@ -16,7 +16,7 @@ import xarray as xr
 from ..edges import folder, results, runfile
 from ..edges.files import replacing
 from ..edges.manifest import Target, read_manifest
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..graphs import survey as tables
 from . import cluster as clusters
 from . import planning, publishing
@@ -208,5 +208,5 @@ def survey(
                 bar.advance(1)
         combined = _write(out, [outcomes[target.name] for target in targets])
     if combined.attrs["failed"]:
-        planning.warn([f"{combined.attrs['failed']} of {len(targets)} targets failed. {out / 'survey.csv'} says why."])
+        warn([f"{combined.attrs['failed']} of {len(targets)} targets failed. {out / 'survey.csv'} says why."])
     return combined

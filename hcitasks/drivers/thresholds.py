@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..kernels.noise import frozen, noise_model
 from ..kernels.types import Array
 
@@ -64,7 +64,6 @@ def bootstrap(t: Any, sample: Any, family: Any = "laplace", *, draws: int = 10**
     from scipy import stats
 
     from ..graphs.bootstrap import bootstrap as graph
-    from .planning import warn
 
     sample, t = np.asarray(sample, float).ravel(), np.atleast_1d(np.asarray(t, float)).ravel()
     if len(sample) < 2 or not np.isfinite(sample).all() or not np.ptp(sample):
