@@ -84,7 +84,7 @@ def test_names_stay_text(browser, tmp_path):
     with opened(browser, target.with_name("report.html")) as page:
         assert page.inner_text("h1") == EVIL
     with opened(browser, tmp_path / "out" / "report.html") as page:
-        assert page.inner_text("body").count(EVIL) == 2 and "<b>gone.fits" in page.inner_text("body")
+        assert page.inner_text("body").count(EVIL) == 3 and "<b>gone.fits" in page.inner_text("body")
         page.locator("select").first.select_option(label="Laplace")
         assert page.locator("a").first.evaluate("a => a.href") == target.with_name("report.html").as_uri()
     assert "\n\"'=1+" in (tmp_path / "out" / "survey.csv").read_text()
