@@ -1,10 +1,11 @@
 """One survey on two workers, in a process of its own: survey_job.py MANIFEST OUT. It prints JSON."""
 
 import json
-import resource
+import re
 import sys
 import time
 import warnings
+from pathlib import Path
 
 from distributed import Client, LocalCluster
 
@@ -21,6 +22,7 @@ if __name__ == "__main__":
         prefixes = cluster.scheduler.task_prefixes.values()
         computing = {prefix.name: prefix.all_durations["compute"] for prefix in prefixes}
         tasks = sum(prefix.state_counts["memory"] for prefix in prefixes)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # The peak that getrusage reports is inherited from the parent, and would hide this process's own.
+    memory = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
     assert not limits.attrs["failed"]
     print(json.dumps({"seconds": seconds, "computing": computing, "tasks": tasks, "driver_cpu": cpu, "memory": memory}))
