@@ -68,7 +68,7 @@ def test_the_star_and_survey_workflows(tmp_path):
 
 
 def test_the_plugin_workflow_loads(tmp_path, cli):
-    """`make bench` runs it, in an environment that has VIP."""
+    """`make bench` calls its function, in an environment that has VIP."""
     write_run(tmp_path)
     shutil.copytree(REPO / "workflows" / "plugin", tmp_path, dirs_exist_ok=True)
     assert "algorithms:vip_pca" in cli("check", tmp_path / "run.toml")[1]
