@@ -105,7 +105,6 @@ def batch_cluster(system: str, out: Path | None) -> Iterator[Any]:
         scheduler["host"] = socket.gethostname()
     logs, keys = (_setting(system, name) or _shared_folder(out) for name in ("log-directory", "shared-temp-directory"))
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}))
         try:
             cluster = getattr(_jobqueue(), SYSTEMS[system][0])(
                 **job_options(system),

@@ -236,23 +236,46 @@ def _companions(shape: Outline, table: tuple[Array, Array] | None) -> Iterator[t
         yield separation, companion.position_angle % 360, float(flux)
 
 
-def observe(shape: Outline) -> xr.Dataset:
-    data, field, notes = shape.data, shape.field, shape.notes
-    table = _transmission(shape)
-    companions = tuple(_companions(shape, table))
-    others = None if data.reference is None else Frames.find(data.reference, "reference", data.channel)
-    if others and others.shape != shape.frames.shape:
+def _reference_frames(shape: Outline) -> Frames | None:
+    if shape.data.reference is None:
+        return None
+    others = Frames.find(shape.data.reference, "reference", shape.data.channel)
+    if others.shape != shape.frames.shape:
         raise InputError(
             f"{others.label}: the reference frames are {others.shape}, but the cube's are {shape.frames.shape}. Crop "
             "and centre them alike."
         )
+    return others
+
+
+def _doubts(shape: Outline, census: cleaning.Census) -> Iterator[str]:
+    """Where the mean frame contradicts the stated centre or the PSF's scale."""
+    star = shape.field.star
+    x, y = np.subtract(cleaning.centre_of_symmetry(census.mean, census.good, star), star) + shape.star_center
+    offset = np.hypot(x - shape.star_center[0], y - shape.star_center[1])
+    if offset > max(0.6 * shape.fwhm, 2) and not shape.data.sector:
+        yield (
+            f"The star's halo is centred near ({x:.1f}, {y:.1f}), away from star_center {shape.star_center}. Check it "
+            "(zero-based x, y)."
+        )
+    if shape.psf.max() < 0.3 * (halo := np.sort(census.mean, axis=None)[-9] - np.median(census.mean)):
+        yield (
+            f"The scaled PSF peaks at {shape.psf.max():.3g}, below the star's own light in the frames ({halo:.3g}). "
+            "Check psf_scale."
+        )
+
+
+def observe(shape: Outline) -> xr.Dataset:
+    data, field, notes = shape.data, shape.field, shape.notes
+    table = _transmission(shape)
+    companions = tuple(_companions(shape, table))
+    others = _reference_frames(shape)
     reader, census = _scan(shape.frames, shape.chosen, field, notes)
     angles = shape.angles[reader.chosen]
     if not np.isfinite(angles).all():
         raise InputError(
             f"{readers.label(data.angles, 'angles')}: the angle of frame {reader.chosen[~np.isfinite(angles)][0]} is "
-            "not a finite "
-            "number. Mend it, or leave that frame out with frames."
+            "not a finite number. Mend it, or leave that frame out with frames."
         )
     loading = Loading(
         reader, angles, census.good, census.mean, reader.dtype, field.star, shape.psf, companions, data.bin
@@ -276,19 +299,7 @@ def observe(shape: Outline) -> xr.Dataset:
         digests["reference"] = reader.digest
     if table:
         values["transmission"], digests["transmission"] = table[1], digest(*table)
-    x, y = (
-        np.subtract(cleaning.centre_of_symmetry(census.mean, census.good, field.star), field.star) + shape.star_center
-    )
-    if np.hypot(x - shape.star_center[0], y - shape.star_center[1]) > max(0.6 * shape.fwhm, 2) and not data.sector:
-        notes.append(
-            f"The star's halo is centred near ({x:.1f}, {y:.1f}), away from star_center {shape.star_center}. Check it "
-            "(zero-based x, y)."
-        )
-    if shape.psf.max() < 0.3 * (halo := np.sort(census.mean, axis=None)[-9] - np.median(census.mean)):
-        notes.append(
-            f"The scaled PSF peaks at {shape.psf.max():.3g}, below the star's own light in the frames ({halo:.3g}). "
-            "Check psf_scale."
-        )
+    notes += _doubts(shape, census)
     attrs = {
         "name": data.name,
         "fwhm": float(shape.fwhm),

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import tomli_w
 import xarray as xr
 
 from ..edges import folder, results, runfile
@@ -100,14 +100,18 @@ def _outcomes(targets: list[Target], out: Path, executor: Executor) -> Iterator[
             raise
 
 
+def _finished(outcomes: list[Outcome]) -> dict[str, xr.Dataset]:
+    return {outcome.name: outcome.limits for outcome in outcomes if outcome.limits is not None}
+
+
 def write_page(out: Path, outcomes: list[Outcome]) -> Path:
     from ..edges.report.survey_page import survey_page
 
-    done = [outcome for outcome in outcomes if outcome.limits is not None]
+    done = _finished(outcomes)
     page = survey_page(
-        {outcome.name: outcome.limits for outcome in done if outcome.limits is not None},
-        tables.by_angle([outcome.limits for outcome in done if outcome.limits is not None]),
-        {outcome.name: outcome.folder for outcome in done},
+        done,
+        tables.by_angle(list(done.values())),
+        {outcome.name: outcome.folder for outcome in outcomes if outcome.name in done},
         {outcome.name: outcome.message for outcome in outcomes if outcome.limits is None},
     )
     with replacing(out / "report.html") as [draft]:
@@ -143,21 +147,17 @@ def _row(outcome: Outcome) -> list[Any]:
 
 
 def _write(out: Path, outcomes: list[Outcome]) -> xr.Dataset:
-    import tomli_w
-
-    combined = tables.combined({o.name: o.limits for o in outcomes if o.limits is not None}, "target")
+    done = _finished(outcomes)
+    combined = tables.combined(done, "target")
     index = [{"name": o.name, "folder": o.folder, "message": o.message} for o in outcomes]
     combined.attrs = {
         **publishing.stamp(),
         "targets": tomli_w.dumps({"target": index}),
-        "failed": sum(o.limits is None for o in outcomes),
-    }
-    for name in ("reductions_computed", "reductions_reused"):
-        combined.attrs[name] = int(np.sum([o.limits.attrs[name] for o in outcomes if o.limits is not None]))
-    done = [outcome.limits for outcome in outcomes if outcome.limits is not None]
-    combined.attrs |= {
-        "candidates": sum(run.sizes["candidate"] for run in done),
-        "warned": sum(bool(run.attrs["warnings"]) for run in done),
+        "failed": len(outcomes) - len(done),
+        "reductions_computed": sum(int(run.attrs["reductions_computed"]) for run in done.values()),
+        "reductions_reused": sum(int(run.attrs["reductions_reused"]) for run in done.values()),
+        "candidates": sum(run.sizes["candidate"] for run in done.values()),
+        "warned": sum(bool(run.attrs["warnings"]) for run in done.values()),
     }
     columns = ("target", "status", "message", "candidates", "warnings", "reductions_computed", "reductions_reused")
     with replacing(out / "survey.nc", out / "survey.csv") as [netcdf, table]:

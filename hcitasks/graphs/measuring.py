@@ -80,11 +80,10 @@ def _faintest(throughput: Array) -> Array:
     return np.array([np.take_along_axis(throughput, index, axis=1)[:, 0] for index in (last, np.maximum(last - 1, 0))])
 
 
-def _curve(residual: Array, gain: Array, separations: Array, statistics: Statistics) -> dict[str, Array]:
-    """``gain`` (count, separation) is the residual flux of a faint planet per unit of flux ratio."""
+def _curve(rings: list[Array], gain: Array, statistics: Statistics) -> dict[str, Array]:
+    """From each separation's planet-free ring, and ``gain`` (count, separation): a faint planet's flux per ratio."""
     columns = []
-    for separation, column in zip(separations.tolist(), np.where(gain > 0, gain, np.nan).T, strict=True):
-        values = ring(residual.shape[-1], separation, statistics.how).values(residual)
+    for values, column in zip(rings, np.where(gain > 0, gain, np.nan).T, strict=True):
         needed = [limits.required_fluxes(values, noise_model(m), np.array(statistics.sigma)) for m in statistics.noise]
         ratio = np.array(needed) / column[:, None]
         median = limits.quantile(ratio)
@@ -106,13 +105,9 @@ def summarise(
     places = [[locate(residual.shape[-1], r, angle) for angle in coords["position_angle"]] for r in separations]
     without = np.array([[flux_at(residual, place, how.radius) for place in row] for row in places]).transpose(2, 0, 1)
     injected = stellar_flux * flux_ratio(contrasts)[:, None, None]
+    rings = [ring(residual.shape[-1], r, how).values(residual) for r in separations.tolist()]
     # Residuals are float32, so a planet far below the speckles leaves only rounding in the difference.
-    speckles = np.array(
-        [
-            limits.quantile(np.abs(ring(residual.shape[-1], r, how).values(residual)).reshape(len(residual), -1))
-            for r in separations.tolist()
-        ]
-    )
+    speckles = np.array([limits.quantile(np.abs(values).reshape(len(residual), -1)) for values in rings])
     unresolved = injected < _RESOLVED * speckles.T[:, None, :, None]
     throughput = limits.quantile(
         (measured[..., 0] - without[:, None]) / np.where(unresolved, np.nan, np.maximum(injected, 1e-300))
@@ -120,7 +115,7 @@ def summarise(
     return {
         **_grid(np.moveaxis(measured[..., 1:], -1, 0), contrasts, coords["n_components"], statistics),
         "throughput": throughput,
-        **_curve(residual, _faintest(throughput)[0] * stellar_flux, separations, statistics),
+        **_curve(rings, _faintest(throughput)[0] * stellar_flux, statistics),
     }
 
 

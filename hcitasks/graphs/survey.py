@@ -24,7 +24,6 @@ _SPREAD = {
     "radius": ("radius", "arcsec", "separation from the star"),
     "limit": ("noise sigma radius quantile", "mag", "best limit over targets"),
     "laplace_cost": ("sigma radius quantile", "mag", "Gaussian less Laplace best limit, over targets"),
-    "targets": ("noise sigma radius", "1", "targets with a limit"),
     "quantile": ("quantile", "1", "quantile over targets"),
 }
 
@@ -67,7 +66,7 @@ def combined(runs: Mapping[str, xr.Dataset], dim: str) -> xr.Dataset:
 
 
 def by_angle(runs: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Quantiles of the best limits by angular separation, over the targets that have a limit there.
+    """Quantiles of the best limits by angular separation, over the targets that have one; NaN unless half do.
 
     Targets without a pixel scale are left out, unless none has one, in which case the unit is the FWHM.
     """
@@ -87,11 +86,11 @@ def by_angle(runs: Sequence[xr.Dataset]) -> xr.Dataset:
                 curves[labels["noise"].index(noise), labels["sigma"].index(sigma), :, i] = np.interp(
                     common, radius, row, np.nan, np.nan
                 )
-    values = {"limit": quantile(curves, shares), "targets": np.isfinite(curves).sum(axis=-1)}
+    enough = np.isfinite(curves).sum(axis=-1, keepdims=True) >= len(radii) / 2
+    values = {"limit": np.where(enough, quantile(curves, shares), np.nan)}
     if {"gaussian", "laplace"} <= set(labels["noise"]):
-        values["laplace_cost"] = quantile(
-            curves[labels["noise"].index("gaussian")] - curves[labels["noise"].index("laplace")], shares
-        )
+        gaussian, laplace = labels["noise"].index("gaussian"), labels["noise"].index("laplace")
+        values["laplace_cost"] = np.where(enough[laplace], quantile(curves[gaussian] - curves[laplace], shares), np.nan)
     spread = dataset(values, {**labels, "radius": common, "quantile": shares}, {}, _SPREAD)
     spread["radius"].attrs["units"] = "arcsec" if scaled else "FWHM"
     return spread

@@ -102,21 +102,10 @@ def _preview_plot(results: xr.Dataset, residuals: xr.Dataset, cells: Any, select
     return column(plot)
 
 
-def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> Any:
-    """Significance by separation and contrast, with a contour at each threshold and the analytic curve.
-
-    Given the ``residuals`` too, a click on a cell shows one of its planets.
-    """
+def _draw_cells(plot: Any, results: xr.Dataset, selectors: list[Any]) -> Any:
+    """The coloured cells and their colour bar. Gives the cells' renderer."""
     x, contrasts = results["separation"].values, results["contrast"].values
     across, down = common.edges_of(x), common.edges_of(contrasts)
-    selectors = [
-        common.selector("Noise", common.labels(results, "noise")),
-        common.count_selector(results),
-    ]
-    plot = common.contrast_figure(
-        tuple(across[[0, -1]]), tuple(down[[0, -1]]), "FWHM", common.arcsec_per_fwhm(results), 500
-    )
-    plot.name = "grid"
     c, s = np.indices((len(contrasts), len(x))).reshape(2, -1)
     shape = {
         "left": across[s],
@@ -154,6 +143,12 @@ def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> Any:
             visible=False,
         )
     )
+    return quads
+
+
+def _draw_limits(plot: Any, results: xr.Dataset, selectors: list[Any]) -> None:
+    """The limit at each threshold, the analytic one, the marks of separations without any, and their legend."""
+    x, contrasts = results["separation"].values, results["contrast"].values
     limit, status = results["grid_limit"].values, results["grid_status"].values
 
     def contours(m: int, k: int) -> Columns:
@@ -228,7 +223,25 @@ def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> Any:
         )
     )
     common.legend_below(plot, items, 4)
+
+
+def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> Any:
+    """Significance by separation and contrast, with a contour at each threshold and the analytic curve.
+
+    Given the ``residuals`` too, a click on a cell shows one of its planets.
+    """
+    across, down = (common.edges_of(results[dim].values) for dim in ("separation", "contrast"))
+    selectors = [
+        common.selector("Noise", common.labels(results, "noise")),
+        common.count_selector(results),
+    ]
+    plot = common.contrast_figure(
+        tuple(across[[0, -1]]), tuple(down[[0, -1]]), "FWHM", common.arcsec_per_fwhm(results), 500
+    )
+    plot.name = "grid"
+    quads = _draw_cells(plot, results, selectors)
+    _draw_limits(plot, results, selectors)
     if residuals is None:
         return common.panel(selectors, plot)
     plot.add_tools(models.TapTool(renderers=[quads], mode="replace", visible=False))
-    return common.panel(selectors, plot, _preview_plot(results, residuals, cells, selectors))
+    return common.panel(selectors, plot, _preview_plot(results, residuals, quads.data_source, selectors))

@@ -88,17 +88,9 @@ def survey_page(
     failures: Mapping[str, str],
 ) -> str:
     with common.building:
-        enough = (
-            spread["targets"]
-            >= sum("pixel_scale" in run.attrs or spread["radius"].attrs["units"] == "FWHM" for run in targets.values())
-            / 2
-        )
-        spread = spread.assign(limit=spread["limit"].where(enough))
         plots = {"curves": _curves(targets, spread)} if targets else {}
         if "laplace_cost" in spread:
-            plots["cost"] = _laplace_cost(
-                spread.assign(laplace_cost=spread["laplace_cost"].where(enough.sel(noise="laplace", drop=True)))
-            )
+            plots["cost"] = _laplace_cost(spread)
         angular = spread["radius"].attrs["units"] == "arcsec"
         return common.page(
             "survey.html",

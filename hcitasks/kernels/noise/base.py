@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
+from ..medians import middle_two
 from ..types import Array
 
 
@@ -19,9 +20,7 @@ def sigma_of(log_fpf: Array) -> Array:
 
 def median_significance(sigma: Array) -> Array:
     """The significance of the median FPF along the last axis, leaving NaNs out."""
-    ordered = np.sort(sigma, axis=-1)
-    count = np.maximum(np.sum(~np.isnan(ordered), axis=-1, keepdims=True), 1)
-    low, high = (np.take_along_axis(ordered, i, axis=-1)[..., 0] for i in ((count - 1) // 2, count // 2))
+    low, high = middle_two(np.array(sigma))
     with np.errstate(invalid="ignore"):
         sign = np.where(low + high < 0, -1.0, 1.0)  # average the small tail, where the digits are
         return sign * sigma_of(np.logaddexp(log_fpf(sign * low), log_fpf(sign * high)) - math.log(2))

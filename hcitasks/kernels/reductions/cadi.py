@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..medians import median_of_rows
 from ..types import Array
-from .framewise import Batched, Direct, median_of_rows
+from .framewise import Batched, Direct
 from .scene import Reducer, Scene
 
 

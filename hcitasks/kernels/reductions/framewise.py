@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ..derotation import derotate, derotate_many
+from ..medians import median_of_rows
 from ..types import Array
 from .scene import Reducer, Scene
 
@@ -12,16 +13,6 @@ from .scene import Reducer, Scene
 Subtract = Callable[[Array, Sequence[int]], Iterator[Array]]
 
 _BATCH_BYTES = 2**29
-
-
-def median_of_rows(values: Array) -> Array:
-    """The median along the last axis, which it sorts in place, leaving NaNs out."""
-    values.sort(axis=-1)
-    count = np.full((*values.shape[:-1], 1), values.shape[-1])
-    if np.isnan(values[..., -1]).any():  # NaNs sort last
-        count = np.maximum(count - np.isnan(values).sum(axis=-1, keepdims=True), 1)
-    low, high = (np.take_along_axis(values, i, axis=-1)[..., 0] for i in ((count - 1) // 2, count // 2))
-    return (low + high) / 2
 
 
 class Direct(Reducer):
