@@ -1,8 +1,7 @@
-"""Exports, imports, and what earlier releases wrote."""
+"""Exports and imports."""
 
 import json
 import shutil
-import zipfile
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
-from support import REPO, assert_same, numbers, small
+from support import assert_same, numbers, small
 
 import hcitasks as hci
 from hcitasks.kernels.geometry import locate
@@ -113,14 +112,3 @@ def test_import_of_a_checkpoint(tmp_path, cli):
     assert cli(*arguments, "--method", "cADI")[0] == 0
     ragged = xr.load_dataset(tmp_path / "out" / "results.nc")
     assert int(ragged["planet_significance"].isnull().sum()) == 2 and ragged["significance"].notnull().all()
-
-
-@pytest.mark.parametrize("archive", sorted((REPO / "tests" / "formats").glob("*.zip")), ids=lambda path: path.stem)
-def test_released_formats_open_whole(archive, tmp_path, cli):
-    """Each archive is an output folder as a release wrote it. Never write one again; add one for a new format."""
-    with zipfile.ZipFile(archive) as file:
-        file.extractall(tmp_path)
-    results, residuals = xr.load_dataset(tmp_path / "results.nc"), hci.open_residuals(tmp_path).compute()
-    np.testing.assert_array_equal(residuals["residual"], results["residual"])
-    np.testing.assert_allclose(hci.contrast_grid(residuals)["throughput"], results["throughput"], rtol=1e-6)
-    assert cli("report", tmp_path)[0] == cli("export", tmp_path)[0] == 0

@@ -1,0 +1,112 @@
+"""What releases wrote still opens. Each archive in tests/formats is such a folder, less its pages.
+
+Never write one again; add one for a new format.
+"""
+
+import dataclasses
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tomllib
+import zipfile
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from astropy.io import fits
+from support import REPO, assert_same, counts, write_run
+
+import hcitasks as hci
+from hcitasks.graphs import residuals as residual_graph
+
+FORMATS = REPO / "tests" / "formats"
+RUNS = [path.stem for path in sorted(FORMATS.glob("*.zip")) if "survey" not in path.stem]
+
+
+def unpacked(name, folder):
+    with zipfile.ZipFile(FORMATS / f"{name}.zip") as archive:
+        archive.extractall(folder)
+    return folder
+
+
+def pin_psf(monkeypatch, out):
+    """A centred PSF's last bits differ between processors, and format 1 names residuals by them too."""
+    stored, scene_of = hci.open_residuals(out)["psf"].values, residual_graph.scene_of
+
+    def pinned(*arguments):
+        scene = scene_of(*arguments)
+        np.testing.assert_allclose(scene.psf, stored, atol=1e-7 * stored.max())
+        return dataclasses.replace(scene, psf=stored)
+
+    monkeypatch.setattr(residual_graph, "scene_of", pinned)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_opens_whole(name, tmp_path, cli):
+    out = unpacked(name, tmp_path)
+    results, residuals = xr.load_dataset(out / "results.nc"), hci.open_residuals(out).compute()
+    np.testing.assert_array_equal(residuals["residual"], results["residual"])
+    assert np.isfinite(residuals["planet_residual"][..., 3:-3, 10]).all()
+    for step in (hci.contrast_grid, hci.contrast_curve, hci.diagnose):
+        for variable in step(residuals).compute().values():
+            xr.testing.assert_allclose(variable, results[variable.name], atol=1e-6)
+    xr.testing.assert_allclose(hci.search(residuals)["stim_map"], results["stim_map"])
+    assert cli("report", out)[0] == cli("export", out, "--planets")[0] == cli("status", out)[0] == 0
+    assert "Click one to see" in (out / "report.html").read_text()
+    np.testing.assert_array_equal(
+        fits.getdata(out / "export" / "planet_residuals.fits", "PLANET_0_1"), residuals["planet_residual"][:, :, 0, 1]
+    )
+
+
+def test_every_residual_of_format_1_is_the_one_that_zarr_reads(tmp_path):
+    out = unpacked("1", tmp_path)
+    stored = [zarr.open_array(path, mode="r")[...] for path in out.glob("residuals/*/residual-*")]
+    residuals = hci.open_residuals(out).compute()
+    opened = [residuals[name].values for name in ("planet_residual", "residual")]
+    ours, theirs = (
+        {image.tobytes() for part in parts for image in part.reshape(-1, 21, 21)} for parts in (opened, stored)
+    )
+    assert ours == theirs and len(ours) == 5
+
+
+def test_a_run_resumes_in_format_1(tmp_path, monkeypatch):
+    out = unpacked("1", tmp_path)
+    before, tables = hci.open_residuals(out).compute(), tomllib.loads((out / "run.toml").read_text())
+    tables["data"] |= hci.simulate(12, 21, fwhm=3.0)
+    tables["injection"]["contrasts"] += [11]
+    pin_psf(monkeypatch, out)
+    assert counts(hci.run(tables, out)) == (2, 5)
+    after = hci.open_residuals(out).sel(contrast=before["contrast"])
+    np.testing.assert_array_equal(after["planet_residual"], before["planet_residual"])
+
+
+def test_a_survey_opens_whole_and_resumes(tmp_path, cli, monkeypatch):
+    out = unpacked("1-survey", tmp_path) / "out"
+    before = xr.load_dataset(out / "survey.nc")
+    assert cli("report", out)[0] == cli("status", out)[0] == cli("export", out / "b")[0] == 0
+    assert "gone.toml" in (out / "report.html").read_text()
+    compared = hci.compare([out / "a", out / "b"], tmp_path / "both.html")
+    np.testing.assert_array_equal(compared["best_limit"], before["best_limit"])
+    pin_psf(monkeypatch, out / "a")
+    again = hci.survey(tmp_path / "survey.toml", out)
+    assert counts(again) == (0, 18) and again.attrs["failed"] == 1 and before["best_limit"].notnull().any()
+    xr.testing.assert_allclose(again["best_limit"], before["best_limit"])
+
+
+def test_a_store_that_the_release_writes_here_is_reused(tmp_path):
+    """The release's own code, out of the repository's history."""
+    archive = subprocess.run(["git", "-C", REPO, "archive", "9d8605d", "hcitasks"], capture_output=True, check=False)
+    if archive.returncode:
+        pytest.skip("this copy lacks the history")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(tmp_path / "release", filter="data")
+    run = write_run(tmp_path, data={"companions": [{"separation": 3, "position_angle": 9, "contrast": 9}]})
+    code = f"import hcitasks.drivers, hcitasks; hcitasks.run({str(run)!r}, 'out')"
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "release")}
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], cwd=tmp_path, env=environment, check=True)
+    before, again = xr.load_dataset(tmp_path / "out" / "results.nc"), hci.run(run, tmp_path / "out")
+    assert counts(again) == (0, 26)
+    assert_same(again, before, atol=1e-9)
