@@ -18,7 +18,7 @@ wheel-check: .venv/.installed-dev
 	PYTHON=$(BIN)/python bash .ci/wheel-check
 
 bench: .venv/.installed .venv-peer/.installed
-	$(BIN)/python tests/benchmarks --peer .venv-peer/bin/python $(ARGS)
+	$(BIN)/python benchmarks --peer .venv-peer/bin/python $(ARGS)
 
 paper: .venv/.installed
 	$(BIN)/python workflows/paper $(RUN) --out paper

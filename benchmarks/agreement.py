@@ -10,7 +10,7 @@ from harness import TUTORIAL, peer, per_planet, simulated, write_data
 
 import hcitasks as hci
 
-BETAPIC = Path(__file__).resolve().parents[3] / "shared" / "data" / "betapic"
+BETAPIC = Path(__file__).resolve().parents[2] / "shared" / "data" / "betapic"
 COUNTS = [5, 10, 20]
 GRID = {"separations": [2, 3, 4, 6, 8], "contrasts": [6, 7, 8, 9, 10, 11, 12], "position_angles": 1}
 
@@ -43,7 +43,7 @@ def reductions(root, python):
         ).max(axis=1)
         result = f"{frames:.3%} with a cubic spline for both, {whole:.1%} with VIP's bicubic"
         yield f"{name}: rms difference from VIP's residual", result, "0.5%", frames < 0.005
-    peer(python, "plugin", folder, Path(__file__).resolve().parents[2] / "workflows" / "plugin" / "algorithms.py")
+    peer(python, "plugin", folder, Path(__file__).resolve().parents[1] / "workflows" / "plugin" / "algorithms.py")
     ours = hci.reduce(hci.observation(**data))["residual"].values[:, inside]
     error = (np.std(ours - np.load(folder / "plugin.npy")[:, inside], axis=1) / np.std(ours, axis=1)).max()
     yield "The example plug-in with VIP's PCA: rms difference from ours", f"{error:.1%} with VIP's bicubic", "", True

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage, stats
 
 import hcitasks as hci
-from hcitasks.kernels.noise.base import median_significance
-from hcitasks.kernels.significance import Measurement, source_test
+from hcitasks.statistics.noise.base import median_significance
+from hcitasks.statistics.t_statistic import Measurement, source_test
 
 
 def calibration(root, python):

@@ -11,10 +11,10 @@ from harness import COMPONENTS, PAPER_GRID, TUTORIAL, peer, per_planet, run, run
 
 import hcitasks as hci
 from hcitasks.graphs.observation import scene_of
-from hcitasks.graphs.tasks import decompose
-from hcitasks.kernels.blas import one_thread
-from hcitasks.kernels.noise.laplace import Laplace
-from hcitasks.kernels.reductions import Reduction
+from hcitasks.graphs.tasks.residuals import decompose
+from hcitasks.imaging.blas import one_thread
+from hcitasks.reductions import Reduction
+from hcitasks.statistics.noise.laplace import Laplace
 
 
 def tutorial(root, python):

@@ -4,31 +4,23 @@ Names are imported on first use, so that the command line and workers load only 
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._version import __version__
 from .errors import DataWarning, InputError, RunError
 
 if TYPE_CHECKING:
     from . import plots
-    from .drivers.comparing import compare
-    from .drivers.demo import simulate
-    from .drivers.exporting import export
-    from .drivers.importing import import_applefy
-    from .drivers.publishing import open_residuals
-    from .drivers.run import run
-    from .drivers.sources import detect, fit
-    from .drivers.steps import (
-        contrast_curve,
-        contrast_grid,
-        diagnose,
-        observation,
-        open_observation,
-        reduce,
-        search,
-    )
-    from .drivers.survey import survey
-    from .drivers.thresholds import bootstrap, required_t, significance
+    from .api.compare import compare
+    from .api.export import export
+    from .api.import_applefy import import_applefy
+    from .api.run import run
+    from .api.simulate import simulate
+    from .api.sources import detect, fit
+    from .api.steps import contrast_curve, contrast_grid, diagnose, observation, open_observation, reduce, search
+    from .api.survey import survey
+    from .api.thresholds import bootstrap, required_t, significance
+    from .outputs.run_files import open_residuals
 
 __all__ = [
     "DataWarning",
@@ -57,34 +49,26 @@ __all__ = [
     "survey",
 ]
 
-_DRIVERS = {
-    "comparing": ("compare",),
-    "demo": ("simulate",),
-    "exporting": ("export",),
-    "importing": ("import_applefy",),
-    "publishing": ("open_residuals",),
-    "run": ("run",),
-    "sources": ("detect", "fit"),
-    "steps": (
-        "contrast_curve",
-        "contrast_grid",
-        "diagnose",
-        "observation",
-        "open_observation",
-        "reduce",
-        "search",
-    ),
-    "survey": ("survey",),
-    "thresholds": ("bootstrap", "required_t", "significance"),
+_HOMES = {
+    "api.compare": ("compare",),
+    "api.export": ("export",),
+    "api.import_applefy": ("import_applefy",),
+    "api.run": ("run",),
+    "api.simulate": ("simulate",),
+    "api.sources": ("detect", "fit"),
+    "api.steps": ("contrast_curve", "contrast_grid", "diagnose", "observation", "open_observation", "reduce", "search"),
+    "api.survey": ("survey",),
+    "api.thresholds": ("bootstrap", "required_t", "significance"),
+    "outputs.run_files": ("open_residuals",),
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "plots":
         return import_module(".plots", __name__)
-    for driver, names in _DRIVERS.items():
+    for module, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f".drivers.{driver}", __name__), name)
+            return getattr(import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

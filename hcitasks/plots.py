@@ -4,9 +4,9 @@ All take the Dataset that `hcitasks.run` returns. They also take the step that m
 computed: `contrast_grid` for the first three, `search` for `residual`, and `diagnose` for the last three.
 """
 
-from .edges.report.curves import limits, throughput
-from .edges.report.grids import grid
-from .edges.report.images import residual
-from .edges.report.noise import correlation, qq, shapiro
+from .report.curves import limits, throughput
+from .report.grids import grid
+from .report.images import residual
+from .report.noise import correlation, qq, shapiro
 
 __all__ = ["correlation", "grid", "limits", "qq", "residual", "shapiro", "throughput"]

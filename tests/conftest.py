@@ -6,7 +6,7 @@ from hypothesis import settings
 from support import BETAPIC, small, unavailable, write_run
 
 import hcitasks as hci
-from hcitasks.drivers import cli as command_line
+from hcitasks.cli import commands as command_line
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -15,7 +15,7 @@ import tomli_w
 from astropy.io import fits
 
 import hcitasks as hci
-from hcitasks.edges.runfile import merged
+from hcitasks.runfile.document import merged
 
 REPO = Path(__file__).resolve().parents[1]
 SHARED = REPO.parent / "shared"

@@ -14,10 +14,10 @@ import xarray as xr
 from support import REPO, shell, small, write_run
 
 import hcitasks as hci
-from hcitasks.drivers import cli as command_line
-from hcitasks.drivers import thresholds
-from hcitasks.edges import runfile
-from hcitasks.edges.settings import TABLES
+from hcitasks.api import thresholds
+from hcitasks.cli import commands as command_line
+from hcitasks.runfile import document as runfile
+from hcitasks.runfile.keys import TABLES
 
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 

@@ -1,1 +1,1 @@
-"""Commands and public functions, which put the other layers together."""
+"""The public functions, a file for each or for a close family."""

@@ -9,11 +9,11 @@ from typing import Any
 
 import xarray as xr
 
-from ..edges.files import replacing
-from ..edges.report.run_page import comparison_page
-from ..edges.results import read_results
 from ..errors import InputError, warn
 from ..graphs.survey import combined
+from ..outputs.files import replacing
+from ..outputs.results import read_results
+from ..report.run_page import comparison_page
 
 
 def _conditions(results: xr.Dataset) -> dict[str, dict[str, Any]]:

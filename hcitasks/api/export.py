@@ -3,11 +3,12 @@
 import os
 from pathlib import Path
 
-from ..edges import exports, figures, folder
-from ..edges.files import replacing
-from ..edges.results import read_results
 from ..errors import InputError, warn
-from .publishing import open_residuals
+from ..outputs import exports, folder
+from ..outputs.files import replacing
+from ..outputs.results import read_results
+from ..outputs.run_files import open_residuals
+from ..report import figures
 
 
 def export(

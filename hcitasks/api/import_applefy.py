@@ -10,20 +10,23 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
-from ..edges import folder, readers, settings, store
-from ..edges.applefy import Checkpoint, read_checkpoint
-from ..edges.settings import validated
+from ..clusters import sites as clusters
 from ..errors import InputError, warn
 from ..graphs import residuals as residual_graph
-from ..graphs.cells import Group
 from ..graphs.observation import digest
 from ..graphs.residuals import Grid, Layout
-from ..kernels import geometry
-from ..kernels import psf as psf_kernel
-from ..kernels.types import Array
-from . import cluster as clusters
-from . import publishing, resolving
-from .observing import fitted_psf
+from ..graphs.tasks.cells import Group
+from ..imaging import geometry
+from ..imaging import psf as psf_kernel
+from ..inputs import readers
+from ..inputs.applefy import Checkpoint, read_checkpoint
+from ..outputs import folder, store
+from ..outputs import run_files as publishing
+from ..planning import tables as resolving
+from ..planning.observation import fitted_psf
+from ..runfile import keys as settings
+from ..runfile.keys import validated
+from ..types import Array
 from .run import assembled, findings, summaries
 
 _DATA_KEYS = ("psf_scale", "dit_science", "dit_psf", "nd_transmission", "pixel_scale", "name")

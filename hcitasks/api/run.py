@@ -12,21 +12,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..edges import folder, runfile, store
-from ..edges.files import replacing
+from ..clusters import sites as clusters
+from ..clusters.executor import Executor
+from ..clusters.progress import stage
 from ..errors import InputError, warn
-from ..graphs import bracketing, diagnostics, limits
+from ..graphs import auto_contrasts as bracketing
+from ..graphs import diagnostics, limits
 from ..graphs import residuals as residual_graph
-from ..graphs.inspecting import correlation_warnings
-from ..graphs.measuring import Statistics, throughput_warnings
 from ..graphs.observation import digest
 from ..graphs.residuals import Grid, Layout
+from ..graphs.tasks.diagnostics import correlation_warnings
+from ..graphs.tasks.limits import Statistics, throughput_warnings
 from ..graphs.variables import Summary
-from . import cluster as clusters
-from . import planning, publishing, resolving
-from .executor import Executor
-from .planning import Plan
-from .progress import stage
+from ..outputs import folder, store
+from ..outputs import run_files as publishing
+from ..outputs.files import replacing
+from ..planning import plan as planning
+from ..planning import tables as resolving
+from ..planning.plan import Plan
+from ..runfile import document as runfile
 
 
 def summaries(residuals: xr.Dataset, statistics: Statistics) -> list[Summary]:

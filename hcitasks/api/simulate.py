@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..edges import folder
-from ..edges.files import replacing
 from ..errors import InputError
-from ..kernels import simulation
+from ..imaging import simulation
+from ..outputs import folder
+from ..outputs.files import replacing
 
 _RUN_FILE = """\
 # A simulated observation, with one planet that is listed here and so taken out.

@@ -10,20 +10,23 @@ import numpy as np
 import xarray as xr
 from pydantic import create_model
 
-from ..edges import runfile, settings
-from ..edges.arrays import opened, reader_of, split_source
-from ..edges.settings import validated
-from ..edges.values import Length, Number, Positive, Source
+from ..clusters import sites as clusters
+from ..clusters.progress import stage
 from ..errors import InputError, warn
-from ..graphs import diagnostics, fitting
+from ..graphs import companion as fitting
+from ..graphs import diagnostics
 from ..graphs import residuals as residual_graph
-from ..graphs.measuring import Statistics
 from ..graphs.residuals import Layout
+from ..graphs.tasks.limits import Statistics
 from ..graphs.variables import as_task, dataset
-from ..kernels import geometry
-from . import cluster as clusters
-from . import planning, resolving
-from .progress import stage
+from ..imaging import geometry
+from ..inputs.arrays import opened, reader_of, split_source
+from ..planning import plan as planning
+from ..planning import tables as resolving
+from ..runfile import document as runfile
+from ..runfile import keys as settings
+from ..runfile.keys import validated
+from ..runfile.values import Length, Number, Positive, Source
 from .steps import statistics_for, whole
 
 _Place = create_model("Place", __base__=settings.Table, separation=(Length, ...), position_angle=(Number, ...))

@@ -8,18 +8,22 @@ from typing import Any
 
 import xarray as xr
 
-from ..edges import runfile, settings
-from ..edges.settings import validated
+from ..clusters import sites as clusters
 from ..errors import InputError, warn
-from ..graphs import bracketing, cost, diagnostics, limits
+from ..graphs import auto_contrasts as bracketing
+from ..graphs import cost, diagnostics, limits
 from ..graphs import residuals as residual_graph
-from ..graphs.inspecting import correlation_warnings
-from ..graphs.measuring import Statistics
 from ..graphs.residuals import Grid, Layout
+from ..graphs.tasks.diagnostics import correlation_warnings
+from ..graphs.tasks.limits import Statistics
 from ..graphs.variables import VARIABLES, Summary
-from ..kernels.noise import portable
-from . import cluster as clusters
-from . import observing, planning, resolving
+from ..planning import observation as observing
+from ..planning import plan as planning
+from ..planning import tables as resolving
+from ..runfile import document as runfile
+from ..runfile import keys as settings
+from ..runfile.keys import validated
+from ..statistics.noise import portable
 
 
 def observation(cube: Any, angles: Any, psf: Any, *, field_radius: Any = None, **data: Any) -> xr.Dataset:

@@ -13,15 +13,17 @@ from typing import Any
 import tomli_w
 import xarray as xr
 
-from ..edges import folder, results, runfile
-from ..edges.files import replacing
-from ..edges.manifest import Target, read_manifest
+from ..clusters import sites as clusters
+from ..clusters.executor import Executor
+from ..clusters.progress import say, stage
 from ..errors import InputError, warn
 from ..graphs import survey as tables
-from . import cluster as clusters
-from . import planning, publishing
-from .executor import Executor
-from .progress import say, stage
+from ..outputs import folder, results
+from ..outputs import run_files as publishing
+from ..outputs.files import replacing
+from ..planning import plan as planning
+from ..runfile import document as runfile
+from ..runfile.manifest import Target, read_manifest
 from .run import check_output, execute, fingerprint
 
 _MOST_IN_FLIGHT = 256  # each is a thread of the driver
@@ -105,7 +107,7 @@ def _finished(outcomes: list[Outcome]) -> dict[str, xr.Dataset]:
 
 
 def write_page(out: Path, outcomes: list[Outcome]) -> Path:
-    from ..edges.report.survey_page import survey_page
+    from ..report.survey_page import survey_page
 
     done = _finished(outcomes)
     page = survey_page(

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..kernels.noise import frozen, noise_model
-from ..kernels.types import Array
+from ..statistics.noise import frozen, noise_model
+from ..types import Array
 
 if TYPE_CHECKING:
     import xarray as xr

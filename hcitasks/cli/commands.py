@@ -15,10 +15,10 @@ from cyclopts import App, CycloptsError, Parameter
 
 import hcitasks as hci
 
+from ..clusters.prestart import prestart
+from ..clusters.progress import say
 from ..errors import DataWarning, InputError, RunError
-from . import summaries
-from .prestart import prestart
-from .progress import say
+from . import printouts as summaries
 
 app = App(
     name="hcitasks",
@@ -67,7 +67,7 @@ def demo(
 ) -> None:
     """Simulate an observation and run the main job on it."""
     where = _where(cluster, workers)
-    from .demo import write_demo
+    from ..api.simulate import write_demo
 
     print(
         summaries.limits(
@@ -79,8 +79,8 @@ def demo(
 @app.command
 def init(*paths: Path, out: Annotated[Path, Parameter(help="The run file to write.")] = Path("run.toml")) -> None:
     """Write a commented run file for the data in some files or folders."""
-    from ..edges.layouts import recognise
-    from ..edges.template import TODO, run_file_text
+    from ..inputs.layouts import recognise
+    from ..runfile.template import TODO, run_file_text
 
     if out.exists():
         raise InputError(f"{out} exists, so it was left alone. Remove it, or choose another name with --out.")
@@ -97,9 +97,9 @@ def init(*paths: Path, out: Annotated[Path, Parameter(help="The run file to writ
 @app.command
 def check(run_file: Path, /, *, workers: Workers = None, cluster: Cluster = "local") -> None:
     """Validate a run file and its inputs, and state what was understood and what the run will cost."""
-    from ..edges.runfile import load
-    from . import planning
-    from .cluster import choose
+    from ..clusters.sites import choose
+    from ..planning import plan as planning
+    from ..runfile.document import load
 
     site = choose(cluster, workers)
     plan = planning.make_plan(load(run_file), site.memory)
@@ -217,9 +217,9 @@ def status(folder: Path, /) -> None:
 @app.command
 def report(folder: Path, /) -> None:
     """Write the report of a run or survey again."""
-    from ..edges.folder import kind_of
-    from . import publishing
-    from .survey import rewrite_report
+    from ..api.survey import rewrite_report
+    from ..outputs import run_files as publishing
+    from ..outputs.folder import kind_of
 
     print(f"Report: {rewrite_report(folder) if kind_of(folder) == 'survey' else publishing.rewrite_report(folder)}")
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..edges import folder
 from ..errors import InputError
+from ..outputs import folder
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .cluster import Site
-    from .planning import Plan
+    from ..clusters.sites import Site
+    from ..planning.plan import Plan
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -38,7 +38,7 @@ def size(count: float) -> str:
 
 
 def limits(results: "xr.Dataset", out: Path) -> str:
-    from ..edges.report.run_page import best_limit_rows
+    from ..report.run_page import best_limit_rows
 
     rows = [
         [f"{row['fwhm']:.2f}", f"{row['arcsec']:.3f}" if row["arcsec"] else "-", *row["limits"]]
@@ -53,7 +53,7 @@ def limits(results: "xr.Dataset", out: Path) -> str:
 
 
 def plan(plan: "Plan", site: "Site") -> str:
-    from ..kernels.geometry import rotation
+    from ..imaging.geometry import rotation
 
     shape, grid, data, angles = (
         plan.outline,

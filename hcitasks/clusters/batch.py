@@ -22,10 +22,10 @@ import distributed
 from dask.utils import parse_bytes
 
 from ..errors import InputError
-from .cluster import LOOPBACK, Site, Vetting, dashboard_address
 from .executor import ClusterExecutor, Executor
 from .jobs import SYSTEMS, Jobs
 from .progress import say
+from .sites import LOOPBACK, Site, Vetting, dashboard_address
 
 _DEFAULT_WORKERS, _DEFAULT_MEMORY = 10, "4GB"
 

@@ -6,10 +6,10 @@ import sys
 _PRELOAD = [
     "distributed",
     "distributed.nanny",
-    "hcitasks.graphs.tasks",
-    "hcitasks.graphs.inspecting",
-    "hcitasks.edges.store",
-    "hcitasks.edges.frames",
+    "hcitasks.graphs.tasks.residuals",
+    "hcitasks.graphs.tasks.diagnostics",
+    "hcitasks.outputs.store",
+    "hcitasks.inputs.frames",
     "astropy.io.fits",
 ]
 _ENVIRONMENT = {

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..edges.folder import Status
+from ..outputs.folder import Status
 
 _LOG_EVERY, _STATUS_EVERY = 15.0, 0.5  # seconds
 

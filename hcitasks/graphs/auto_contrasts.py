@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ..kernels.significance import Measurement
-from .measuring import Statistics
+from ..statistics.t_statistic import Measurement
 from .residuals import Grid
+from .tasks.limits import Statistics
 
 _PROBE = tuple(float(c) for c in range(2, 17, 2))
 _BRIGHTEST, _FAINTEST = 0.0, 30.0

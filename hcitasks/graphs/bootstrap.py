@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ..kernels.noise.base import sigma_of
-from ..kernels.noise.bootstrap import exceedances
-from ..kernels.types import Array
+from ..statistics.noise.base import sigma_of
+from ..statistics.noise.bootstrap import exceedances
+from ..types import Array
 from .variables import dataset
 
 _CHUNK = 2**20  # draws per task. It is fixed, so that a seed gives the same numbers on any cluster.

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..kernels.blas import one_thread
-from ..kernels.companion import negative_injection
-from ..kernels.geometry import in_sector, locate, sector_width
-from ..kernels.injection import add_psf, track
-from ..kernels.photometry import flux_at
-from ..kernels.reductions import Reduction, Scene
-from ..kernels.types import Array
+from ..imaging.blas import one_thread
+from ..imaging.geometry import in_sector, locate, sector_width
+from ..imaging.injection import add_psf, track
+from ..reductions import Reduction, Scene
+from ..statistics.companion import negative_injection
+from ..statistics.photometry import flux_at
+from ..types import Array
 from .observation import digest, scene_of, transmission_at
 from .residuals import identity
-from .tasks import decompose
+from .tasks.residuals import decompose
 from .variables import Graph, as_task, dataset
 
 Planet = tuple[float, float, float]  # px, degrees, flux in the frames relative to the star

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ..kernels.reductions import Reduction
+from ..reductions import Reduction
 
 DIMS = ("n_components", "contrast", "separation", "position_angle")
 

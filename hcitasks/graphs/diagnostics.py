@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from . import inspecting
-from .measuring import Statistics
+from .tasks import diagnostics as inspecting
+from .tasks.limits import Statistics
 from .variables import DETECTION, Graph, Summary, as_task, dataset
 
 

@@ -11,9 +11,9 @@ import xarray as xr
 from dask.base import tokenize
 
 from ..errors import DataWarning
-from ..kernels.types import Array
+from ..types import Array
 from .cost import DIMS
-from .measuring import Statistics, measure, summarise, throughput_warnings
+from .tasks.limits import Statistics, measure, summarise, throughput_warnings
 from .variables import Summary, as_task
 
 GRID = (

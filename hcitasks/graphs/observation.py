@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..kernels.reductions import Reduction, Scene
-from ..kernels.types import Array
-from .tasks import Loading, load
+from ..reductions import Reduction, Scene
+from ..types import Array
+from .tasks.residuals import Loading, load
 from .variables import as_task, single_chunk
 
 

@@ -11,12 +11,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..kernels import correlation
-from ..kernels.reductions import REVISION, Reduction
-from . import tasks
-from .cells import Cache, Group, Slot, Uncached, planet_free
+from ..reductions import REVISION, Reduction
+from ..statistics import correlation
 from .cost import DIMS
 from .observation import content_name, digest, scene_of, transmission_at
+from .tasks import residuals as tasks
+from .tasks.cells import Cache, Group, Slot, Uncached, planet_free
 from .variables import Graph, as_task, dataset, single_chunk
 
 #: The attributes that travel from an observation to its residuals and results.

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ..kernels.limits import quantile
+from ..statistics.limits import quantile
 from .variables import VARIABLES, dataset
 
 LIMITS = (

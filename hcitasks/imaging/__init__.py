@@ -1,1 +1,1 @@
-"""The mathematics, on NumPy arrays. Nothing here knows Dask, xarray, files or the run file."""
+"""Geometry, the PSF, injection, derotation and cleaning, on NumPy arrays."""

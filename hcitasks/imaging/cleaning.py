@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .types import Array
+from ..types import Array
 
 _NEIGHBOURS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 

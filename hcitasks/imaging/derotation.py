@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
+from ..types import Array
 from . import splines
 from .geometry import polar_pixels, unwrap
-from .types import Array
 
 
 def _sources(star: tuple[float, float], angles: Array, valid: Array) -> Iterator[tuple[Array, Array]]:

@@ -8,8 +8,8 @@ engine relies on. Both engines use it, and so see the same planet.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..types import Array
 from .geometry import direction
-from .types import Array
 
 REACH = 10  # px; the kernel is below 1e-7 beyond this
 _WINDOW = 2.0  # px, the Gaussian's standard deviation

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .types import Array
+from ..types import Array
 
 
 def middle_two(values: Array) -> tuple[Array, Array]:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..types import Array
 from .geometry import polar_pixels
 from .injection import shifted
-from .types import Array
 
 SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..types import Array
 from .geometry import middle
 from .injection import add_psf, flux_ratio, track
-from .types import Array
 
 #: (amplitude relative to the static screen, lifetime as a share of the sequence)
 _SCREENS = ((0.45, 1.0), (0.3, 0.08), (0.22, 0.004))

@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import ndimage, sparse
 
-from .types import Array
+from ..types import Array
 
 
 @cache

@@ -1,1 +1,1 @@
-"""File formats, in and out. Nothing here knows the mathematics."""
+"""Reading people's files."""

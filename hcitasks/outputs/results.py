@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from .text import spreadsheet_safe
+from ..inputs.text import spreadsheet_safe
 
 FORMAT_VERSION = 1
 

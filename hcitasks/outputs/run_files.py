@@ -14,12 +14,12 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
-from ..edges import results as result_files
-from ..edges import store
-from ..edges.files import replacing
 from ..errors import InputError
 from ..graphs import residuals as residual_graph
 from ..graphs.residuals import Grid, Layout
+from . import results as result_files
+from . import store
+from .files import replacing
 
 FILES = ("results.nc", "limits.csv", "run.toml", "report.html")
 
@@ -78,7 +78,7 @@ def stored_residuals(folder: Path, *, verify: bool) -> xr.Dataset:
 
 
 def _page(results: xr.Dataset, residuals: xr.Dataset | None) -> bytes:
-    from ..edges.report.run_page import run_page
+    from ..report.run_page import run_page
 
     return run_page(results, residuals).encode()
 

@@ -26,7 +26,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from .._version import __version__
 from ..errors import InputError, RunError
-from ..graphs.cells import Cell, Group
+from ..graphs.tasks.cells import Cell, Group
 from .files import replacing
 
 FORMAT_VERSION = 1

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..edges import readers
-from ..edges.frames import Frames, Reader
-from ..edges.layouts import pipeline_of
-from ..edges.settings import Data
-from ..edges.values import pixels_per, to_pixels
 from ..errors import InputError
 from ..graphs.observation import digest, lazy_cube
-from ..graphs.tasks import Loading
+from ..graphs.tasks.residuals import Loading
 from ..graphs.variables import dataset
-from ..kernels import cleaning, geometry
-from ..kernels import psf as psf_kernel
-from ..kernels.injection import flux_ratio
-from ..kernels.types import Array
+from ..imaging import cleaning, geometry
+from ..imaging import psf as psf_kernel
+from ..imaging.injection import flux_ratio
+from ..inputs import readers
+from ..inputs.frames import Frames, Reader
+from ..inputs.layouts import pipeline_of
+from ..runfile.keys import Data
+from ..runfile.values import pixels_per, to_pixels
+from ..types import Array
 
 _FEWEST_FRAMES, _SMALLEST_SIDE = 2, 7
 

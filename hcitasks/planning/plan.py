@@ -9,15 +9,15 @@ from typing import Any
 
 import xarray as xr
 
-from ..edges import settings
-from ..edges.runfile import RunFile
 from ..errors import InputError
 from ..graphs import cost
-from ..graphs.measuring import Statistics
 from ..graphs.residuals import Grid
-from ..kernels.reductions import Reduction
-from .observing import Outline, observe, outline
-from .resolving import AUTO_CONTRASTS, advice, counts_of, grid_of, reduction_of, statistics_of
+from ..graphs.tasks.limits import Statistics
+from ..reductions import Reduction
+from ..runfile import keys as settings
+from ..runfile.document import RunFile
+from .observation import Outline, observe, outline
+from .tables import AUTO_CONTRASTS, advice, counts_of, grid_of, reduction_of, statistics_of
 
 
 @contextmanager

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..edges import plugins, settings
-from ..edges.values import MOST_PLANETS, to_pixels
 from ..errors import InputError, did_you_mean
 from ..graphs import cost
-from ..graphs.measuring import Statistics
 from ..graphs.residuals import Grid
-from ..kernels import geometry
-from ..kernels.noise import portable
-from ..kernels.reductions import ALGORITHMS, Reduction, algorithm_of
-from ..kernels.reductions.plugin import Plugin
-from ..kernels.significance import Measurement
+from ..graphs.tasks.limits import Statistics
+from ..imaging import geometry
+from ..reductions import ALGORITHMS, Reduction, algorithm_of
+from ..reductions.plugin import Plugin
+from ..runfile import keys as settings
+from ..runfile import plugins
+from ..runfile.values import MOST_PLANETS, to_pixels
+from ..statistics.noise import portable
+from ..statistics.t_statistic import Measurement
 
 AUTO_CONTRASTS = 20  # about as many as "auto" comes to
 

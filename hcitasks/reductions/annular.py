@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..geometry import middle, polar_pixels, unwrap
+from ..imaging.geometry import middle, polar_pixels, unwrap
 from ..types import Array
 from .framewise import Batched, Direct
 from .scene import Reducer, Scene

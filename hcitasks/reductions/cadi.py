@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..medians import median_of_rows
+from ..imaging.medians import median_of_rows
 from ..types import Array
 from .framewise import Batched, Direct
 from .scene import Reducer, Scene

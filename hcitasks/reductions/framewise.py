@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..derotation import derotate, derotate_many
-from ..medians import median_of_rows
+from ..imaging.derotation import derotate, derotate_many
+from ..imaging.medians import median_of_rows
 from ..types import Array
 from .scene import Reducer, Scene
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..derotation import spread_over_angles
-from ..polar import accurate_grid
+from ..imaging.derotation import spread_over_angles
 from ..types import Array
-from .components import Components
-from .fast_pca import FastPca
+from .fast.components import Components
+from .fast.pca import FastPca
+from .fast.polar import accurate_grid
 from .framewise import Batched, Direct
 from .scene import Reducer, Scene
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
-from ..geometry import middle
+from ..errors import InputError
+from ..imaging.geometry import middle
 from ..types import Array
 from .framewise import Direct
 from .scene import Reducer, Scene

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import derotation, injection
-from ..geometry import inscribed, polar_pixels
-from ..psf import SIGMA_TO_FWHM
+from ..imaging import derotation, injection
+from ..imaging.geometry import inscribed, polar_pixels
+from ..imaging.psf import SIGMA_TO_FWHM
 from ..types import Array
 
 _LEAST_COVERAGE = 0.5

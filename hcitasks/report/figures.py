@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from .report import common
-from .report.curves import MISSING, best_status
+from . import common
+from .curves import MISSING, best_status
 
 _STYLES = ("-", "--", ":", "-.")
 _MARKERS = {"never_detected": ("x", 0.97), "always_detected": ("v", 0.03)}

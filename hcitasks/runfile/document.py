@@ -9,8 +9,8 @@ from typing import Any
 import tomli_w
 
 from ..errors import InputError
-from .settings import LOST, Settings, validated
-from .text import read_toml
+from ..inputs.text import read_toml
+from .keys import LOST, Settings, validated
 
 _ANNULAR_KEYS = ("annulus_width", "rotation_threshold", "library_size")
 _SCALE_KEYS = {"psf_scale", "dit_science", "dit_psf", "nd_transmission"}

@@ -15,19 +15,7 @@ from pydantic import (
 )
 
 from ..errors import InputError, did_you_mean
-from .values import (
-    Count,
-    Distinct,
-    Length,
-    Listed,
-    Magnitude,
-    Number,
-    Positive,
-    Source,
-    TableSource,
-    Whole,
-    Word,
-)
+from .values import Count, Distinct, Length, Listed, Magnitude, Number, Positive, Source, TableSource, Whole, Word
 
 LOST = "<given in Python> "  # marks a value that a resolved run file could not hold
 

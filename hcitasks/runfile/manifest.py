@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DataWarning, InputError, did_you_mean
-from . import tables
-from .frames import natural
-from .runfile import merged
-from .settings import TABLES, Settings, table_of, validated
-from .text import read_toml
+from ..inputs import tables
+from ..inputs.frames import natural
+from ..inputs.text import read_toml
+from .document import merged
+from .keys import TABLES, Settings, table_of, validated
 
 _NAME_COLUMNS = ("target", "name", "star", "object", "target_name")
 _FILE_COLUMNS = ("run_file", "runfile", "run", "file", "path", "config")

@@ -6,7 +6,7 @@ from typing import Any
 
 import tomli_w
 
-from .layouts import Layout
+from ..inputs.layouts import Layout
 
 TODO = "TODO"
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from ..imaging.psf import SIGMA_TO_FWHM
+from ..types import Array
 from .photometry import fluxes, pick
-from .psf import SIGMA_TO_FWHM
-from .types import Array
 
 _NEWTON_STEPS = 30
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .geometry import locate, sky_position
-from .types import Array
+from ..imaging.geometry import locate, sky_position
+from ..types import Array
 
 _STEPS = 15
 

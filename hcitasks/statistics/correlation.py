@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .derotation import derotate_many
-from .geometry import middle, polar_pixels
-from .reductions.scene import Scene
-from .types import Array
+from ..imaging.derotation import derotate_many
+from ..imaging.geometry import middle, polar_pixels
+from ..reductions.scene import Scene
+from ..types import Array
 
 
 def lags(fwhm: float, side: int) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
+from ..types import Array
 from .noise.base import NoiseModel
-from .significance import moments
-from .types import Array
+from .t_statistic import moments
 
 STATUSES = np.array(["found", "never_detected", "always_detected", "undefined"])
 FOUND, NEVER, ALWAYS, UNDEFINED = range(4)

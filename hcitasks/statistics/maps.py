@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from .geometry import in_sector, middle, polar_pixels
+from ..imaging.geometry import in_sector, middle, polar_pixels
+from ..types import Array
 from .limits import quantile
 from .photometry import aperture_matrix
-from .significance import Measurement, make_ring, t_statistic
-from .types import Array
+from .t_statistic import Measurement, make_ring, t_statistic
 
 _RING_STEP = 0.5  # px; pixels share the ring nearest to their radius
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
+from ..types import Array
 from .noise.base import NoiseModel
-from .types import Array
 
 ALPHA = 0.05
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from .types import Array
+from ..types import Array
 
 
 def _corner_area(x: Array, y: Array, radius: float) -> Array:

@@ -7,9 +7,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
+from ..imaging.geometry import in_sector, locate, middle
+from ..types import Array
 from . import centroid, photometry
-from .geometry import in_sector, locate, middle
-from .types import Array
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import zarr
 from support import GRID, assert_same, chunk_files, counts, numbers, small, snapshot, write_run
 
 import hcitasks as hci
-from hcitasks.drivers import planning
-from hcitasks.edges import store
+from hcitasks.outputs import store
+from hcitasks.planning import plan as planning
 
 DIMS = {
     "significance fpf": "noise n_components contrast separation",
@@ -74,7 +74,7 @@ def test_only_what_is_new_is_computed(tmp_path, monkeypatch):
 
     assert counts(run()) == (26, 0)
     with monkeypatch.context() as patch:
-        for name in ("hcitasks.graphs.observation.load", "hcitasks.graphs.tasks.decompose"):
+        for name in ("hcitasks.graphs.observation.load", "hcitasks.graphs.tasks.residuals.decompose"):
             patch.setattr(name, lambda *_: pytest.fail("the cube was loaded or decomposed again"))
         assert counts(
             run(statistics={"noise": "laplace", "photometry": "aperture"}, compute={"chunks": {"contrast": 2}})
@@ -117,7 +117,7 @@ def one_pixel_changed(name):
     ],
 )
 def test_nothing_stale_is_reused(tmp_path, monkeypatch, data, reduction):
-    monkeypatch.setattr("hcitasks.drivers.publishing._page", lambda *_: b"")
+    monkeypatch.setattr("hcitasks.outputs.run_files._page", lambda *_: b"")
     hci.run(write_run(tmp_path), tmp_path / "out")
     assert counts(hci.run(write_run(tmp_path, {**small(), **data}, reduction=reduction), tmp_path / "out")) == (26, 0)
 

@@ -21,7 +21,7 @@ from distributed import Client
 from support import REPO, assert_same, chunk_files, gated_run, shell, started, unavailable, wait_for, write_run
 
 import hcitasks as hci
-from hcitasks.drivers import batch
+from hcitasks.clusters import batch
 
 DIRECTIVES = {
     "slurm": ["#SBATCH -p normal", "#SBATCH -A my-project", "#SBATCH -t 01:00:00", "--cpus-per-task=4"],

@@ -4,7 +4,7 @@ from scipy import ndimage, stats
 from support import small
 
 import hcitasks as hci
-from hcitasks.kernels import geometry
+from hcitasks.imaging import geometry
 
 
 def of_noise(cube):

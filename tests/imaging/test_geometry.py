@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from photutils.aperture import CircularAperture
 from scipy import ndimage
 
-from hcitasks.kernels import geometry, injection, photometry, psf, splines
-from hcitasks.kernels.derotation import derotate, derotate_many
+from hcitasks.imaging import geometry, injection, psf, splines
+from hcitasks.imaging.derotation import derotate, derotate_many
+from hcitasks.statistics import photometry
 
 
 def gaussian(shape, x, y, fwhm, fwhm_y=None):

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from support import assert_same, numbers, small
 
 import hcitasks as hci
-from hcitasks.edges import readers
-from hcitasks.edges.frames import Frames
-from hcitasks.kernels import geometry, simulation
+from hcitasks.imaging import geometry, simulation
+from hcitasks.inputs import readers
+from hcitasks.inputs.frames import Frames
 
 CUBE = np.rint(small()["cube"] / 4).clip(-1000, 60000) + 1001
 

@@ -14,7 +14,7 @@ from astropy.wcs import WCS
 from support import assert_same, numbers, small
 
 import hcitasks as hci
-from hcitasks.kernels.geometry import locate
+from hcitasks.imaging.geometry import locate
 
 
 def test_export(finished, tmp_path, cli):

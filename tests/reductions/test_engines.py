@@ -8,9 +8,10 @@ from support import numbers, small
 
 import hcitasks as hci
 from hcitasks.graphs.observation import scene_of
-from hcitasks.kernels import geometry, polar, simulation
-from hcitasks.kernels.reductions import Reduction, eigen, pca
-from hcitasks.kernels.reductions.fast_pca import FastPca
+from hcitasks.imaging import geometry, simulation
+from hcitasks.reductions import Reduction, pca
+from hcitasks.reductions.fast import eigen, polar
+from hcitasks.reductions.fast.pca import FastPca
 
 
 def assert_engines_agree(observation, **settings):

@@ -6,7 +6,7 @@ from scipy import ndimage
 from support import numbers, small
 
 import hcitasks as hci
-from hcitasks.kernels import geometry, simulation
+from hcitasks.imaging import geometry, simulation
 
 RADIUS = geometry.polar_pixels(41)[0]
 

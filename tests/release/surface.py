@@ -17,8 +17,8 @@ import xarray as xr
 from astropy.io import fits
 
 import hcitasks as hci
-from hcitasks.drivers.cli import app
-from hcitasks.edges import settings
+from hcitasks.cli.commands import app
+from hcitasks.runfile import keys as settings
 
 GRID = {"separations": [2, 3], "contrasts": [4, 7, 10], "position_angles": 2}
 

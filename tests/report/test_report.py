@@ -9,7 +9,7 @@ from bokeh.embed import json_item
 from support import small, write_run
 
 import hcitasks as hci
-from hcitasks.edges.report import common, grids
+from hcitasks.report import common, grids
 
 EVIL = '<script>window.hacked=1</script><img src=x onerror="window.hacked=1">'
 

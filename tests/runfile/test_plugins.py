@@ -7,7 +7,7 @@ import pytest
 from support import GRID, REPO, assert_same, counts, numbers, small, write_run
 
 import hcitasks as hci
-from hcitasks.edges import plugins
+from hcitasks.runfile import plugins
 
 MEAN = "from helper import centre\n\ndef run(cube, angles, gain=1):\n    return gain * (cube - centre(cube))\n"
 

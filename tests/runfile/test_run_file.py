@@ -8,8 +8,9 @@ from astropy.io import fits
 from support import REPO, small, write_run
 
 import hcitasks as hci
-from hcitasks.edges import runfile, settings
-from hcitasks.edges.manifest import read_manifest
+from hcitasks.runfile import document as runfile
+from hcitasks.runfile import keys as settings
+from hcitasks.runfile.manifest import read_manifest
 
 BAD = [
     ({"data": {"cube": "gone.fits"}}, "gone.fits.*does not exist"),

@@ -7,10 +7,10 @@ from scipy import integrate, stats
 from support import SHARED, needs_shared
 
 import hcitasks as hci
-from hcitasks.kernels import normality
-from hcitasks.kernels.noise import portable
-from hcitasks.kernels.noise.base import median_significance
-from hcitasks.kernels.noise.family import Family
+from hcitasks.statistics import normality
+from hcitasks.statistics.noise import portable
+from hcitasks.statistics.noise.base import median_significance
+from hcitasks.statistics.noise.family import Family
 
 SIGMAS = np.array([3.0, 5, 7])
 

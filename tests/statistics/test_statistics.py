@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 from photutils.aperture import CircularAperture
 from scipy import ndimage, optimize, stats
 
-from hcitasks.kernels import centroid, geometry, limits, maps, photometry
-from hcitasks.kernels.noise import noise_model
-from hcitasks.kernels.noise.base import median_significance
-from hcitasks.kernels.significance import Measurement, source_test
+from hcitasks.imaging import geometry
+from hcitasks.statistics import centroid, limits, maps, photometry
+from hcitasks.statistics.noise import noise_model
+from hcitasks.statistics.noise.base import median_significance
+from hcitasks.statistics.t_statistic import Measurement, source_test
 
 
 def blob(x, y, fwhm=4.0, side=41):

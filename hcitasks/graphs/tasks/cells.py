@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-from ..kernels.types import Array
+from ...types import Array
 
 #: (separation in px, position angle, count, contrast)
 Cell = tuple[float, float, int, float]

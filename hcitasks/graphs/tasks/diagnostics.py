@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels import correlation, maps, normality
-from ..kernels.blas import one_thread
-from ..kernels.geometry import in_sector, polar_pixels, sky_position
-from ..kernels.limits import median_deviation, quantile
-from ..kernels.noise import noise_model
-from ..kernels.noise.base import log_fpf, median_significance
-from ..kernels.psf import radial_profile
-from ..kernels.significance import ring, source_test
-from ..kernels.types import Array
-from .measuring import Statistics, placement_significance
+from ...imaging.blas import one_thread
+from ...imaging.geometry import in_sector, polar_pixels, sky_position
+from ...imaging.psf import radial_profile
+from ...statistics import correlation, maps, normality
+from ...statistics.limits import median_deviation, quantile
+from ...statistics.noise import noise_model
+from ...statistics.noise.base import log_fpf, median_significance
+from ...statistics.t_statistic import ring, source_test
+from ...types import Array
+from .limits import Statistics, placement_significance
 
 _QQ_POINTS = 60
 _MAP_SLACK = 1.5  # sigma by which a pixel of the map may fall short of its source's proper test

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels import limits
-from ..kernels.blas import one_thread
-from ..kernels.geometry import locate
-from ..kernels.injection import flux_ratio
-from ..kernels.noise import noise_model
-from ..kernels.noise.base import log_fpf, median_significance
-from ..kernels.photometry import flux_at
-from ..kernels.significance import Measurement, ring, source_test
-from ..kernels.types import Array
+from ...imaging.blas import one_thread
+from ...imaging.geometry import locate
+from ...imaging.injection import flux_ratio
+from ...statistics import limits
+from ...statistics.noise import noise_model
+from ...statistics.noise.base import log_fpf, median_significance
+from ...statistics.photometry import flux_at
+from ...statistics.t_statistic import Measurement, ring, source_test
+from ...types import Array
 
 _RESOLVED = 1e-3  # of the typical speckle: the faintest planet that has a throughput
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from dask.sizeof import sizeof
 
-from ..kernels import cleaning, correlation
-from ..kernels.blas import one_thread
-from ..kernels.derotation import spread_over_angles
-from ..kernels.injection import add_psf, flux_ratio, track
-from ..kernels.reductions import Reducer, Scene, algorithm_of
-from ..kernels.types import Array
+from ...imaging import cleaning
+from ...imaging.blas import one_thread
+from ...imaging.derotation import spread_over_angles
+from ...imaging.injection import add_psf, flux_ratio, track
+from ...reductions import Reducer, Scene, algorithm_of
+from ...statistics import correlation
+from ...types import Array
 from .cells import Group, Slot
 
 _STATISTICS_FRAMES = 200  # enough for the scatter over time to 5%

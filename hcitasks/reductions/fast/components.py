@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..types import Array
+from ...types import Array
+from ..scene import Scene
 from .eigen import leading_vectors
-from .scene import Scene
 from .timebasis import TimeBasis
 
 _TRACK_FREQUENCY = 4.2  # radians per px of track, at first; `TimeBasis.expand` checks it

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..types import Array
+from ...types import Array
 
 _TOLERANCE = 1e-3  # on the last correction, which is then applied, so far less error is left
 _STEPS = 12

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..polar import PolarGrid
-from ..types import Array
+from ...types import Array
+from ..scene import Reducer, Scene
 from .components import Components, Track
-from .scene import Reducer, Scene
+from .polar import PolarGrid
 from .timebasis import TimeBasis
 
 _BATCH_BYTES = 2**26

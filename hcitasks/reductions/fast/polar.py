@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from . import splines
-from .derotation import derotate
-from .geometry import middle, polar_pixels
-from .types import Array
+from ...imaging import splines
+from ...imaging.derotation import derotate
+from ...imaging.geometry import middle, polar_pixels
+from ...types import Array
 
 _RING_STEPS = (0.5, 0.3, 0.2)  # px, tried in turn
 

@@ -13,9 +13,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from ..geometry import unwrap
-from ..types import Array
-from .scene import Scene
+from ...imaging.geometry import unwrap
+from ...types import Array
+from ..scene import Scene
 
 _BATCH = 2048  # frames converted to float64 at once
 _NULL = 1e-13  # eigenvalues below this share of the largest are rounding

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
-from ..medians import middle_two
-from ..types import Array
+from ...imaging.medians import middle_two
+from ...types import Array
 
 
 def log_fpf(sigma: Array) -> Array:

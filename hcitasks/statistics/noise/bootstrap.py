@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..significance import t_statistic
-from ..types import Array
+from ...types import Array
+from ..t_statistic import t_statistic
 
 _BATCH_VALUES = 2**21
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..types import Array
+from ...types import Array
 from .tabulated import NODES, Tabulated, representatives
 
 _FLOOR = -1e18  # stands for log(0), so that sums and interpolation stay finite

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from ..types import Array
+from ...types import Array
 from .base import NoiseModel, sigma_of
 
 

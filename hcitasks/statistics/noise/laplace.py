@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from ..types import Array
+from ...types import Array
 from .tabulated import NODES, Tabulated, representatives
 
 _DRAWS = 20_000

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..types import Array
+from ...types import Array
 from .base import NoiseModel, log_fpf, sigma_of
 
 _NODES = 40

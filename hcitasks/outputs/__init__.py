@@ -1,0 +1,1 @@
+"""The output folder: its store, results and exports."""

@@ -1,0 +1,1 @@
+"""From a residual to significances and limits, on NumPy arrays."""
