@@ -78,7 +78,8 @@ def checkpoint(root, python):
     for name in ("applefy", "out"):
         shutil.rmtree(folder / name, ignore_errors=True)
     (folder / "applefy").mkdir()
-    theirs, start = peer(python, "checkpoint", folder, folder / "applefy")[0], time.perf_counter()
+    theirs = peer(python, "checkpoint", folder, folder / "applefy")[0]
+    start = time.perf_counter()
     options = {"psf": data["psf"], "fwhm": 4.6, "psf_scale": 1, "signal": "fixed", "noise": "gaussian", "sigma": 5}
     ours = hci.import_applefy(folder / "applefy", folder / "out", **options).isel(noise=0, sigma=0)
     seconds = time.perf_counter() - start

@@ -73,19 +73,19 @@ class Usage:
 
 def watched(command, *, memory=False, env=None):
     """Run a command. Sampling memory costs time, so it is done only if asked."""
-    start, peaks = time.perf_counter(), [0, 0, 0]
+    start = time.perf_counter()
+    peaks = [0, 0, 0]
     with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=env) as process:
         if memory:
             while process.poll() is None:
                 with contextlib.suppress(psutil.Error):
-                    own, children = (
-                        process.memory_info().rss,
-                        [c.memory_info().rss for c in process.children(recursive=True)],
-                    )
+                    own = process.memory_info().rss
+                    children = [c.memory_info().rss for c in process.children(recursive=True)]
                     peaks = list(map(max, peaks, (own + sum(children), max(children, default=0), own)))
                 time.sleep(0.1)
         lines = [(time.perf_counter(), line) for line in process.stdout]
-    output, marks = "".join(line for _, line in lines), [when for when, line in lines if "reducing:" in line]
+    output = "".join(line for _, line in lines)
+    marks = [when for when, line in lines if "reducing:" in line]
     if process.returncode:
         raise RuntimeError(output)
     return Usage(time.perf_counter() - start, marks[-1] - marks[0] if marks else 0, *peaks, output)

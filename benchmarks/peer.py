@@ -116,7 +116,8 @@ def vip(folder, argument):
 
 def plugin(folder, argument):
     """What the example plug-in makes of the folder's cube, saved there."""
-    job, function = json.loads((folder / "job.json").read_text()), runpy.run_path(argument)["vip_pca"]
+    job = json.loads((folder / "job.json").read_text())
+    function = runpy.run_path(argument)["vip_pca"]
     cube, turns = (fits.getdata(folder / f"{name}.fits").astype(float) for name in ("cube", "angles"))
     np.save(folder / "plugin.npy", function(cube, turns, job["components"]))
 

@@ -13,16 +13,14 @@ import hcitasks as hci
 from hcitasks.graphs.observation import scene_of
 from hcitasks.graphs.tasks.residuals import decompose
 from hcitasks.imaging.blas import one_thread
-from hcitasks.reductions import Reduction
+from hcitasks.reductions.scene import Reduction
 from hcitasks.statistics.noise.laplace import Laplace
 
 
 def tutorial(root, python):
     folder = simulated(root, 594)
-    theirs, ours = (
-        peer(python, "per_planet", folder, {"separations": [2, 7]})[0]["seconds"],
-        per_planet(folder, TUTORIAL, 24, 2),
-    )
+    theirs = peer(python, "per_planet", folder, {"separations": [2, 7]})[0]["seconds"]
+    ours = per_planet(folder, TUTORIAL, 24, 2)
     yield (
         "Tutorial job, one more planet",
         f"{ours * 1e3:.1f} ms against {theirs:.2f} s: {theirs / ours:.0f} times",
@@ -31,7 +29,8 @@ def tutorial(root, python):
     )
     # applefy's cost is linear in planets: 40 of the 240 are run, and only the time that they took is scaled.
     _, process = peer(python, "whole", folder, {**TUTORIAL, "angles": 1})
-    theirs, ours = process + 200 * theirs / 2, run(folder, TUTORIAL, repeats=3).seconds
+    theirs = process + 200 * theirs / 2
+    ours = run(folder, TUTORIAL, repeats=3).seconds
     result = f"{ours:.1f} s against {theirs:.0f} s (scaled from 40 planets): {theirs / ours:.0f} times"
     yield "Tutorial job, whole process, two workers", result, "40", theirs / ours >= 40
 
@@ -57,7 +56,8 @@ def scaling(root, python):
 
 
 def paper(root, python):
-    small, folder = per_planet(simulated(root, 594), TUTORIAL, 18), simulated(root, 29681)
+    small = per_planet(simulated(root, 594), TUTORIAL, 18)
+    folder = simulated(root, 29681)
     large = per_planet(folder, {**TUTORIAL, "position_angles": 1}, 7)
     yield (
         "Cost per planet, 29,681 frames over 594",
@@ -75,11 +75,10 @@ def paper(root, python):
 
 
 def wide(root, python):
-    folder, grid = simulated(root, 200, 256), {**TUTORIAL, "separations": [2, 8, 15, 22, 29], "position_angles": 1}
-    theirs, ours = (
-        peer(python, "per_planet", folder, {"separations": [15]})[0]["seconds"],
-        per_planet(folder, grid, 4),
-    )
+    folder = simulated(root, 200, 256)
+    grid = {**TUTORIAL, "separations": [2, 8, 15, 22, 29], "position_angles": 1}
+    theirs = peer(python, "per_planet", folder, {"separations": [15]})[0]["seconds"]
+    ours = per_planet(folder, grid, 4)
     yield (
         "256 x 256 x 200, one more planet",
         f"{ours * 1e3:.0f} ms against {theirs:.1f} s: {theirs / ours:.0f} times",
@@ -98,7 +97,8 @@ def laplace(root, python):
 
 
 def _rate(dtype):
-    matrix, times = np.ones((1500, 1500), dtype), []
+    matrix = np.ones((1500, 1500), dtype)
+    times = []
     for _ in range(4):
         start = time.perf_counter()
         matrix @ matrix
@@ -111,19 +111,20 @@ def efficiency(root, python):
     """The big products of the fast engine, counted from their shapes, against the time of the whole reduction."""
     observation = hci.open_observation(run_file(simulated(root, 594), TUTORIAL))
     reducer = decompose(scene_of(observation, Reduction()), COMPONENTS, observation["cube"].values)
-    fluxes, radii = (
-        (10 ** (-0.4 * np.array(TUTORIAL["contrasts"]))).tolist(),
-        [4.2 * s for s in TUTORIAL["separations"]],
-    )
+    fluxes = (10 ** (-0.4 * np.array(TUTORIAL["contrasts"]))).tolist()
+    radii = [4.2 * s for s in TUTORIAL["separations"]]
     start = time.perf_counter()
     for radius in radii * 2:
         reducer.reduce(radius, 60, fluxes, COMPONENTS)
     seconds = (time.perf_counter() - start) / (2 * len(radii) * len(fluxes))
     rank = np.mean([len(reducer.components.track(radius, 60, fluxes).singular) for radius in radii])
-    size, rows, spectrum = 594 + rank, len(reducer.phases), sum(band[..., 0].size for band in reducer.spectra)
+    size = 594 + rank
+    rows = len(reducer.phases)
+    spectrum = sum(band[..., 0].size for band in reducer.spectra)
     double = 2 * rows * 50 * (594 + size) + 2 * 4000 * 594 * rank / len(fluxes)
     single = 2 * rows * size * 45 + 2 * spectrum * size * 2 * len(COMPONENTS)
-    fast, slow = _rate(np.float32), _rate(np.float64)
+    fast = _rate(np.float32)
+    slow = _rate(np.float64)
     share = (single / fast + double / slow) / seconds
     result = f"{share:.0%} of {fast / 1e9:.0f} and {slow / 1e9:.0f} GFLOP/s, in {seconds * 1e3:.1f} ms a planet"
     yield "Share of the matrix-multiply rate (float32, float64)", result, "", True
@@ -143,7 +144,8 @@ def _survey(root, count):
 
 
 def survey(root, python):
-    few, many = _survey(root, 30), _survey(root, 300)
+    few = _survey(root, 30)
+    many = _survey(root, 300)
     busy = sum(many["computing"].values()) / (2 * many["seconds"])
     yield "Survey of 300 small targets, workers busy", f"{busy:.0%} of {many['seconds']:.0f} s", "80%", busy >= 0.8
     ratio = many["memory"] / few["memory"]

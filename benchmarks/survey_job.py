@@ -16,9 +16,11 @@ if __name__ == "__main__":
     local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**local) as cluster, Client(cluster) as client:
         survey = hci.survey
-        start, cpu = time.perf_counter(), time.process_time()
+        start = time.perf_counter()
+        cpu = time.process_time()
         limits = survey(sys.argv[1], sys.argv[2])
-        seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
+        seconds = time.perf_counter() - start
+        cpu = time.process_time() - cpu
         prefixes = cluster.scheduler.task_prefixes.values()
         computing = {prefix.name: prefix.all_durations["compute"] for prefix in prefixes}
         tasks = sum(prefix.state_counts["memory"] for prefix in prefixes)

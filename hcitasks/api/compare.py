@@ -18,8 +18,10 @@ from ..report.run_page import comparison_page
 
 def _conditions(results: xr.Dataset) -> dict[str, dict[str, Any]]:
     """What has to be equal for a fair comparison, by topic."""
-    run, digests = tomllib.loads(results.attrs["run"]), json.loads(results.attrs["input_digests"])
-    data, statistics = run.get("data", {}), run["statistics"]
+    run = tomllib.loads(results.attrs["run"])
+    digests = json.loads(results.attrs["input_digests"])
+    data = run.get("data", {})
+    statistics = run["statistics"]
     return {
         "data": {
             "frames or field": digests.get("cube"),
@@ -58,7 +60,8 @@ def compare(runs: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str] 
         raise InputError("There is nothing to compare. Give two or more different output folders.")
     shared = Path(os.path.commonpath([path.parent for path in folders]))
     results = {str(path.relative_to(shared)): read_results(path) for path in folders}
-    notes, together = _differences(results), combined(results, "run")
+    notes = _differences(results)
+    together = combined(results, "run")
     together.attrs["warnings"] = "\n".join(notes)
     if out is not None:
         page = Path(out).expanduser()

@@ -38,16 +38,15 @@ def export(
         Also write the residual of every fake planet.
     """
     source = Path(run).expanduser()
-    results, target, kind = (
-        read_results(source),
-        Path(out).expanduser() if out else source / "export",
-        figure_format.lower(),
-    )
-    thresholds, scaled = results["sigma"].values.tolist(), "pixel_scale" in results.attrs
+    results = read_results(source)
+    target = Path(out).expanduser() if out else source / "export"
+    kind = figure_format.lower()
+    thresholds = results["sigma"].values.tolist()
+    scaled = "pixel_scale" in results.attrs
     if sigma is not None and sigma not in thresholds:
         raise InputError(
-            f"{source} has limits at sigma = {thresholds}, not {sigma}. Choose one, or add it to the run file and run "
-            "again."
+            f"{source} has limits at sigma = {thresholds}, not {sigma}. "
+            "Choose one, or add it to the run file and run again."
         )
     if kind not in ("pdf", "svg"):
         raise InputError(f"Unknown figure format {figure_format!r}. Use pdf or svg.")

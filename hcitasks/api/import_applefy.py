@@ -24,8 +24,7 @@ from ..outputs import folder, store
 from ..outputs import run_files as publishing
 from ..planning import tables as resolving
 from ..planning.observation import fitted_psf
-from ..runfile import keys as settings
-from ..runfile.keys import validated
+from ..runfile.keys import DataTable, StatisticsTable, validated
 from ..types import Array
 from .run import assembled, findings, summaries
 
@@ -39,7 +38,8 @@ class _Copier:
     """
 
     def __init__(self, checkpoint: Checkpoint, side: int) -> None:
-        self.checkpoint, self.valid = checkpoint, geometry.inscribed(side)
+        self.checkpoint = checkpoint
+        self.valid = geometry.inscribed(side)
         self.radii = np.unique([planet[0] for planet in checkpoint.planets])
 
     def image(self, separation: float, angle: float, count: int, contrast: float) -> Array:
@@ -49,8 +49,8 @@ class _Copier:
         image = self.checkpoint.residual(count, planet)
         if image.shape != self.valid.shape:
             raise InputError(
-                f"{self.checkpoint.file(count, planet)} is {image.shape}, not {self.valid.shape}. Residuals must be "
-                "squares of one size."
+                f"{self.checkpoint.file(count, planet)} is {image.shape}, not {self.valid.shape}. "
+                "Residuals must be squares of one size."
             )
         return np.where(self.valid & (image != 0), image, np.nan)  # masks are zeros
 
@@ -88,14 +88,13 @@ def import_applefy(
     ``method`` picks among several kinds of reduction. Other keywords are ``pixel_scale``, ``name`` and the
     keys of the run file's [statistics] table.
     """
-    source, out = Path(checkpoint).expanduser(), Path(out).expanduser()
+    source = Path(checkpoint).expanduser()
+    out = Path(out).expanduser()
     given = {name: keywords.pop(name) for name in _DATA_KEYS if name in keywords}
-    data = validated(settings.Data, {"cube": ".", "angles": ".", "psf": psf, "fwhm": fwhm, **given})
-    table, found, notes = (
-        validated(settings.Statistics, keywords),
-        read_checkpoint(source, method),
-        list[str](),
-    )
+    data = validated(DataTable, {"cube": ".", "angles": ".", "psf": psf, "fwhm": fwhm, **given})
+    table = validated(StatisticsTable, keywords)
+    found = read_checkpoint(source, method)
+    notes = list[str]()
     image, fit, fitted = fitted_psf(
         readers.read_psf(data.psf, None, False), readers.label(data.psf, "psf"), data.fwhm, 0, notes
     )
@@ -126,12 +125,7 @@ def import_applefy(
         )
         results = assembled(parts, values, residuals["residual"].values)
         record = {
-            "applefy": {
-                "checkpoint": str(source.absolute()),
-                "method": found.name,
-                "psf_scale": data.scale,
-                **attrs,
-            }
+            "applefy": {"checkpoint": str(source.absolute()), "method": found.name, "psf_scale": data.scale, **attrs}
         }
         record["statistics"] = {**table.model_dump(), "noise": statistics.names}
         results.attrs |= {

@@ -49,10 +49,9 @@ def findings(results: xr.Dataset) -> list[str]:
     for i in range(results.sizes["candidate"]):
         source = results.isel(candidate=i)
         notes.append(
-            f"A significant source is left in the data at {float(source['candidate_separation']):.2f} FWHM, position "
-            "angle "
-            f"{float(source['candidate_position_angle']):.1f}. It inflates the noise, so limits near that separation "
-            "are too shallow. "
+            f"A significant source is left in the data at {float(source['candidate_separation']):.2f} FWHM, "
+            f"position angle {float(source['candidate_position_angle']):.1f}. "
+            "It inflates the noise, so limits near that separation are too shallow. "
             "If it is a companion, measure it with `hcitasks fit` and list it under [[data.companions]]."
         )
     if (beyond := (results["grid_status"].values == "always_detected").any(axis=(0, 1, 2))).any():
@@ -78,19 +77,18 @@ class Session:
     def __init__(
         self, plan: Plan, out: Path, executor: Executor, status: folder.Status, *, shown: bool, workers: int
     ) -> None:
-        self.plan, self.executor, self.status, self.shown, self.workers = (
-            plan,
-            executor,
-            status,
-            shown,
-            workers,
-        )
+        self.plan = plan
+        self.executor = executor
+        self.status = status
+        self.shown = shown
+        self.workers = workers
         self.store = store.Store(out / "residuals", residual_graph.identity(plan.observation, plan.reduction))
         self.source = residual_graph.source(plan.observation, plan.reduction, plan.grid.n_components)
         self.kept: dict[Any, Any] = {} if plan.grid.contrast else {self.source.reducer: None}
 
     def _residuals(self, grid: Grid) -> xr.Dataset:
-        plan, layout = self.plan, Layout.of(self.plan.observation, grid)
+        plan = self.plan
+        layout = Layout.of(self.plan.observation, grid)
         chunks = resolving.chunks_of(
             plan.job.settings.compute.chunks, grid, layout.side, plan.cost, self.workers, self.executor.memory
         )
@@ -101,10 +99,8 @@ class Session:
         """The limits of a grid, or with ``whole`` all results."""
         residuals = self._residuals(grid)
         parts = summaries(residuals, statistics) if whole else [limits.limits(residuals, statistics)]
-        graph, planets = (
-            {key: task for part in parts for key, task in part.graph.items()},
-            residuals["planet_residual"].data,
-        )
+        graph = {key: task for part in parts for key, task in part.graph.items()}
+        planets = residuals["planet_residual"].data
         measures = [key for key in graph if isinstance(key, tuple) and key[0].startswith("measure-")]
         free = (residuals["residual"].data.name, 0, 0, 0)
         name = "reducing" if whole else "finding contrasts"
@@ -139,13 +135,7 @@ def assembled(parts: Sequence[Summary], values: Sequence[Mapping[str, Any]], res
 
 
 def execute(
-    plan: Plan,
-    out: Path,
-    executor: Executor,
-    status: folder.Status,
-    *,
-    shown: bool = False,
-    in_survey: bool = False,
+    plan: Plan, out: Path, executor: Executor, status: folder.Status, *, shown: bool = False, in_survey: bool = False
 ) -> xr.Dataset:
     """Compute and write a run. In a survey, other targets fill the workers, and a worker writes the files."""
     session = Session(plan, out, executor, status, shown=shown, workers=1 if in_survey else executor.workers)
@@ -195,8 +185,8 @@ def _with_files(job: runfile.RunFile, out: Path) -> runfile.RunFile:
 def check_output(plan: Plan, out: Path) -> None:
     if not all(isinstance(noise, str) for noise in plan.statistics.noise):
         raise InputError(
-            "A run file can only name scipy.stats' own distributions. Give this one to contrast_grid and "
-            "contrast_curve instead."
+            "A run file can only name scipy.stats' own distributions. "
+            "Give this one to contrast_grid and contrast_curve instead."
         )
     folder.check_own(out, "run")
     store.check_version(out / "residuals")
@@ -236,7 +226,9 @@ def run(
     InputError
         For bad input, before any work.
     """
-    out, site, job = Path(out).expanduser(), clusters.choose(cluster, workers), runfile.load(run_file)
+    out = Path(out).expanduser()
+    site = clusters.choose(cluster, workers)
+    job = runfile.load(run_file)
     plan = planning.make_plan(job, site.memory)
     check_output(plan, out)
     warn(plan.notes)

@@ -49,12 +49,7 @@ def simulate(
     if frames < 3 or size < 4 * fwhm or fwhm < 1.5:
         raise InputError("A simulation needs 3 frames or more, a FWHM of 1.5 px or more, and a size of 4 FWHM or more.")
     made = simulation.simulate(
-        frames,
-        size,
-        fwhm,
-        rotation,
-        planets=tuple((s * fwhm, angle, c) for s, angle, c in planets),
-        seed=seed,
+        frames, size, fwhm, rotation, planets=tuple((s * fwhm, angle, c) for s, angle, c in planets), seed=seed
     )
     return {
         "cube": made.cube,
@@ -70,7 +65,8 @@ def write_demo(out: Path) -> Path:
     """Put an observation and its run file in ``out``/inputs, and return the run file."""
     from astropy.io import fits
 
-    data, inputs = simulate(150, 75, planets=[(5, 130, 9.0)]), out / "inputs"
+    data = simulate(150, 75, planets=[(5, 130, 9.0)])
+    inputs = out / "inputs"
     with folder.claimed(out, "run"):
         if (out / "results.nc").exists() and not (inputs / "run.toml").exists():
             raise InputError(f"{out} holds the results of another run, so it was left alone. Choose another folder.")

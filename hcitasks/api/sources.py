@@ -24,15 +24,14 @@ from ..inputs.arrays import opened, reader_of, split_source
 from ..planning import plan as planning
 from ..planning import tables as resolving
 from ..runfile import document as runfile
-from ..runfile import keys as settings
-from ..runfile.keys import validated
+from ..runfile.keys import CompanionTable, Table, validated
 from ..runfile.values import Length, Number, Positive, Source
 from .steps import statistics_for, whole
 
-_Place = create_model("Place", __base__=settings.Table, separation=(Length, ...), position_angle=(Number, ...))
+_Place = create_model("Place", __base__=Table, separation=(Length, ...), position_angle=(Number, ...))
 _Image = create_model(
     "Image",
-    __base__=settings.Table,
+    __base__=Table,
     image=(Source, ...),
     fwhm=(Positive, ...),
     pixel_scale=(Positive | None, None),
@@ -41,12 +40,7 @@ _Image = create_model(
 
 
 def _place(
-    separation: Any,
-    position_angle: Any,
-    attrs: Mapping[Any, Any],
-    side: int,
-    mask_radius: float,
-    radius: float,
+    separation: Any, position_angle: Any, attrs: Mapping[Any, Any], side: int, mask_radius: float, radius: float
 ) -> tuple[float, float]:
     given: Any = validated(_Place, {"separation": separation, "position_angle": position_angle})
     pixels = resolving.pixels(given.separation, attrs, "The separation")
@@ -67,8 +61,8 @@ def _from_image(image: Any, keywords: dict[str, Any]) -> tuple[xr.Dataset, Stati
     if not given.star_center and not (nx % 2 and ny % 2):
         warn(
             [
-                "The image is even, and the star was taken to be at (N-1)/2, as in PynPoint. VIP puts it at N/2 = "
-                f"({nx // 2}, {ny // 2}). Give star_center."
+                "The image is even, and the star was taken to be at (N-1)/2, as in PynPoint. "
+                f"VIP puts it at N/2 = ({nx // 2}, {ny // 2}). Give star_center."
             ]
         )
     field = geometry.field_around(given.star_center or (geometry.middle(nx), geometry.middle(ny)), (ny, nx))
@@ -78,9 +72,7 @@ def _from_image(image: Any, keywords: dict[str, Any]) -> tuple[xr.Dataset, Stati
         )
     values = np.where(np.isfinite(values) & (values != 0), values, np.nan)[field.window]  # other tools mask with zeros
     residuals = dataset(
-        {"residual": values[None]},
-        {"n_components": [0]},
-        {"fwhm": given.fwhm, "pixel_scale": given.pixel_scale},
+        {"residual": values[None]}, {"n_components": [0]}, {"fwhm": given.fwhm, "pixel_scale": given.pixel_scale}
     )
     statistics = statistics_for(residuals, "residual", keywords)
     off_middle = (field.star[0] - geometry.middle(field.side), field.star[1] - geometry.middle(field.side))
@@ -93,15 +85,14 @@ def _is_run_file(source: Any) -> bool:
     )
 
 
-def _removed_near(plan: planning.Plan, separation: float, position_angle: float) -> list[settings.Companion]:
+def _removed_near(plan: planning.Plan, separation: float, position_angle: float) -> list[CompanionTable]:
     """The listed companions within a FWHM of a place."""
     here = geometry.locate(1, separation, position_angle)
     return [
         companion
         for companion in plan.job.settings.data.companions
         if math.dist(
-            here,
-            geometry.locate(1, plan.outline.pixels(companion.separation, "separation"), companion.position_angle),
+            here, geometry.locate(1, plan.outline.pixels(companion.separation, "separation"), companion.position_angle)
         )
         < plan.outline.fwhm
     ]
@@ -138,15 +129,11 @@ def detect(
     if not isinstance(source, xr.Dataset) and _is_run_file(source):
         site = clusters.choose(cluster, workers)
         plan = planning.make_plan(runfile.load(source, {"statistics": keywords}), site.memory, inject=False)
-        statistics, layout = plan.statistics, Layout.of(plan.observation, plan.grid)
+        statistics = plan.statistics
+        layout = Layout.of(plan.observation, plan.grid)
         with planning.naming(plan.job.origin):
             place = _place(
-                separation,
-                position_angle,
-                layout.attrs,
-                layout.side,
-                plan.reduction.mask_radius,
-                statistics.how.radius,
+                separation, position_angle, layout.attrs, layout.side, plan.reduction.mask_radius, statistics.how.radius
             )
         warn(plan.notes)
         if _removed_near(plan, *place):
@@ -167,8 +154,8 @@ def detect(
     if result["t"].isnull().all():
         warn(
             [
-                "The test is undefined here: the source touches invalid pixels, or there are fewer than two noise "
-                "values. A bare number is in FWHM."
+                "The test is undefined here: the source touches invalid pixels, "
+                "or there are fewer than two noise values. A bare number is in FWHM."
             ]
         )
     return result
@@ -200,12 +187,7 @@ def fit(
     plan = planning.make_plan(job, site.memory, inject=False)
     with planning.naming(job.origin):
         start = _place(
-            separation,
-            position_angle,
-            plan.observation.attrs,
-            plan.outline.field.side,
-            plan.reduction.mask_radius,
-            0.5,
+            separation, position_angle, plan.observation.attrs, plan.outline.field.side, plan.reduction.mask_radius, 0.5
         )
     if listed := _removed_near(plan, *start):
         data = job.settings.data.model_copy(
@@ -217,22 +199,19 @@ def fit(
     warn(plan.notes)
     count = plan.grid.n_components[len(plan.grid.n_components) // 2]
     graph, keys = fitting.graph(plan.observation, plan.reduction, count, start, trials)
-    with (
-        site.start(None, plan.inputs) as executor,
-        stage("fitting", len(keys), "planets", shown=progress) as bar,
-    ):
+    with site.start(None, plan.inputs) as executor, stage("fitting", len(keys), "planets", shown=progress) as bar:
         found, *misses = executor.compute(graph, keys, keys, lambda key: bar.advance(1))
     if math.isnan(found[2]):
         raise InputError(
-            "There is no source to fit at that place: no negative planet improves the residual. Check the separation "
-            "and position angle."
+            "There is no source to fit at that place: no negative planet improves the residual. "
+            "Check the separation and position angle."
         )
     result = fitting.result(plan.observation, count, found, misses)
     if not result["contrast_error"] < 0.5:
         warn(
             [
-                "Fake planets of this contrast are hardly recovered, so the source is too faint to be fitted. Test it "
-                "with detect."
+                "Fake planets of this contrast are hardly recovered, so the source is too faint to be fitted. "
+                "Test it with detect."
             ]
         )
     return result

@@ -21,8 +21,7 @@ from ..planning import observation as observing
 from ..planning import plan as planning
 from ..planning import tables as resolving
 from ..runfile import document as runfile
-from ..runfile import keys as settings
-from ..runfile.keys import validated
+from ..runfile.keys import ChunksTable, DataTable, InjectionTable, ReductionTable, StatisticsTable, validated
 from ..statistics.noise import portable
 
 
@@ -36,8 +35,8 @@ def observation(cube: Any, angles: Any, psf: Any, *, field_radius: Any = None, *
     The frames are read once, to check them. The Dataset's ``cube`` is lazy, cut to the field and free of
     the known ``companions``.
     """
-    radius = validated(settings.Reduction, {"field_radius": field_radius}).field_radius
-    return _observed(validated(settings.Data, {"cube": cube, "angles": angles, "psf": psf, **data}), radius)
+    radius = validated(ReductionTable, {"field_radius": field_radius}).field_radius
+    return _observed(validated(DataTable, {"cube": cube, "angles": angles, "psf": psf, **data}), radius)
 
 
 def open_observation(run_file: str | os.PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
@@ -47,7 +46,7 @@ def open_observation(run_file: str | os.PathLike[str] | Mapping[str, Any]) -> xr
         return _observed(job.settings.data, job.settings.reduction.field_radius)
 
 
-def _observed(data: settings.Data, field_radius: Any) -> xr.Dataset:
+def _observed(data: DataTable, field_radius: Any) -> xr.Dataset:
     result = observing.observe(observing.outline(data, field_radius))
     warn(result.attrs["warnings"].splitlines())
     return result
@@ -82,7 +81,9 @@ def reduce(
     """
     require(observation, "cube", "observation")
     observation = in_order(observation)
-    table, attrs, side = validated(settings.Reduction, reduction), observation.attrs, observation.sizes["x"]
+    table = validated(ReductionTable, reduction)
+    attrs = observation.attrs
+    side = observation.sizes["x"]
     if table.field_radius is not None:
         raise InputError("field_radius cuts the frames as they are read. Give it to hcitasks.observation.")
     wanted = {
@@ -90,11 +91,13 @@ def reduce(
         "contrasts": "auto" if contrasts is None else contrasts,
         "position_angles": position_angles,
     }
-    how, notes = resolving.reduction_of(table, attrs, Path.cwd()), list[str]()
-    grid = resolving.grid_of(validated(settings.Injection, wanted), attrs, side, how.mask_radius)
+    how = resolving.reduction_of(table, attrs, Path.cwd())
+    notes = list[str]()
+    grid = resolving.grid_of(validated(InjectionTable, wanted), attrs, side, how.mask_radius)
     grid = replace(grid, n_components=resolving.counts_of(table, how, observation, notes))
     warn([*notes, *resolving.advice(observation, how, grid)])
-    site, given = clusters.choose(), validated(settings.Chunks, dict(chunks or {}))
+    site = clusters.choose()
+    given = validated(ChunksTable, dict(chunks or {}))
     price = cost.estimate(observation.sizes["time"], side, len(grid.n_components), how)
     source = residual_graph.source(observation, how, grid.n_components)
 
@@ -103,17 +106,16 @@ def reduce(
         return residual_graph.residuals(Layout.of(observation, grid), grid, sizes, source)
 
     if contrasts is not None and not grid.contrast:
-        standard = resolving.statistics_of(settings.Statistics(), attrs)
+        standard = resolving.statistics_of(StatisticsTable(), attrs)
         grid = replace(
-            grid,
-            contrast=bracketing.first_guess(grid, standard, lambda g, s: computed(limits.limits(residuals(g), s))),
+            grid, contrast=bracketing.first_guess(grid, standard, lambda g, s: computed(limits.limits(residuals(g), s)))
         )
     return residuals(grid)
 
 
 def statistics_for(residuals: xr.Dataset, variable: str, keywords: Mapping[str, Any]) -> Statistics:
     require(residuals, variable, "reduce (given contrasts, for planets) or open_residuals")
-    return resolving.statistics_of(validated(settings.Statistics, dict(keywords)), residuals.attrs)
+    return resolving.statistics_of(validated(StatisticsTable, dict(keywords)), residuals.attrs)
 
 
 def whole(residuals: xr.Dataset) -> xr.Dataset:
@@ -139,7 +141,8 @@ def whole(residuals: xr.Dataset) -> xr.Dataset:
 
 def in_order(dataset: xr.Dataset) -> xr.Dataset:
     """Undo any transposing, and refuse images that were cut so that the star is no longer in the middle."""
-    side, star = dataset.sizes["x"], dataset.attrs.get("star_center", ())
+    side = dataset.sizes["x"]
+    star = dataset.attrs.get("star_center", ())
     if side != dataset.sizes["y"] or any(abs(place - (side - 1) / 2) > 0.5 + 1e-6 for place in star):
         raise InputError(
             "The images have been cut, so the star's place is lost. Give field_radius to hcitasks.observation instead."
@@ -179,10 +182,11 @@ def diagnose(residuals: xr.Dataset, *, separations: Any = None, **statistics: An
 
     ``separations`` default to those of the planets. It computes at once, and warns of wide correlations.
     """
-    how, residuals = statistics_for(residuals, "residual", statistics), whole(residuals)
+    how = statistics_for(residuals, "residual", statistics)
+    residuals = whole(residuals)
     if separations is None and "separation" in residuals.coords:
         separations = residuals["separation"].values
-    lengths = validated(settings.Injection, {"separations": separations}).separations
+    lengths = validated(InjectionTable, {"separations": separations}).separations
     rings = resolving.separations_of(lengths, residuals.attrs, residuals.sizes["x"], 0, 0.5)
     result = computed(diagnostics.diagnose(residuals, how, rings))
     warn(correlation_warnings(*(result[name].values for name in ("correlation_width", "n_components", "separation"))))

@@ -61,10 +61,7 @@ def _inspect(target: Target, out: Path, memory: float) -> tuple[planning.Plan, x
 def _reuse(earlier: xr.Dataset, out: Path) -> None:
     stored = earlier.attrs["reductions_computed"] + earlier.attrs["reductions_reused"]
     if earlier.attrs["reductions_computed"]:
-        earlier.attrs |= {
-            "reductions_computed": 0,
-            "reductions_reused": stored if (out / "residuals").exists() else 0,
-        }
+        earlier.attrs |= {"reductions_computed": 0, "reductions_reused": stored if (out / "residuals").exists() else 0}
         with replacing(out / "results.nc") as [draft]:
             draft.write_bytes(results.netcdf_bytes(earlier))
 
@@ -185,11 +182,9 @@ def survey(
     others go on. Run again, it does only what is missing or changed. With ``keep_residuals=False`` each
     target's residuals are deleted once it is done. The other arguments are those of `run`.
     """
-    out, site, targets = (
-        Path(out).expanduser(),
-        clusters.choose(cluster, workers),
-        read_manifest(Path(manifest)),
-    )
+    out = Path(out).expanduser()
+    site = clusters.choose(cluster, workers)
+    targets = read_manifest(Path(manifest))
     if keep_residuals is not None:
         extra = {"compute": {"keep_residuals": keep_residuals}}
         targets = [replace(target, overrides=runfile.merged(target.overrides, extra)) for target in targets]

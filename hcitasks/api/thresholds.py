@@ -65,7 +65,8 @@ def bootstrap(t: Any, sample: Any, family: Any = "laplace", *, draws: int = 10**
 
     from ..graphs.bootstrap import bootstrap as graph
 
-    sample, t = np.asarray(sample, float).ravel(), np.atleast_1d(np.asarray(t, float)).ravel()
+    sample = np.asarray(sample, float).ravel()
+    t = np.atleast_1d(np.asarray(t, float)).ravel()
     if len(sample) < 2 or not np.isfinite(sample).all() or not np.ptp(sample):
         raise InputError("sample must hold at least two different finite noise values. Leave out the NaNs.")
     if draws < 100 or seed < 0 or np.isnan(t).any():
@@ -80,11 +81,12 @@ def bootstrap(t: Any, sample: Any, family: Any = "laplace", *, draws: int = 10**
     if hasattr(family, "dist"):
         names = (family.dist.shapes or "").split(", ")
         shapes = dict(zip(names, family.args, strict=False)) | family.kwds
-        family, held = family.dist, {f"f{name}": shapes[name] for name in names if name}
+        family = family.dist
+        held = {f"f{name}": shapes[name] for name in names if name}
     if not hasattr(family, "fit"):
         raise InputError(
-            f"{family!r} has no maximum-likelihood fit. Give a continuous scipy.stats family, such as "
-            "scipy.stats.laplace."
+            f"{family!r} has no maximum-likelihood fit. "
+            "Give a continuous scipy.stats family, such as scipy.stats.laplace."
         )
     parameters = family.fit(sample, **held)
     result = graph(frozen(family(*parameters)), len(sample), t, int(draws), seed).compute()
@@ -93,8 +95,8 @@ def bootstrap(t: Any, sample: Any, family: Any = "laplace", *, draws: int = 10**
         least = result["t"].values[~result["resolved"].values].min()
         warn(
             [
-                f"{draws:,} draws cannot resolve an FPF below {10 / draws:.2g}, as that of T = {least:.4g} is. Draw "
-                "more, or use significance()."
+                f"{draws:,} draws cannot resolve an FPF below {10 / draws:.2g}, as that of T = {least:.4g} is. "
+                "Draw more, or use significance()."
             ]
         )
     return result

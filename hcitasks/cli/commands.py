@@ -59,11 +59,7 @@ def _given(**keywords: Any) -> dict[str, Any]:
 
 @app.command
 def demo(
-    *,
-    out: Out = Path("demo"),
-    workers: Workers = None,
-    cluster: Cluster = "local",
-    performance_report: Report = None,
+    *, out: Out = Path("demo"), workers: Workers = None, cluster: Cluster = "local", performance_report: Report = None
 ) -> None:
     """Simulate an observation and run the main job on it."""
     where = _where(cluster, workers)
@@ -141,12 +137,7 @@ def detect(
 ) -> None:
     """The significance of a candidate."""
     keywords = _given(
-        fwhm=fwhm,
-        pixel_scale=pixel_scale,
-        star_center=star_center,
-        noise=noise,
-        photometry=photometry,
-        signal=signal,
+        fwhm=fwhm, pixel_scale=pixel_scale, star_center=star_center, noise=noise, photometry=photometry, signal=signal
     )
     where = _where(cluster, workers or 1)
     result = hci.detect(source, separation, position_angle, **where, **keywords)
@@ -170,13 +161,7 @@ def fit(
     print(
         summaries.companion(
             hci.fit(
-                run_file,
-                separation,
-                position_angle,
-                n_components=n_components,
-                trials=trials,
-                progress=True,
-                **where,
+                run_file, separation, position_angle, n_components=n_components, trials=trials, progress=True, **where
             )
         )
     )
@@ -240,10 +225,7 @@ def export(
     planets: Annotated[bool, Parameter(help="Also write the residual of every fake planet.")] = False,
 ) -> None:
     """Write ECSV, FITS, arrays for MADYS and ExoDMC, and figures for a paper."""
-    print(
-        *hci.export(folder, out, sigma=sigma, figure_format=figure_format, star=star, planets=planets),
-        sep="\n",
-    )
+    print(*hci.export(folder, out, sigma=sigma, figure_format=figure_format, star=star, planets=planets), sep="\n")
 
 
 @app.command
@@ -274,8 +256,7 @@ def import_applefy(
     keywords = _given(pixel_scale=pixel_scale, noise=noise, sigma=sigma, photometry=photometry, signal=signal)
     print(
         summaries.limits(
-            hci.import_applefy(checkpoint, out, psf=psf, fwhm=fwhm, psf_scale=psf_scale, method=method, **keywords),
-            out,
+            hci.import_applefy(checkpoint, out, psf=psf, fwhm=fwhm, psf_scale=psf_scale, method=method, **keywords), out
         )
     )
 
@@ -299,9 +280,11 @@ def invoke(arguments: Sequence[str]) -> int:
         except CycloptsError as error:
             message, code = f"{error} See hcitasks --help.", 2
         except InputError as error:
-            message, code = str(error), 2
+            message = str(error)
+            code = 2
         except (RunError, OSError) as error:
-            message, code = str(error), 1
+            message = str(error)
+            code = 1
         except KeyboardInterrupt:
             message, code = "Interrupted. Finished work is kept; run the same command again to resume.", 1
     print(f"Error: {message}", file=sys.stderr)

@@ -55,12 +55,10 @@ def limits(results: "xr.Dataset", out: Path) -> str:
 def plan(plan: "Plan", site: "Site") -> str:
     from ..imaging.geometry import rotation
 
-    shape, grid, data, angles = (
-        plan.outline,
-        plan.grid,
-        plan.job.settings.data,
-        plan.observation["angles"].values,
-    )
+    shape = plan.outline
+    grid = plan.grid
+    data = plan.job.settings.data
+    angles = plan.observation["angles"].values
     radius = (shape.field.side - 1) / 2
     contrasts = (
         f"{len(grid.contrast)} from {grid.contrast[0]:g} to {grid.contrast[-1]:g} mag" if grid.contrast else "auto"

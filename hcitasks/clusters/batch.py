@@ -68,12 +68,7 @@ def job_options(system: str) -> dict[str, Any]:
         )
     if (seconds := wall_seconds(system, walltime)) and "--lifetime" not in " ".join(arguments):
         margin = min(max(0.1 * seconds, 20), 600, seconds / 2)
-        arguments += [
-            "--lifetime",
-            f"{seconds - 1.25 * margin:.0f}s",
-            "--lifetime-stagger",
-            f"{margin / 4:.0f}s",
-        ]
+        arguments += ["--lifetime", f"{seconds - 1.25 * margin:.0f}s", "--lifetime-stagger", f"{margin / 4:.0f}s"]
     if "--dashboard-address" not in " ".join(arguments):
         arguments += ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     options = {
@@ -134,15 +129,12 @@ def batch_cluster(system: str, out: Path | None) -> Iterator[Any]:
 def _start(
     system: str, jobs: int, threads: int, memory: float, folder: Path | None, inputs: Sequence[str]
 ) -> Iterator[Executor]:
-    with (
-        batch_cluster(system, folder) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    with batch_cluster(system, folder) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         port = urlsplit(client.dashboard_link).port
         say(f"Dashboard: http://{LOOPBACK}:{port}/status")
         say(
-            f"From your own machine, first: ssh -N -L {port}:{LOOPBACK}:{port} "
-            f"{getpass.getuser()}@{socket.gethostname()}"
+            "From your own machine, first: "
+            f"ssh -N -L {port}:{LOOPBACK}:{port} {getpass.getuser()}@{socket.gethostname()}"
         )
         say(f"Scheduler: {cluster.scheduler_address}")
         keeper = Jobs(system, cluster, jobs)

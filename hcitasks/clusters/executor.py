@@ -112,9 +112,10 @@ class ClusterExecutor(Executor):
                 self.client.cancel([*finals, *pending.values()])
             if isinstance(error, KilledWorker):
                 raise RunError(
-                    f"The task {dask.utils.key_split(error.task)} killed every worker that ran it, most likely for "
-                    "lack of memory. "
-                    "Give workers more memory, or set field_radius, bin or smaller chunks. Finished residuals are kept."
+                    f"The task {dask.utils.key_split(error.task)} killed every worker that ran it, "
+                    "most likely for lack of memory. "
+                    "Give workers more memory, or set field_radius, bin or smaller chunks. "
+                    "Finished residuals are kept."
                 ) from error
             raise
 
@@ -131,11 +132,9 @@ class ClusterExecutor(Executor):
         self, graph: Graph, keys: list[Any], hold: list[Any], watched: list[Any], watcher: Watcher
     ) -> tuple[list[Any], list[Any]]:
         futures = self.client.get(graph, [*keys, *hold, *watched], sync=False)
-        finals, held, others = (
-            futures[: len(keys)],
-            futures[len(keys) : len(keys) + len(hold)],
-            futures[len(keys) + len(hold) :],
-        )
+        finals = futures[: len(keys)]
+        held = futures[len(keys) : len(keys) + len(hold)]
+        others = futures[len(keys) + len(hold) :]
         return self._wait(finals, dict(zip(watched, others, strict=True)), watcher), held
 
     def call(self, name: str, function: Callable[[], T]) -> T:

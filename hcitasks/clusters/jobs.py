@@ -47,26 +47,31 @@ class Jobs:
     """Keeps as many jobs as the work needs, up to ``most``. Call it regularly."""
 
     def __init__(self, system: str, cluster: Any, most: int) -> None:
-        self.system, self.cluster, self.most = system, cluster, most
+        self.system = system
+        self.cluster = cluster
+        self.most = most
         self.options = cluster.new_spec["options"]
         self.jobs: dict[str, _Job] = {}
-        self.numbers, self.lock = itertools.count(), threading.Lock()
-        self.stillborn, self.connected, self.closed = 0, 0, False
-        self.last, self.told, self.needed_at = 0.0, -math.inf, time.monotonic()
+        self.numbers = itertools.count()
+        self.lock = threading.Lock()
+        self.stillborn = 0
+        self.connected = 0
+        self.closed = False
+        self.last = 0.0
+        self.told = -math.inf
+        self.needed_at = time.monotonic()
 
     async def _snapshot(self) -> tuple[int, dict[str, list[str]], set[str]]:
         """Unfinished tasks, each job's workers, and the jobs that are busy. It runs in the scheduler's loop."""
-        scheduler, workers, busy = self.cluster.scheduler, dict[str, list[str]](), set()
+        scheduler = self.cluster.scheduler
+        workers = dict[str, list[str]]()
+        busy = set()
         for worker in scheduler.workers.values():
             job = "-".join(str(worker.name).split("-")[:2])
             workers.setdefault(job, []).append(worker.address)
             busy |= {job} if worker.processing else set()
         states = ("waiting", "queued", "no-worker", "processing")
-        return (
-            sum(group.states[state] for group in scheduler.task_groups.values() for state in states),
-            workers,
-            busy,
-        )
+        return (sum(group.states[state] for group in scheduler.task_groups.values() for state in states), workers, busy)
 
     def _submit(self) -> None:
         name = f"hcitasks-{next(self.numbers)}"
@@ -79,8 +84,9 @@ class Jobs:
             reason = " ".join(str(error).split("stderr:")[-1].split())
             if not self.jobs:
                 raise RunError(
-                    f"{self.system} rejected the job submission: {reason}. Check the queue, account, memory and "
-                    f"walltime under jobqueue.{self.system} in Dask's YAML, and that this machine can submit jobs."
+                    f"{self.system} rejected the job submission: {reason}. "
+                    f"Check the queue, account, memory and walltime under jobqueue.{self.system} in Dask's YAML, "
+                    "and that this machine can submit jobs."
                 ) from error
             self.most = len(self.jobs)
             say(f"{self.system} rejected a further job ({reason}), so the run goes on with {self.most}.")
@@ -128,9 +134,10 @@ class Jobs:
                 self.stillborn += not job.ever_connected
                 if self.stillborn >= _STILLBORN and not workers:
                     raise RunError(
-                        f"{self.system} job {job.handle.job_id} ended before its worker connected, like those before "
-                        f"it. {self._last_words(job)} "
-                        f"Check python, job-script-prologue and interface under jobqueue.{self.system} in Dask's YAML."
+                        f"{self.system} job {job.handle.job_id} ended before its worker connected, "
+                        "like those before it. "
+                        f"{self._last_words(job)} Check python, "
+                        f"job-script-prologue and interface under jobqueue.{self.system} in Dask's YAML."
                     )
 
     def __call__(self) -> None:

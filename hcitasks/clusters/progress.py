@@ -12,18 +12,17 @@ _LOG_EVERY, _STATUS_EVERY = 15.0, 0.5  # seconds
 
 def say(text: str) -> None:
     """One line on standard error, dated unless a person is watching."""
-    print(
-        text if sys.stderr.isatty() else f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}",
-        file=sys.stderr,
-        flush=True,
-    )
+    print(text if sys.stderr.isatty() else f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}", file=sys.stderr, flush=True)
 
 
 class Progress:
     """One stage of work. It keeps the folder's status, if given one, and is otherwise silent."""
 
     def __init__(self, stage: str, total: int, unit: str, status: Status | None) -> None:
-        self.stage, self.total, self.unit, self.status = stage, total, unit, status
+        self.stage = stage
+        self.total = total
+        self.unit = unit
+        self.status = status
         self.done, self.recorded = 0, -_STATUS_EVERY
 
     def advance(self, amount: int) -> None:

@@ -60,7 +60,10 @@ class Vetting:
     """Checks, for each worker that joins, that it runs this version and sees the files."""
 
     def __init__(self, client: Any, folder: Path | None, inputs: Sequence[str]) -> None:
-        self.client, self.vetted, self.lock, self.last = client, set[str](), threading.Lock(), 0.0
+        self.client = client
+        self.vetted = set[str]()
+        self.lock = threading.Lock()
+        self.last = 0.0
         needs = [(path.rsplit(":", 1)[0] if not Path(path).exists() else path, "read") for path in inputs]
         needs += [(str(folder.absolute()), "write")] if folder else []
         version = __version__
@@ -123,8 +126,8 @@ def _joined(address: str, folder: Path | None, inputs: Sequence[str]) -> Iterato
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise RunError(
-            f"Cannot reach a Dask scheduler at {address} ({error}). Check that it runs; for tls://, give its "
-            "certificates under distributed.comm.tls in Dask's YAML."
+            f"Cannot reach a Dask scheduler at {address} ({error}). "
+            "Check that it runs; for tls://, give its certificates under distributed.comm.tls in Dask's YAML."
         ) from error
     with client:
         say(f"Dashboard: {client.dashboard_link}")
@@ -138,8 +141,8 @@ def _require_main_guard() -> None:
         file = Path(getattr(main, "__file__", ""))
         if file.name != "__main__.py" and not re.search(r"__name__\s*([!=]=|in\b)|==\s*__name__", file.read_text()):
             raise InputError(
-                f"{file}: worker processes import this script again, so it needs a guard. Put its work under if "
-                '__name__ == "__main__":'
+                f"{file}: worker processes import this script again, so it needs a guard. "
+                'Put its work under if __name__ == "__main__":'
             )
 
 
@@ -148,11 +151,7 @@ def _local(workers: int, memory: float, folder: Path | None, inputs: Sequence[st
     config: dict[str, Any] = {
         # Spilling a decomposition that every task needs only slows things down, and a paused worker never resumes.
         **dict.fromkeys(
-            (
-                "distributed.worker.memory.target",
-                "distributed.worker.memory.spill",
-                "distributed.worker.memory.pause",
-            ),
+            ("distributed.worker.memory.target", "distributed.worker.memory.spill", "distributed.worker.memory.pause"),
             False,
         ),
         "distributed.worker.profile.interval": "100ms",
@@ -207,8 +206,8 @@ def choose(cluster: Any = None, workers: int | None = None) -> Site:
     if re.search(r":\d+$|^inproc://", name):
         return Site(1, float("inf"), partial(_joined, name))
     raise InputError(
-        f"Unknown cluster {name!r}.{did_you_mean(name, ['local', *BATCH_SYSTEMS])} "
-        f"Use local, {', '.join(BATCH_SYSTEMS)}, or a scheduler's address such as tcp://host:8786."
+        f"Unknown cluster {name!r}.{did_you_mean(name, ['local', *BATCH_SYSTEMS])} Use local, "
+        f"{', '.join(BATCH_SYSTEMS)}, or a scheduler's address such as tcp://host:8786."
     )
 
 

@@ -18,7 +18,8 @@ _WORTH_FOLLOWING = 1.5  # mag over which a rising significance is followed towar
 
 
 def _halves(bright: float, faint: float) -> tuple[float, ...]:
-    first, last = math.floor(2 * max(bright, _BRIGHTEST)), math.ceil(2 * min(faint, _FAINTEST))
+    first = math.floor(2 * max(bright, _BRIGHTEST))
+    last = math.ceil(2 * min(faint, _FAINTEST))
     return tuple(n / 2 for n in range(first, max(last, first + 2) + 1))
 
 
@@ -53,5 +54,6 @@ def widened(results: xr.Dataset) -> tuple[float, ...]:
     with np.errstate(invalid="ignore"):
         rise = (cells[..., 0, :] - cells[..., 1, :]) / (contrasts[1] - contrasts[0])
         reachable = cells[..., 0, :] + _WORTH_FOLLOWING * rise >= results["sigma"].values[:, None, None]
-    brighter, fainter = (reachable & (status == "never_detected")).any(), (status == "always_detected").any()
+    brighter = (reachable & (status == "never_detected")).any()
+    fainter = (status == "always_detected").any()
     return _halves(contrasts[0] - brighter, contrasts[-1] + fainter)

@@ -34,7 +34,8 @@ def bootstrap(distribution: Any, n: int, t: Array, draws: int, seed: int) -> xr.
         (name, i): (partial(exceedances, distribution, n, t, size, (seed, i)),) for i, size in enumerate(sizes)
     }
     counts = da.Array(graph, name, ((len(t),) * len(sizes),), np.int64).reshape(len(sizes), len(t)).sum(axis=0)
-    resolved, fpf = counts >= _RESOLVED, da.clip(counts, _RESOLVED, draws - 0.5) / draws
+    resolved = counts >= _RESOLVED
+    fpf = da.clip(counts, _RESOLVED, draws - 0.5) / draws
     values = {
         "exceedances": counts,
         "resolved": resolved,

@@ -11,7 +11,7 @@ import xarray as xr
 from ..imaging.blas import one_thread
 from ..imaging.geometry import in_sector, locate, sector_width
 from ..imaging.injection import add_psf, track
-from ..reductions import Reduction, Scene
+from ..reductions.scene import Reduction, Scene
 from ..statistics.companion import negative_injection
 from ..statistics.photometry import flux_at
 from ..types import Array
@@ -41,7 +41,8 @@ class _Fitter:
 
     @one_thread()
     def fit(self, start: tuple[float, float], cube: Array, reference: Array | None) -> Planet:
-        reducer, scene = decompose(self.scene, [self.count], cube, reference), self.scene
+        reducer = decompose(self.scene, [self.count], cube, reference)
+        scene = self.scene
 
         def without(separation: float, position_angle: float, fluxes: list[float]) -> Array:
             return reducer.reduce(separation, position_angle, [-f for f in fluxes], [self.count])[0]
@@ -63,21 +64,13 @@ class _Fitter:
         free = angles[
             (np.abs((angles - position_angle + 180) % 360 - 180) >= clearance) & in_sector(angles, self.sector)
         ]
-        angle, moved = float(free[int(share * len(free))]), cube.astype(float)
+        angle = float(free[int(share * len(free))])
+        moved = cube.astype(float)
         for place, sign in ((position_angle, -1), (angle, 1)):
-            add_psf(
-                moved,
-                self.scene.psf,
-                track(self.scene.star, separation, place, self.scene.angles),
-                sign * flux,
-            )
+            add_psf(moved, self.scene.psf, track(self.scene.star, separation, place, self.scene.angles), sign * flux)
         fitted = self.fit((separation, angle), moved, reference)
         return np.array(
-            [
-                fitted[0] - separation,
-                (fitted[1] - angle + 180) % 360 - 180,
-                -2.5 * math.log10(fitted[2] / flux),
-            ]
+            [fitted[0] - separation, (fitted[1] - angle + 180) % 360 - 180, -2.5 * math.log10(fitted[2] / flux)]
         )
 
 

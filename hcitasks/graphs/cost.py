@@ -8,14 +8,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ..reductions import Reduction
+from ..reductions.scene import Reduction
 
 DIMS = ("n_components", "contrast", "separation", "position_angle")
 
-_SHORTEST_TASK, _LONGEST_TASK = (
-    0.2,
-    60.0,
-)  # seconds: above the scheduler's cost, below what a lost worker may waste
+_SHORTEST_TASK, _LONGEST_TASK = (0.2, 60.0)  # seconds: above the scheduler's cost, below what a lost worker may waste
 
 
 @dataclass(frozen=True)
@@ -27,7 +24,8 @@ class Cost:
 
 def estimate(frames: int, side: int, counts: int, reduction: Reduction) -> Cost:
     pixels = side**2
-    samples, rank = frames * pixels, min(frames, pixels)
+    samples = frames * pixels
+    rank = min(frames, pixels)
     base = 3e8
     if (reduction.algorithm, reduction.engine, reduction.combine) == ("pca", "fast", "mean"):
         memory = 4 * samples + rank * max(36 * pixels, 21 * pixels + 32 * rank if frames <= pixels else 44 * pixels)
@@ -64,9 +62,7 @@ def default_chunks(sizes: Mapping[str, int], side: int, cost: Cost, workers: int
         while tasks() < workers and chunks[dim] > 1:
             chunks[dim] -= 1
     wider = min(
-        _SHORTEST_TASK / (cost.per_planet * chunks["contrast"]),
-        tasks() / (4 * workers),
-        by_memory / chunks["contrast"],
+        _SHORTEST_TASK / (cost.per_planet * chunks["contrast"]), tasks() / (4 * workers), by_memory / chunks["contrast"]
     )
     chunks["position_angle"] = math.ceil(
         sizes["position_angle"] / math.ceil(sizes["position_angle"] / max(int(wider), 1))

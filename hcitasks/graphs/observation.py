@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..reductions import Reduction, Scene
+from ..reductions.scene import Reduction, Scene
 from ..types import Array
 from .tasks.residuals import Loading, load
 from .variables import as_task, single_chunk

@@ -11,7 +11,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..reductions import REVISION, Reduction
+from ..reductions import REVISION
+from ..reductions.scene import Reduction
 from ..statistics import correlation
 from .cost import DIMS
 from .observation import content_name, digest, scene_of, transmission_at
@@ -51,16 +52,7 @@ def identity(observation: xr.Dataset, reduction: Reduction) -> str:
     # A plug-in's options are in its fingerprint.
     options = sorted(reduction.options.items()) if isinstance(reduction.algorithm, str) else None
     return digest(
-        REVISION,
-        cubes,
-        scene.angles,
-        scene.star,
-        scene.good,
-        scene.psf,
-        scene.fwhm,
-        *table,
-        settings,
-        options,
+        REVISION, cubes, scene.angles, scene.star, scene.good, scene.psf, scene.fwhm, *table, settings, options
     )
 
 
@@ -107,12 +99,7 @@ def _slots(cache: Cache | None, kind: str, shape: tuple[int, ...], wanted: list[
 
 
 def _planets(
-    layout: Layout,
-    grid: Grid,
-    chunks: Mapping[str, int],
-    token: str,
-    start: Source | None,
-    cache: Cache | None,
+    layout: Layout, grid: Grid, chunks: Mapping[str, int], token: str, start: Source | None, cache: Cache | None
 ) -> da.Array:
     pixels = tuple(round(s * layout.attrs["fwhm"], 9) for s in grid.separation)
     transmission = dict(zip(pixels, layout.transmission, strict=True))
@@ -136,29 +123,21 @@ def _planets(
 def _planet_free(
     layout: Layout, counts: Sequence[int], token: str, start: Source | None, cache: Cache | None
 ) -> dict[str, Any]:
-    group, image, graph = planet_free(counts), (layout.side, layout.side), start.graph if start else {}
+    group = planet_free(counts)
+    image = (layout.side, layout.side)
+    graph = start.graph if start else {}
     shape = (len(counts), *image)
     [slot] = _slots(cache, "residual", image, [[group]])
-    task = (
-        partial(tasks.reduce, slot, [group], {}, shape),
-        *([start.reducer] if start and slot.missing else []),
-    )
+    task = (partial(tasks.reduce, slot, [group], {}, shape), *([start.reducer] if start and slot.missing else []))
     values = {"residual": single_chunk(graph, f"planet-free-{token}", task, shape, np.float32)}
 
-    sums = (
-        len(counts),
-        2,
-        correlation.rings(layout.side),
-        len(correlation.lags(layout.attrs["fwhm"], layout.side)),
-    )
+    sums = (len(counts), 2, correlation.rings(layout.side), len(correlation.lags(layout.attrs["fwhm"], layout.side)))
     size = layout.side**2 + math.prod(sums[1:])
     [slot] = _slots(cache, "frame-statistics", (1, size), [[group]])
-    key, inputs = f"frame-statistics-{token}", [start.reducer, start.cube] if start and slot.missing else []
+    key = f"frame-statistics-{token}"
+    inputs = [start.reducer, start.cube] if start and slot.missing else []
     graph = {**graph, key: (partial(tasks.frame_statistics, slot, group, size), *inputs)}
-    parts = {
-        "frame_scatter": (slice(layout.side**2), shape),
-        "correlation_sums": (slice(layout.side**2, None), sums),
-    }
+    parts = {"frame_scatter": (slice(layout.side**2), shape), "correlation_sums": (slice(layout.side**2, None), sums)}
     for name, (part, dims) in parts.items():
         label = f"{name.replace('_', '-')}-{token}"
         values[name] = single_chunk(graph, label, (partial(tasks.columns, part, dims), key), dims, np.float32)

@@ -8,14 +8,7 @@ import xarray as xr
 from ..statistics.limits import quantile
 from .variables import VARIABLES, dataset
 
-LIMITS = (
-    "grid_limit",
-    "grid_status",
-    "analytic_limit",
-    "analytic_limit_mad",
-    "best_limit",
-    "best_n_components",
-)
+LIMITS = ("grid_limit", "grid_status", "analytic_limit", "analytic_limit_mad", "best_limit", "best_n_components")
 _CANDIDATES = ("candidate_separation", "candidate_position_angle", "candidate_significance")
 _ATTRS = ("warnings", "fwhm", "pixel_scale", "reductions_computed", "reductions_reused")
 _AXES = ("noise", "sigma", "n_components", "separation")
@@ -55,10 +48,8 @@ def combined(runs: Mapping[str, xr.Dataset], dim: str) -> xr.Dataset:
         values["fwhm"] * values["pixel_scale"], np.array(labels["separation"], float)
     )
     for name in LIMITS:
-        axes, shape = (
-            VARIABLES[name][0].split(),
-            (len(runs), *(len(labels[axis]) for axis in VARIABLES[name][0].split())),
-        )
+        axes = VARIABLES[name][0].split()
+        shape = (len(runs), *(len(labels[axis]) for axis in VARIABLES[name][0].split()))
         values[name] = np.full(shape, "", object) if name == "grid_status" else np.full(shape, np.nan)
         for row, run in zip(values[name], runs.values(), strict=True):
             row[np.ix_(*([places[axis][v] for v in run[axis].values.tolist()] for axis in axes))] = run[name].values
@@ -75,7 +66,8 @@ def by_angle(runs: Sequence[xr.Dataset]) -> xr.Dataset:
         run["separation"].values * (run.attrs["fwhm"] * run.attrs["pixel_scale"] if scaled else 1)
         for run in scaled or runs
     ]
-    labels, shares = _union(scaled or runs), np.array([0.16, 0.5, 0.84])
+    labels = _union(scaled or runs)
+    shares = np.array([0.16, 0.5, 0.84])
     common = np.unique(np.concatenate([[], *radii]))
     if len(common) > 80:
         common = np.geomspace(common[0], common[-1], 80)
@@ -89,7 +81,8 @@ def by_angle(runs: Sequence[xr.Dataset]) -> xr.Dataset:
     enough = np.isfinite(curves).sum(axis=-1, keepdims=True) >= len(radii) / 2
     values = {"limit": np.where(enough, quantile(curves, shares), np.nan)}
     if {"gaussian", "laplace"} <= set(labels["noise"]):
-        gaussian, laplace = labels["noise"].index("gaussian"), labels["noise"].index("laplace")
+        gaussian = labels["noise"].index("gaussian")
+        laplace = labels["noise"].index("laplace")
         values["laplace_cost"] = np.where(enough[laplace], quantile(curves[gaussian] - curves[laplace], shares), np.nan)
     spread = dataset(values, {**labels, "radius": common, "quantile": shares}, {}, _SPREAD)
     spread["radius"].attrs["units"] = "arcsec" if scaled else "FWHM"

@@ -40,8 +40,10 @@ def take_census(batches: Iterable[Array]) -> Census:
     patches: list[int] = []
     for batch in batches:
         if not lacking:
-            total, missing = np.zeros(batch.shape[1:]), np.zeros(batch.shape[1:], int)
-            regions, lit = np.zeros(batch.shape[1:], bool), np.zeros(batch.shape[1:], bool)
+            total = np.zeros(batch.shape[1:])
+            missing = np.zeros(batch.shape[1:], int)
+            regions = np.zeros(batch.shape[1:], bool)
+            lit = np.zeros(batch.shape[1:], bool)
         bad = ~np.isfinite(batch)
         filled = np.where(bad, 0, batch) if bad.any() else batch
         empty = ~filled.any(axis=(1, 2))
@@ -55,12 +57,14 @@ def take_census(batches: Iterable[Array]) -> Census:
             bad = _clustered(bad)
             regions |= bad.any(axis=0)
         patches += np.count_nonzero(bad, axis=(1, 2)).tolist()
-    usable, lack = ~np.array(blank), np.array(lacking)
+    usable = ~np.array(blank)
+    lack = np.array(lacking)
     count = int(usable.sum())
     if count:
         usable &= lack <= np.median(lack[usable]) + 0.1 * total.size
     good = lit & ~regions & (missing < count / 2)
-    mean, passing = np.where(good, total / np.maximum(count - missing, 1), 0), (regions & (missing < count / 2)).any()
+    mean = np.where(good, total / np.maximum(count - missing, 1), 0)
+    passing = (regions & (missing < count / 2)).any()
     patchy = passing & (np.array(patches) > np.count_nonzero(_clustered((missing >= count / 2)[None])))
     return Census(usable, good, mean, int(missing[good].sum()), patchy)
 
@@ -75,9 +79,11 @@ def mend(frames: Array, good: Array, mean: Array) -> None:
     if np.isfinite(frames).all():
         return
     t, y, x = np.nonzero(~np.isfinite(frames))
-    total, count = np.zeros(len(t)), np.zeros(len(t))
+    total = np.zeros(len(t))
+    count = np.zeros(len(t))
     for dy, dx in _NEIGHBOURS:
-        row, column = (y + dy).clip(0, len(good) - 1), (x + dx).clip(0, len(good) - 1)
+        row = (y + dy).clip(0, len(good) - 1)
+        column = (x + dx).clip(0, len(good) - 1)
         departure = frames[t, row, column] - mean[row, column]
         known = good[row, column] & np.isfinite(departure)
         total += np.where(known, departure, 0)

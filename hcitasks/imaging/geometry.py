@@ -65,7 +65,8 @@ def locate(side: int, separation: float, position_angle: float) -> tuple[float, 
 
 def sky_position(side: int, x: float | Array, y: float | Array) -> tuple[Array, Array]:
     """The inverse of `locate`: separation in px and position angle in [0, 360)."""
-    dx, dy = np.asarray(x) - middle(side), np.asarray(y) - middle(side)
+    dx = np.asarray(x) - middle(side)
+    dy = np.asarray(y) - middle(side)
     return np.hypot(dx, dy), (np.degrees(np.arctan2(dy, dx)) - 90) % 360
 
 

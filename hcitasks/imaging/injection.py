@@ -50,7 +50,10 @@ def add_psf(frames: Array, psf: Array, positions: Array, flux: float = 1.0) -> N
         dx, dy = (positions - nearest)[:, batch]
         stamps = shifted(flux * psf, dx, dy, REACH)
         for frame, stamp, (x, y) in zip(frames[batch], stamps, corner[:, batch].T.tolist(), strict=True):
-            left, right, low, high = max(x, 0), min(x + size, nx), max(y, 0), min(y + size, ny)
+            left = max(x, 0)
+            right = min(x + size, nx)
+            low = max(y, 0)
+            high = min(y + size, ny)
             if left < right and low < high:
                 frame[low:high, left:right] += stamp[low - y : high - y, left - x : right - x]
 

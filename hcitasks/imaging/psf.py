@@ -45,15 +45,21 @@ def fit_psf(image: Array, model: str = "gaussian") -> PsfFit:
     half_width = max(math.sqrt(np.count_nonzero(filled > peak / 2) / math.pi), 0.6)
     rows, columns = np.mgrid[: len(image), : image.shape[1]]
     used = np.isfinite(image) & (np.hypot(columns - x0, rows - y0) < max(40 * half_width, 60))
-    xs, ys, values = columns[used], rows[used], image[used] / peak
+    xs = columns[used]
+    ys = rows[used]
+    values = image[used] / peak
 
     def misfit(p: Array) -> Array:
         u, v = xs - p[1], ys - p[2]
         return p[0] * _profile((p[3] * u + p[4] * v) ** 2 + (p[5] * v) ** 2, p[6:]) - values
 
-    start, lower, upper = [1, x0, y0, 1 / half_width, 0, 1 / half_width], [-np.inf] * 6, [np.inf] * 6
+    start = [1, x0, y0, 1 / half_width, 0, 1 / half_width]
+    lower = [-np.inf] * 6
+    upper = [np.inf] * 6
     if model == "moffat":
-        start, lower, upper = [*start, 0.3], [*lower, 1e-4], [*upper, 5]
+        start = [*start, 0.3]
+        lower = [*lower, 1e-4]
+        upper = [*upper, 5]
     p = least_squares(misfit, start, bounds=(lower, upper), xtol=1e-12, ftol=1e-12, gtol=1e-12).x
     axes = 2 / np.linalg.svd([[p[3], p[4]], [0, p[5]]], compute_uv=False)
     return PsfFit(float(p[1]), float(p[2]), float(axes.mean()), float(p[0] * peak))
@@ -74,7 +80,8 @@ def fill_gaps(image: Array, fit: PsfFit) -> Array:
 
 def centred(image: Array, fit: PsfFit, largest_half: int) -> Array:
     """An odd square with the fitted centre on its middle pixel, and all of the image within reach."""
-    x, y = round(fit.x), round(fit.y)
+    x = round(fit.x)
+    y = round(fit.y)
     half = min(max(x, y, image.shape[1] - 1 - x, image.shape[0] - 1 - y), largest_half)
     square = np.pad(image, half)[y : y + 2 * half + 1, x : x + 2 * half + 1]
     return shifted(square, np.array([x - fit.x]), np.array([y - fit.y]))[0]
@@ -87,7 +94,8 @@ def background(image: Array, fit: PsfFit) -> tuple[float, bool]:
     """
     y, x = np.indices(image.shape)
     finite = np.isfinite(image)
-    radius, values = np.hypot(x - fit.x, y - fit.y)[finite], image[finite]
+    radius = np.hypot(x - fit.x, y - fit.y)[finite]
+    values = image[finite]
     inner, outer = np.quantile(radius, [0.5, 0.8])
     far, nearer = values[radius >= outer], values[(radius >= inner) & (radius < outer)]
     level = float(np.median(far))
@@ -101,7 +109,8 @@ def background(image: Array, fit: PsfFit) -> tuple[float, bool]:
 def looks_saturated(image: Array) -> bool:
     """Whether the top is flat: more pixels share the peak than a smooth core allows."""
     top = np.nanmax(image)
-    flat, core = np.count_nonzero(image > 0.99 * top), np.count_nonzero(image > 0.5 * top)
+    flat = np.count_nonzero(image > 0.99 * top)
+    core = np.count_nonzero(image > 0.5 * top)
     return bool(flat > 4 + 0.04 * core)
 
 

@@ -49,7 +49,8 @@ def coefficients(images: Array, margin: int) -> Array:
 
 def stencil_matrix(columns: Array, values: Array, width: int) -> sparse.csr_array:
     """A float32 sparse matrix with the same number of entries in every row."""
-    rows, taps = len(columns), math.prod(columns.shape[1:])
+    rows = len(columns)
+    taps = math.prod(columns.shape[1:])
     pointers = np.arange(0, rows * taps + 1, taps, dtype=np.int32)
     data = values.astype(np.float32, copy=False).ravel()
     return sparse.csr_array((data, columns.astype(np.int32, copy=False).ravel(), pointers), (rows, width))
@@ -60,7 +61,9 @@ _ROW, _COLUMN = (np.eye(4, dtype=np.float32)[:, index] for index in np.divmod(np
 
 def sampler(x: Array, y: Array, side: int, margin: int) -> sparse.csr_array:
     """The matrix that takes `coefficients` to the interpolant at (x, y), up to ``margin - 2`` px outside."""
-    (x0, wx), (y0, wy), width = weights(x + margin, 3), weights(y + margin, 3), side + 2 * margin
+    (x0, wx) = weights(x + margin, 3)
+    (y0, wy) = weights(y + margin, 3)
+    width = side + 2 * margin
     offsets = (np.arange(4, dtype=np.int32)[:, None] * width + np.arange(4, dtype=np.int32)).ravel()
     first = y0 * width + x0
     assert first.min(initial=0) >= 0 and first.max(initial=0) + offsets[-1] < width**2

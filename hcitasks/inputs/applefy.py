@@ -58,7 +58,8 @@ def _planets(folder: Path) -> dict[Planet, str]:
 
 def read_checkpoint(folder: Path, method: str | None) -> Checkpoint:
     """Methods that differ only in a number of components are taken together."""
-    planets, families = _planets(folder), dict[str, dict[int, Path]]()
+    planets = _planets(folder)
+    families = dict[str, dict[int, Path]]()
     folders = sorted(path for path in folder.glob("residuals/*") if path.is_dir())
     for path in folders:
         count = re.search(r"\s*\(?(\d+) components?\)?", path.name)
@@ -72,8 +73,9 @@ def read_checkpoint(folder: Path, method: str | None) -> Checkpoint:
     chosen = {name: paths for name, paths in chosen.items() if paths}
     if len(chosen) != 1:
         raise InputError(
-            f"{folder} holds residuals of the methods: {', '.join(map(repr, families)) or 'none'}."
-            f"{did_you_mean(method or '', families)} Choose one with method."
+            f"{folder} holds residuals of the methods: "
+            f"{', '.join(map(repr, families)) or 'none'}.{did_you_mean(method or '', families)} Choose one "
+            "with method."
         )
     [(name, methods)] = chosen.items()
     checkpoint = Checkpoint(planets, dict(sorted(methods.items())), name)

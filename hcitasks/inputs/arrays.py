@@ -47,7 +47,9 @@ class _Raw:
     def _read(self, start: int, shape: tuple[int, ...], index: tuple[Any, ...]) -> NDArray[Any]:
         if not index:
             return self._values(start, math.prod(shape)).reshape(shape)
-        first, rest, stride = index[0], index[1:], math.prod(shape[1:])
+        first = index[0]
+        rest = index[1:]
+        stride = math.prod(shape[1:])
         if not isinstance(first, slice):
             return self._read(start + first * stride, shape[1:], rest)
         low, high, _ = first.indices(shape[0])
@@ -56,7 +58,8 @@ class _Raw:
         return self._values(start + low * stride, (high - low) * stride).reshape(-1, *shape[1:])[:, *rest]
 
     def __getitem__(self, index: tuple[Any, ...]) -> NDArray[Any]:
-        values, (scale, zero, blank) = self._read(0, self.shape, index), self.scaling
+        values = self._read(0, self.shape, index)
+        (scale, zero, blank) = self.scaling
         if (scale, zero, blank) == (1, 0, None):
             return values
         return np.where(values == blank, np.nan, values * float(scale) + float(zero))
@@ -85,10 +88,7 @@ def _fits(path: Path, stack: ExitStack) -> Arrays:
     stream = stack.enter_context(opener(path)) if opener else stream
     hdus = stack.enter_context(
         fits.open(
-            stack.enter_context(path.open("rb")),
-            memmap=False,
-            ignore_missing_simple=True,
-            ignore_missing_end=True,
+            stack.enter_context(path.open("rb")), memmap=False, ignore_missing_simple=True, ignore_missing_end=True
         )
     )
     found: Arrays = {}
@@ -99,11 +99,7 @@ def _fits(path: Path, stack: ExitStack) -> Arrays:
         elif hdu.is_image and hdu.shape:
             header, bits = hdu.header, hdu.header["BITPIX"]
             stored = np.dtype("u1" if bits == 8 else f">{'i' if bits > 0 else 'f'}{abs(bits) // 8}")
-            scaling = (
-                header.get("BSCALE", 1),
-                header.get("BZERO", 0),
-                header.get("BLANK") if bits > 0 else None,
-            )
+            scaling = (header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK") if bits > 0 else None)
             found[name] = _Raw(stream, hdu.fileinfo()["datLoc"], hdu.shape, stored, scaling)
         elif isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
             for column in hdu.columns.names:
@@ -165,7 +161,8 @@ class Squeezed:
     """An array without its axes of length one."""
 
     def __init__(self, array: Any) -> None:
-        self.array, self.shape = array, tuple(n for n in array.shape if n != 1)
+        self.array = array
+        self.shape = tuple(n for n in array.shape if n != 1)
         self.precise = np.dtype(array.dtype).kind == "f" and np.dtype(array.dtype).itemsize > 4
 
     def read(self, *index: int | slice) -> NDArray[Any]:
@@ -192,16 +189,7 @@ def contents(path: Path, what: str) -> Iterator[dict[str, Squeezed]]:
             }
     except InputError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        IndexError,
-        TypeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except (OSError, EOFError, ValueError, KeyError, IndexError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
             f"{path}: cannot read {what} ({error}). The file may be damaged; copy or write it again."
         ) from error
@@ -249,8 +237,7 @@ def _fits_names(path: Path, extension: int, arrays: dict[str, Squeezed]) -> list
 def _ranked(array: Squeezed, label: str, ranks: tuple[int, ...]) -> Squeezed:
     if len(array.shape) not in ranks or 0 in array.shape:
         raise InputError(
-            f"{label} has the shape {tuple(array.array.shape)}, but needs {' or '.join(map(str, ranks))} axes longer "
-            "than one. "
-            "Check that it is the right file or array."
+            f"{label} has the shape {tuple(array.array.shape)}, "
+            f"but needs {' or '.join(map(str, ranks))} axes longer than one. Check that it is the right file or array."
         )
     return array

@@ -53,7 +53,9 @@ class Frames:
     def find(cls, source: Any, what: str, channel: int | None) -> "Frames":
         """Read the headers only."""
         parts = _expand(source, what)
-        lengths, shapes, precise = [], [], False
+        lengths = []
+        shapes = []
+        precise = False
         for part in parts:
             label = part if isinstance(part, str) else f"The array given as {what}"
             with opened(part, what, (3, 4) if len(parts) == 1 and what == "cube" else (2, 3, 4), _USUAL) as array:
@@ -67,18 +69,10 @@ class Frames:
             shapes.append(shape[-2:])
             if shapes[-1] != shapes[0]:
                 raise InputError(
-                    f"{label}: its frames are {shapes[-1]}, but those of {parts[0]} are {shapes[0]}. Make {what} name "
-                    "frames only."
+                    f"{label}: its frames are {shapes[-1]}, but those of {parts[0]} are {shapes[0]}. "
+                    f"Make {what} name frames only."
                 )
-        return cls(
-            what,
-            tuple(parts),
-            tuple(lengths),
-            (shapes[0][0], shapes[0][1]),
-            precise,
-            len(shape) == 4,
-            channel,
-        )
+        return cls(what, tuple(parts), tuple(lengths), (shapes[0][0], shapes[0][1]), precise, len(shape) == 4, channel)
 
     @property
     def count(self) -> int:
@@ -108,12 +102,15 @@ class Frames:
         """The ascending ``chosen`` frames cut to ``window``, as new arrays whose length is a ``multiple``."""
         shape = tuple(side.stop - side.start for side in window)
         size = max(_BATCH_PIXELS // (shape[0] * shape[1] * multiple), 1) * multiple
-        left, filled = len(chosen), 0
+        left = len(chosen)
+        filled = 0
         batch = np.empty((min(size, left), *shape), dtype)
         for run in self._runs(chosen, window, max(_BATCH_PIXELS // (shape[0] * self.shape[1]), 1)):
             while len(run):
                 taken = min(len(run), len(batch) - filled)
-                batch[filled : filled + taken], run, filled = run[:taken], run[taken:], filled + taken
+                batch[filled : filled + taken] = run[:taken]
+                run = run[taken:]
+                filled = filled + taken
                 if filled == len(batch):
                     yield batch
                     left, filled = left - filled, 0

@@ -96,17 +96,16 @@ def recognise(paths: list[Path]) -> Layout:
     others = [source for source in images if source not in psfs]
     cubes = [source for source in others if len(shapes[source]) >= 3]
     cubes = named("science_no_planet|science_cube|reduced_master_cube", cubes) or cubes
-    layout, flat = Layout("plain files"), [source for source in others if len(shapes[source]) == 2]
+    layout = Layout("plain files")
+    flat = [source for source in others if len(shapes[source]) == 2]
     if not cubes and len(flat) > 3:
         usual = max({shapes[source] for source in flat}, key=[shapes[source] for source in flat].count)
         frames = [source for source in flat if shapes[source] == usual]
         pattern = {re.sub(r"\d+", "*", Path(source).name) for source in frames}
         matched = list(Path(frames[0]).parent.glob(next(iter(pattern))))
         exact = len(pattern) == 1 and set(map(str, matched)) == set(frames)
-        layout.data["cube"], layout.shape = (
-            str(Path(frames[0]).parent / pattern.pop()) if exact else frames,
-            (len(frames), *usual),
-        )
+        layout.data["cube"] = str(Path(frames[0]).parent / pattern.pop()) if exact else frames
+        layout.shape = (len(frames), *usual)
         flat = [source for source in flat if source not in frames]
     elif not cubes:
         raise InputError(

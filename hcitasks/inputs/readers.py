@@ -81,12 +81,11 @@ def read_transmission(source: Any) -> tuple[NDArray[np.float64], str, NDArray[np
     """Ascending separations, their unit, and the transmission at each. ``source`` is a file or its columns."""
     if isinstance(source, str):
         table = read_numbers(split_source(source)[0], "file given as transmission")
-        columns, name = dict(zip(table.names, table.columns, strict=True)), source
+        columns = dict(zip(table.names, table.columns, strict=True))
+        name = source
     else:
-        columns, name = (
-            {key(column): np.asarray(values, float).ravel() for column, values in source.items()},
-            "transmission",
-        )
+        columns = {key(column): np.asarray(values, float).ravel() for column, values in source.items()}
+        name = "transmission"
     units = [unit for unit in _UNITS if f"separation_{unit}" in columns]
     if (
         not units
@@ -101,8 +100,7 @@ def read_transmission(source: Any) -> tuple[NDArray[np.float64], str, NDArray[np
     if not ((values >= 0) & (values <= 1.2) & (separations >= 0) & np.isfinite(separations)).all():
         raise InputError(
             f"{name}: separations must be finite and not negative, and the transmission must lie between 0 and 1. "
-            "Divide "
-            "percentages by 100."
+            "Divide percentages by 100."
         )
     separations, values = np.unique([separations, values], axis=1)
     if (np.diff(separations) == 0).any():

@@ -35,8 +35,8 @@ def check_marks(path: Path, rows: list[tuple[int, list[str]]], *, strict: bool =
     for n, cell in doubtful:
         if cell[-4] not in decimal and (decimal or (strict and cell[-4] == ",")):
             raise InputError(
-                f"{path}, line {n}: {cell!r} may have a decimal mark or a thousands separator. Write it without "
-                "separators, and with a decimal point."
+                f"{path}, line {n}: {cell!r} may have a decimal mark or a thousands separator. "
+                "Write it without separators, and with a decimal point."
             )
 
 
@@ -105,8 +105,8 @@ def _numeric_delimiter(path: Path, rows: list[str]) -> str:
     pairs = len(body) > 2 and all(re.fullmatch(r"\d+,\d+", row.strip()) for row in body)
     if pairs and counts_up(np.array([float(row.split(",")[0]) for row in body])):
         raise InputError(
-            f"{path}: a row such as {body[1].strip()!r} is either an index and a value, or one number with a "
-            "decimal comma. Add a header that names the columns."
+            f"{path}: a row such as {body[1].strip()!r} is either an index and a value, "
+            "or one number with a decimal comma. Add a header that names the columns."
         )
     return " "
 
@@ -133,8 +133,8 @@ def read_numbers(path: Path, what: str) -> NumberTable:
     for (n, line), shape in zip(rows[first:], shapes[first:], strict=True):
         if shape != usual:
             raise InputError(
-                f"{path}, line {n}: {line.strip()[:80]!r} lacks the numbers that the other rows have. Mend or remove "
-                "it."
+                f"{path}, line {n}: {line.strip()[:80]!r} lacks the numbers that the other rows have. "
+                "Mend or remove it."
             )
     check_marks(path, cells[first:])
     above = [split(line.lstrip("#%/ "), delimiter) for n, line in lines if n < rows[first][0]]

@@ -40,9 +40,7 @@ def read_text(path: Path, what: str, limit: int = 100 * MEGABYTE) -> str:
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
             warnings.warn(
-                f"{path} is not UTF-8, and was read as Windows-1252. Save it as UTF-8.",
-                DataWarning,
-                stacklevel=2,
+                f"{path} is not UTF-8, and was read as Windows-1252. Save it as UTF-8.", DataWarning, stacklevel=2
             )
     text = text.rstrip("\0\x1a")
     if "\0" in text:

@@ -32,16 +32,16 @@ def ecsv(results: xr.Dataset) -> bytes:
 
 def _header(results: xr.Dataset, star: tuple[float, float] | None) -> fits.Header:
     """A tangent plane about the star if its place is given, and else offsets from it."""
-    centre, scale = (results.sizes["x"] + 1) / 2, results.attrs.get("pixel_scale")
+    centre = (results.sizes["x"] + 1) / 2
+    scale = results.attrs.get("pixel_scale")
     header = fits.Header()
-    header["OBJECT"], header["FWHM"] = ascii(results.attrs["name"])[1:-1][:60], (results.attrs["fwhm"], "px")
+    header["OBJECT"] = ascii(results.attrs["name"])[1:-1][:60]
+    header["FWHM"] = (results.attrs["fwhm"], "px")
     kinds = ("RA---TAN", "DEC--TAN") if star else ("XOFFSET", "YOFFSET")
     for axis, (kind, sign) in enumerate(zip(kinds, (-1, 1), strict=True), 1):
-        header[f"CTYPE{axis}"], header[f"CRPIX{axis}"], header[f"CRVAL{axis}"] = (
-            kind,
-            centre,
-            star[axis - 1] if star else 0.0,
-        )
+        header[f"CTYPE{axis}"] = kind
+        header[f"CRPIX{axis}"] = centre
+        header[f"CRVAL{axis}"] = star[axis - 1] if star else 0.0
         header[f"CDELT{axis}"] = sign * (scale or 1.0) / (3600 if star else 1)
         header[f"CUNIT{axis}"] = "deg" if star else "arcsec" if scale else "pixel"
     if star:
@@ -67,12 +67,11 @@ def write_planet_fits(path: Path, results: xr.Dataset, planets: xr.DataArray, st
     ]
     fits.HDUList([fits.PrimaryHDU(), *axes]).writeto(path, overwrite=True)
     for s, a in np.ndindex(planets.sizes["separation"], planets.sizes["position_angle"]):
-        here, header = planets.isel(separation=s, position_angle=a), _header(results, star)
-        header["EXTNAME"], header["SEP"], header["PA"] = (
-            f"PLANET_{s}_{a}",
-            (float(here["separation"]), "FWHM"),
-            (float(here["position_angle"]), "deg"),
-        )
+        here = planets.isel(separation=s, position_angle=a)
+        header = _header(results, star)
+        header["EXTNAME"] = f"PLANET_{s}_{a}"
+        header["SEP"] = (float(here["separation"]), "FWHM")
+        header["PA"] = (float(here["position_angle"]), "deg")
         fits.append(path, here.values, header, verify=False)
 
 
@@ -80,8 +79,10 @@ def survey_tool_arrays(results: xr.Dataset) -> Iterator[tuple[str, bytes]]:
     """Per noise model, the best limits at the results' one threshold, for MADYS and for ExoDMC."""
     arcsec = results["separation"].values * results.attrs["fwhm"] * results.attrs["pixel_scale"]
     for noise, limits in zip(results["noise"].values.tolist(), results["best_limit"].values[:, 0], strict=True):
-        known, name = np.isfinite(limits), re.sub(r"[^\w.]+", "_", noise).strip("_")
-        madys, exodmc = io.BytesIO(), io.BytesIO()
+        known = np.isfinite(limits)
+        name = re.sub(r"[^\w.]+", "_", noise).strip("_")
+        madys = io.BytesIO()
+        exodmc = io.BytesIO()
         np.save(madys, np.column_stack([10 ** (-0.4 * limits), arcsec])[known])
         np.savetxt(exodmc, np.column_stack([arcsec, limits])[known], "%.6f", header="separation_arcsec contrast_mag")
         yield f"madys_{name}.npy", madys.getvalue()

@@ -34,8 +34,8 @@ def check_own(folder: Path, kind: str) -> None:
         raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
     if folder.is_dir() and kind_of(folder) != kind and any(folder.iterdir()):
         raise InputError(
-            f"{folder} is not empty and is not the output of an hcitasks {kind}, so it was left alone. Choose a new or "
-            "empty folder."
+            f"{folder} is not empty and is not the output of an hcitasks {kind}, so it was left alone. "
+            "Choose a new or empty folder."
         )
 
 
@@ -51,15 +51,16 @@ def claimed(folder: Path, kind: str) -> Iterator["Status"]:
         except locket.LockError:
             holder = read_status(folder)
             raise InputError(
-                f"{folder} is locked: another run is already writing to it (process {holder.get('pid', '?')} on "
-                f"{holder.get('host', '?')}). Wait for it to end, or choose another output folder."
+                f"{folder} is locked: "
+                f"another run is already writing to it (process {holder.get('pid', '?')} "
+                f"on {holder.get('host', '?')}). Wait for it to end, or choose another output folder."
             ) from None
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise
             raise InputError(
-                f"{folder}: cannot create or lock the output folder ({error.strerror}). Choose one that you can write "
-                "to."
+                f"{folder}: cannot create or lock the output folder ({error.strerror}). "
+                "Choose one that you can write to."
             ) from None
     status = Status(folder)
     try:
@@ -82,8 +83,8 @@ def _disk_errors(folder: Path) -> Iterator[None]:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
         raise RunError(
-            f"{folder}: the disk is full, or over its quota ({os.strerror(error.errno)}). Earlier results and "
-            "finished residuals are whole. Free some space and run again."
+            f"{folder}: the disk is full, or over its quota ({os.strerror(error.errno)}). "
+            "Earlier results and finished residuals are whole. Free some space and run again."
         ) from error
 
 
@@ -92,11 +93,7 @@ class Status:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.fields: dict[str, Any] = {
-            "pid": os.getpid(),
-            "host": socket.gethostname(),
-            "started": time.time(),
-        }
+        self.fields: dict[str, Any] = {"pid": os.getpid(), "host": socket.gethostname(), "started": time.time()}
 
     def update(self, **fields: Any) -> None:
         self.fields |= {**fields, "updated": time.time()}

@@ -77,10 +77,7 @@ def limits_table(results: xr.Dataset) -> dict[str, Any]:
         "separation_arcsec": pixels * results.attrs.get("pixel_scale", np.nan),
     }
     for name in ("grid_limit", "analytic_limit"):
-        table |= {
-            f"{name}_mag": column(results[name]),
-            f"{name}_flux_ratio": 10 ** (-0.4 * column(results[name])),
-        }
+        table |= {f"{name}_mag": column(results[name]), f"{name}_flux_ratio": 10 ** (-0.4 * column(results[name]))}
     table |= {
         "analytic_limit_mad_mag": column(results["analytic_limit_mad"]),
         "grid_status": column(results["grid_status"]).astype(str),

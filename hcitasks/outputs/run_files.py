@@ -49,12 +49,7 @@ def _opened(kept: store.Store, run: dict[str, Any]) -> xr.Dataset:
     grid = Grid(**{dim: tuple(values) for dim, values in run["grid"].items()})
     layout = Layout(run["side"], np.array(run["psf"]), run["attrs"], [1.0] * len(grid.separation))
     contrasts = max(2**25 // (len(grid.n_components) * layout.side**2), 1)
-    chunks = {
-        "n_components": len(grid.n_components),
-        "contrast": contrasts,
-        "separation": 1,
-        "position_angle": 1,
-    }
+    chunks = {"n_components": len(grid.n_components), "contrast": contrasts, "separation": 1, "position_angle": 1}
     return residual_graph.residuals(layout, grid, chunks, None, kept, str(kept.folder))
 
 
@@ -71,8 +66,8 @@ def stored_residuals(folder: Path, *, verify: bool) -> xr.Dataset:
     root = folder / "residuals"
     if not (run := store.last_run(root)):
         raise InputError(
-            f"{folder} holds no residuals of a finished run. Run it, with keep_residuals = true, and give its output "
-            "folder."
+            f"{folder} holds no residuals of a finished run. "
+            "Run it, with keep_residuals = true, and give its output folder."
         )
     return _opened(store.Store(root, run["identity"], writable=False, verify=verify), run)
 
@@ -103,7 +98,8 @@ def publish(out: Path, results: xr.Dataset, identity: str, run: dict[str, Any], 
 
 def rewrite_report(folder: Path) -> Path:
     """From the results, and the residuals if they are still there."""
-    results, residuals = result_files.read_results(folder), None
+    results = result_files.read_results(folder)
+    residuals = None
     if store.last_run(folder / "residuals"):
         residuals = stored_residuals(folder, verify=True)
     with replacing(folder / "report.html") as [draft]:

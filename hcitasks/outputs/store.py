@@ -122,7 +122,10 @@ class Store:
 
     def __init__(self, root: Path, identity: str, *, writable: bool = True, verify: bool = True) -> None:
         check_version(root)
-        self.root, self.identity, self.writable, self.verify = root.absolute(), identity, writable, verify
+        self.root = root.absolute()
+        self.identity = identity
+        self.writable = writable
+        self.verify = verify
         self.folder = self.root / identity
         self.computed = self.reused = 0
         self._index: dict[tuple[str, float, float], list[Stored]] = defaultdict(list)
@@ -182,7 +185,8 @@ class Store:
         return [group._replace(counts=counts, contrasts=tuple(cs)) for counts, cs in by_counts.items() if counts]
 
     def slots(self, kind: str, shape: tuple[int, ...], tasks: Sequence[Sequence[Group]]) -> list[StoreSlot]:
-        folder, slots = self.folder / f"{kind}-{uuid.uuid4().hex[:12]}", []
+        folder = self.folder / f"{kind}-{uuid.uuid4().hex[:12]}"
+        slots = []
         planned: list[list[Group]] = []
         for groups in tasks:
             found: dict[Place, dict[Cell, int]] = {}
@@ -199,10 +203,7 @@ class Store:
                 chunks=chunk,
                 dtype="float32",
                 fill_value=np.nan,
-                compressors=[
-                    BloscCodec(cname="lz4", clevel=3, shuffle="shuffle"),
-                    Crc32cCodec(),
-                ],
+                compressors=[BloscCodec(cname="lz4", clevel=3, shuffle="shuffle"), Crc32cCodec()],
                 chunk_key_encoding={"name": "default", "separator": "."},
                 attributes={"format_version": FORMAT_VERSION},
                 dimension_names=["task", "item", "y", "x"],

@@ -19,7 +19,6 @@ from ..imaging.injection import flux_ratio
 from ..inputs import readers
 from ..inputs.frames import Frames, Reader
 from ..inputs.layouts import pipeline_of
-from ..runfile.keys import Data
 from ..runfile.values import pixels_per, to_pixels
 from ..types import Array
 
@@ -59,9 +58,9 @@ def fitted_psf(
     level, clear = psf_kernel.background(image, fit)
     if background is None and clear:
         notes.append(
-            f"The PSF lies on a background of {level:.4g} ({level / np.nanmax(image):.1%} of its peak), which fake "
-            "planets "
-            'would carry. Set psf_background = "subtract" to remove it, or psf_background = 0 to keep it.'
+            f"The PSF lies on a background of {level:.4g} ({level / np.nanmax(image):.1%} of its peak), "
+            "which fake planets would carry. "
+            'Set psf_background = "subtract" to remove it, or psf_background = 0 to keep it.'
         )
     image = image - (level if background == "subtract" else background or 0)
     fit = psf_kernel.fit_psf(image)
@@ -72,19 +71,18 @@ def fitted_psf(
         and fit.peak > 0
     ):
         raise InputError(
-            f"{label}: no star could be fitted in the PSF (the fit has a FWHM of {fit.fwhm:.3g} px). Give an "
-            "unsaturated "
-            'image of the star, and set psf_background = "subtract" if it lies on a background.'
+            f"{label}: no star could be fitted in the PSF (the fit has a FWHM of {fit.fwhm:.3g} px). "
+            'Give an unsaturated image of the star, and set psf_background = "subtract" if it lies on a background.'
         )
     if psf_kernel.looks_saturated(image):
         notes.append(
-            "The PSF has a flat top, so it looks saturated, and the star's flux would be too low. Give an unsaturated "
-            "one."
+            "The PSF has a flat top, so it looks saturated, and the star's flux would be too low. "
+            "Give an unsaturated one."
         )
     if not np.isfinite(image).all():
         notes.append(
-            f"The PSF has {np.count_nonzero(~np.isfinite(image))} NaN pixels, which were filled from its radial "
-            "profile."
+            f"The PSF has {np.count_nonzero(~np.isfinite(image))} NaN pixels, "
+            "which were filled from its radial profile."
         )
     return (
         psf_kernel.fill_gaps(image, fit),
@@ -97,26 +95,28 @@ def _star_center(data: Data, shape: tuple[int, int], notes: list[str]) -> tuple[
     if data.star_center:
         return data.star_center
     ny, nx = shape
-    x, y = geometry.middle(nx), geometry.middle(ny)
+    x = geometry.middle(nx)
+    y = geometry.middle(ny)
     if nx % 2 and ny % 2:
         return x, y
     if pipeline := pipeline_of(data.cube):
         x, y = (n // 2 - (0 if n % 2 else pipeline[1]) for n in (nx, ny))
         notes.append(
-            f"The frames are even, and the star was taken to be at ({x:g}, {y:g}), where {pipeline[0]} puts it. Set "
-            "star_center to be sure."
+            f"The frames are even, and the star was taken to be at ({x:g}, {y:g}), where {pipeline[0]} puts it. "
+            "Set star_center to be sure."
         )
     else:
         notes.append(
-            f"The frames are even, and the star was taken to be at (N-1)/2 = ({x:g}, {y:g}), as in PynPoint and "
-            "applefy. "
-            f"VIP and the SPHERE pipelines put it at N/2 = ({nx // 2}, {ny // 2}). Set star_center."
+            f"The frames are even, and the star was taken to be at (N-1)/2 = ({x:g}, {y:g}), "
+            f"as in PynPoint and applefy. VIP and the SPHERE pipelines put it at N/2 = ({nx // 2}, {ny // 2}). "
+            "Set star_center."
         )
     return x, y
 
 
 def _angles(data: Data, frames: Frames, notes: list[str]) -> Array:
-    angles, label = readers.read_angles(data.angles, data.angle_unit), readers.label(data.angles, "angles")
+    angles = readers.read_angles(data.angles, data.angle_unit)
+    label = readers.label(data.angles, "angles")
     if len(angles) != frames.count:
         raise InputError(
             f"{label}: there are {len(angles)} angles, but {frames.label} has {frames.count} frames. "
@@ -125,14 +125,13 @@ def _angles(data: Data, frames: Frames, notes: list[str]) -> Array:
     known = angles[np.isfinite(angles)]
     if data.angle_unit is None and len(known) and np.ptp(known) > 0 and np.abs(known).max() <= 2 * np.pi + 1e-6:
         notes.append(
-            f"The angles run from {known.min():.3g} to {known.max():.3g}, so they may be in radians, but were read as "
-            "degrees. "
-            'Set angle_unit = "rad" or "deg".'
+            f"The angles run from {known.min():.3g} to {known.max():.3g}, so they may be in radians, "
+            'but were read as degrees. Set angle_unit = "rad" or "deg".'
         )
     if "PARA_ROTATION_CUBE" in label and "angle_sign" not in data.model_fields_set:
         notes.append(
-            "Angles from the SPHERE data centre usually have to be negated. Set angle_sign to -1, or to 1 if they "
-            "already are."
+            "Angles from the SPHERE data centre usually have to be negated. "
+            "Set angle_sign to -1, or to 1 if they already are."
         )
     return data.angle_sign * angles + data.angle_offset
 
@@ -156,21 +155,12 @@ def outline(data: Data, field_radius: Any = None) -> Outline:
     if field.side < max(_SMALLEST_SIDE, 2 * fwhm + 3):
         raise InputError(
             f"The field around star_center {star} in frames of {frames.shape[1]} x {frames.shape[0]} px is "
-            f"{max(field.side, 0)} px wide, "
-            f"too small for a FWHM of {fwhm:.3g} px. Check star_center (zero-based x, y), field_radius and fwhm."
+            f"{max(field.side, 0)} px wide, too small for a FWHM of {fwhm:.3g} px. "
+            "Check star_center (zero-based x, y), field_radius and fwhm."
         )
     psf = psf_kernel.centred(image, fit, max(field.side, int(5 * fwhm))) * data.scale
     return Outline(
-        data,
-        frames,
-        np.array(data.frames or range(frames.count)),
-        angles,
-        field,
-        star,
-        psf,
-        fitted,
-        fwhm,
-        notes,
+        data, frames, np.array(data.frames or range(frames.count)), angles, field, star, psf, fitted, fwhm, notes
     )
 
 
@@ -181,12 +171,13 @@ def _listing(frames: list[int]) -> str:
 def _scan(frames: Frames, chosen: Array, field: geometry.Field, notes: list[str]) -> tuple[Reader, cleaning.Census]:
     """Drop the unusable frames, and find the bad pixels and the digest of the rest."""
     dtype = np.float64 if frames.precise and len(chosen) * field.side**2 < 2**26 else np.float32
-    reader, dropped = Reader(frames, chosen, field.window, dtype), []
+    reader = Reader(frames, chosen, field.window, dtype)
+    dropped = []
     while True:
         if len(reader.chosen) < (_FEWEST_FRAMES if frames.what == "cube" else 1):
             raise InputError(
-                f"{frames.label}: only {len(reader.chosen)} of its frames can be used. Check the data, star_center and "
-                "frames."
+                f"{frames.label}: only {len(reader.chosen)} of its frames can be used. "
+                "Check the data, star_center and frames."
             )
         sha = hashlib.sha256()
         census = cleaning.take_census(reader.hashed(sha))
@@ -201,16 +192,16 @@ def _scan(frames: Frames, chosen: Array, field: geometry.Field, notes: list[str]
         )
     if census.good.mean() < 0.05:
         raise InputError(
-            f"{frames.label}: nearly every pixel of the field is NaN or zero in some frame. Leave out the bad frames "
-            "with frames."
+            f"{frames.label}: nearly every pixel of the field is NaN or zero in some frame. "
+            "Leave out the bad frames with frames."
         )
     if not census.good.all():
         notes.append(f"Masked {np.count_nonzero(~census.good)} pixel(s) of {frames.what} that are NaN, or always zero.")
     if census.patchy.any():
         notes.append(
             f"NaN regions that only some frames of {frames.what} have "
-            f"({_listing(reader.chosen[census.patchy].tolist())}) were masked in all, which costs depth. Fill them, or "
-            "leave those frames out with frames."
+            f"({_listing(reader.chosen[census.patchy].tolist())}) were masked in all, which costs depth. "
+            "Fill them, or leave those frames out with frames."
         )
     if census.lone:
         notes.append(f"Filled {census.lone} lone NaN value(s) of {frames.what} from their neighbours.")
@@ -229,8 +220,8 @@ def _companions(shape: Outline, table: tuple[Array, Array] | None) -> Iterator[t
         separation = shape.pixels(companion.separation, "A companion's separation")
         if separation > shape.field.side + len(shape.psf):
             shape.notes.append(
-                f"The companion at {separation:.4g} px is far outside the field. A bare number is in FWHM; check its "
-                "unit."
+                f"The companion at {separation:.4g} px is far outside the field. "
+                "A bare number is in FWHM; check its unit."
             )
         flux = flux_ratio(companion.contrast) * (np.interp(separation, *table) if table else 1)
         yield separation, companion.position_angle % 360, float(flux)
@@ -242,8 +233,8 @@ def _reference_frames(shape: Outline) -> Frames | None:
     others = Frames.find(shape.data.reference, "reference", shape.data.channel)
     if others.shape != shape.frames.shape:
         raise InputError(
-            f"{others.label}: the reference frames are {others.shape}, but the cube's are {shape.frames.shape}. Crop "
-            "and centre them alike."
+            f"{others.label}: the reference frames are {others.shape}, but the cube's are {shape.frames.shape}. "
+            "Crop and centre them alike."
         )
     return others
 
@@ -255,8 +246,8 @@ def _doubts(shape: Outline, census: cleaning.Census) -> Iterator[str]:
     offset = np.hypot(x - shape.star_center[0], y - shape.star_center[1])
     if offset > max(0.6 * shape.fwhm, 2) and not shape.data.sector:
         yield (
-            f"The star's halo is centred near ({x:.1f}, {y:.1f}), away from star_center {shape.star_center}. Check it "
-            "(zero-based x, y)."
+            f"The star's halo is centred near ({x:.1f}, {y:.1f}), away from star_center {shape.star_center}. "
+            "Check it (zero-based x, y)."
         )
     if shape.psf.max() < 0.3 * (halo := np.sort(census.mean, axis=None)[-9] - np.median(census.mean)):
         yield (
@@ -266,7 +257,9 @@ def _doubts(shape: Outline, census: cleaning.Census) -> Iterator[str]:
 
 
 def observe(shape: Outline) -> xr.Dataset:
-    data, field, notes = shape.data, shape.field, shape.notes
+    data = shape.data
+    field = shape.field
+    notes = shape.notes
     table = _transmission(shape)
     companions = tuple(_companions(shape, table))
     others = _reference_frames(shape)
@@ -274,8 +267,9 @@ def observe(shape: Outline) -> xr.Dataset:
     angles = shape.angles[reader.chosen]
     if not np.isfinite(angles).all():
         raise InputError(
-            f"{readers.label(data.angles, 'angles')}: the angle of frame {reader.chosen[~np.isfinite(angles)][0]} is "
-            "not a finite number. Mend it, or leave that frame out with frames."
+            f"{readers.label(data.angles, 'angles')}: "
+            f"the angle of frame {reader.chosen[~np.isfinite(angles)][0]} is not a finite number. "
+            "Mend it, or leave that frame out with frames."
         )
     loading = Loading(
         reader, angles, census.good, census.mean, reader.dtype, field.star, shape.psf, companions, data.bin
@@ -292,13 +286,11 @@ def observe(shape: Outline) -> xr.Dataset:
         loading = Loading(
             reader, np.zeros(len(reader.chosen)), seen.good, seen.mean, reader.dtype, field.star, shape.psf
         )
-        values |= {
-            "reference": lazy_cube(loading, reader.digest, others.label),
-            "good": census.good & seen.good,
-        }
+        values |= {"reference": lazy_cube(loading, reader.digest, others.label), "good": census.good & seen.good}
         digests["reference"] = reader.digest
     if table:
-        values["transmission"], digests["transmission"] = table[1], digest(*table)
+        values["transmission"] = table[1]
+        digests["transmission"] = digest(*table)
     notes += _doubts(shape, census)
     attrs = {
         "name": data.name,

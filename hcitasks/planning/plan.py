@@ -13,9 +13,9 @@ from ..errors import InputError
 from ..graphs import cost
 from ..graphs.residuals import Grid
 from ..graphs.tasks.limits import Statistics
-from ..reductions import Reduction
-from ..runfile import keys as settings
+from ..reductions.scene import Reduction
 from ..runfile.document import RunFile
+from ..runfile.keys import Settings
 from .observation import Outline, observe, outline
 from .tables import AUTO_CONTRASTS, advice, counts_of, grid_of, reduction_of, statistics_of
 
@@ -56,7 +56,7 @@ class Plan:
         """Files that workers have to read."""
         return [part for part in self.outline.frames.parts[:1] if isinstance(part, str)]
 
-    def resolved(self, contrasts: Iterable[float]) -> settings.Settings:
+    def resolved(self, contrasts: Iterable[float]) -> Settings:
         """The settings with every default filled in."""
         given = self.job.settings
         updates: dict[str, dict[str, Any]] = {
@@ -66,10 +66,7 @@ class Plan:
                 "contrasts": list(contrasts),
                 "position_angles": list(self.grid.position_angle),
             },
-            "reduction": {
-                "algorithm": self.reduction.name,
-                "components": list(self.grid.n_components),
-            },
+            "reduction": {"algorithm": self.reduction.name, "components": list(self.grid.n_components)},
             "statistics": {"noise": self.statistics.names},
         }
         return given.model_copy(
@@ -82,14 +79,10 @@ def make_plan(job: RunFile, memory: float, *, inject: bool = True) -> Plan:
     given = job.settings
     with naming(job.origin):
         shape = outline(given.data, given.reduction.field_radius)
-        side, attrs = (
-            shape.field.side,
-            {"fwhm": shape.fwhm, "pixel_scale": given.data.pixel_scale, "sector": given.data.sector},
-        )
-        reduction, statistics = (
-            reduction_of(given.reduction, attrs, job.folder),
-            statistics_of(given.statistics, attrs),
-        )
+        side = shape.field.side
+        attrs = {"fwhm": shape.fwhm, "pixel_scale": given.data.pixel_scale, "sector": given.data.sector}
+        reduction = reduction_of(given.reduction, attrs, job.folder)
+        statistics = statistics_of(given.statistics, attrs)
         grid = (
             grid_of(given.injection, attrs, side, reduction.mask_radius, statistics.how.radius)
             if inject
@@ -98,9 +91,9 @@ def make_plan(job: RunFile, memory: float, *, inject: bool = True) -> Plan:
         price = cost.estimate(shape.length, side, len(given.reduction.components), reduction)
         if price.memory > memory:
             raise InputError(
-                f"{shape.length:,} frames of {side} x {side} px need about {price.memory / 1e9:.1f} GB of memory on a "
-                "worker, which has "
-                f"{memory / 1e9:.1f} GB. Set field_radius, bin or frames, or use fewer workers with more memory each."
+                f"{shape.length:,} frames of {side} x {side} px need about {price.memory / 1e9:.1f} GB of memory "
+                f"on a worker, which has {memory / 1e9:.1f} GB. "
+                "Set field_radius, bin or frames, or use fewer workers with more memory each."
             )
         observation = observe(shape)
         notes = list(shape.notes)
@@ -124,7 +117,7 @@ def check_disk(plan: Plan, out: Path) -> None:
     ).free
     if plan.disk > free and plan.disk > free + sum(file.stat().st_size for file in out.glob("residuals/*/*/c.*")):
         raise InputError(
-            f"{out}: the residuals need about {plan.disk / 1e9:.3g} GB of disk space, and {free / 1e9:.3g} GB are "
-            "free. "
+            f"{out}: the residuals need about {plan.disk / 1e9:.3g} GB of disk space, "
+            f"and {free / 1e9:.3g} GB are free. "
             "Free some, choose another folder, or use fewer planets or a smaller field_radius."
         )

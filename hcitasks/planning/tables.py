@@ -12,10 +12,11 @@ from ..graphs import cost
 from ..graphs.residuals import Grid
 from ..graphs.tasks.limits import Statistics
 from ..imaging import geometry
-from ..reductions import ALGORITHMS, Reduction, algorithm_of
+from ..reductions import ALGORITHMS, algorithm_of
 from ..reductions.plugin import Plugin
-from ..runfile import keys as settings
+from ..reductions.scene import Reduction
 from ..runfile import plugins
+from ..runfile.keys import ChunksTable, InjectionTable, ReductionTable, StatisticsTable
 from ..runfile.values import MOST_PLANETS, to_pixels
 from ..statistics.noise import portable
 from ..statistics.t_statistic import Measurement
@@ -27,14 +28,15 @@ def pixels(length: Any, attrs: Mapping[Any, Any], what: str) -> float:
     return to_pixels(length, attrs["fwhm"], attrs.get("pixel_scale"), what)
 
 
-def reduction_of(table: settings.Reduction, attrs: Mapping[Any, Any], folder: Path) -> Reduction:
-    algorithm, options = table.algorithm, dict(table.options)
+def reduction_of(table: ReductionTable, attrs: Mapping[Any, Any], folder: Path) -> Reduction:
+    algorithm = table.algorithm
+    options = dict(table.options)
     if not isinstance(algorithm, str) or ":" in algorithm:
         algorithm = Plugin(*plugins.pack(algorithm, options, folder))
     elif (algorithm := algorithm.strip().lower()) not in ALGORITHMS:
         raise InputError(
-            f"Unknown algorithm {algorithm!r}.{did_you_mean(algorithm, ALGORITHMS)} "
-            f'Use {", ".join(ALGORITHMS)}, or your own as "module:function".'
+            f"Unknown algorithm {algorithm!r}.{did_you_mean(algorithm, ALGORITHMS)} Use {', '.join(ALGORITHMS)}, "
+            'or your own as "module:function".'
         )
     elif options:
         raise InputError(f"options are for your own algorithm, and {algorithm!r} takes none. Remove them.")
@@ -47,26 +49,22 @@ def reduction_of(table: settings.Reduction, attrs: Mapping[Any, Any], folder: Pa
     if high_pass and high_pass < 1:
         raise InputError("high_pass is below one pixel, and would leave nothing. Raise it to a few FWHM.")
     return Reduction(
-        algorithm,
-        table.engine,
-        table.combine,
-        pixels(table.mask_radius, attrs, "mask_radius"),
-        high_pass,
-        options,
+        algorithm, table.engine, table.combine, pixels(table.mask_radius, attrs, "mask_radius"), high_pass, options
     )
 
 
-def statistics_of(table: settings.Statistics, attrs: Mapping[Any, Any]) -> Statistics:
+def statistics_of(table: StatisticsTable, attrs: Mapping[Any, Any]) -> Statistics:
     sector = None if attrs.get("sector") is None else (float(attrs["sector"][0]), float(attrs["sector"][1]))
     how = Measurement(float(attrs["fwhm"]), table.photometry, table.signal, table.search, table.rotations, sector)
     return Statistics(how, tuple(dict.fromkeys(map(portable, table.noise))), tuple(table.sigma), tuple(table.shares))
 
 
 def counts_of(
-    table: settings.Reduction, reduction: Reduction, observation: xr.Dataset, notes: list[str]
+    table: ReductionTable, reduction: Reduction, observation: xr.Dataset, notes: list[str]
 ) -> tuple[int, ...]:
     """The component counts, once the data are known to suit the algorithm."""
-    algorithm, name = algorithm_of(reduction), reduction.name
+    algorithm = algorithm_of(reduction)
+    name = reduction.name
     if algorithm.needs_reference and "reference" not in observation:
         raise InputError(f"The algorithm {name!r} needs a reference star's frames. Give reference under [data].")
     if "reference" in observation and not algorithm.needs_reference and isinstance(reduction.algorithm, str):
@@ -82,31 +80,30 @@ def counts_of(
         return (0,)
     if isinstance(reduction.algorithm, Plugin):
         return tuple(table.components)
-    frames, side = (
-        observation.sizes["reference_time" if algorithm.needs_reference else "time"],
-        observation.sizes["x"],
-    )
+    frames = observation.sizes["reference_time" if algorithm.needs_reference else "time"]
+    side = observation.sizes["x"]
     used = int(np.sum(observation["good"].values & (geometry.polar_pixels(side)[0] >= reduction.mask_radius)))
     most = min(frames if algorithm.needs_reference else frames - 2, used - 1)
     if table.components[0] == 0:
         raise InputError('components must be 1 or more. For no components, use algorithm = "cadi".')
     if table.components[-1] > most:
         raise InputError(
-            f"components asks for {table.components[-1]}, but {frames} "
-            f"{'reference ' * algorithm.needs_reference}frames of {used} pixels "
-            f"can give at most {max(most, 0)}. Lower components, or give more frames."
+            f"components asks for {table.components[-1]}, "
+            f"but {frames} {'reference ' * algorithm.needs_reference}frames of {used} pixels can give at most "
+            f"{max(most, 0)}. Lower components, or give more frames."
         )
     return tuple(table.components)
 
 
 def check_inside(separation: float, side: int, fwhm: float, mask_radius: float, radius: float = 0.5) -> None:
     """Refuse a separation in px at which a measurement of this radius would leave the field or touch the mask."""
-    outermost, innermost = geometry.middle(side) - radius - 0.75, mask_radius and mask_radius + radius + 0.75
+    outermost = geometry.middle(side) - radius - 0.75
+    innermost = mask_radius and mask_radius + radius + 0.75
     if separation > outermost:
         raise InputError(
-            f"The separation {separation / fwhm:.4g} FWHM ({separation:.4g} px) is outside the field, which can be "
-            "measured out to "
-            f"{outermost / fwhm:.4g} FWHM ({outermost:.4g} px). Lower it. A bare number is in FWHM."
+            f"The separation {separation / fwhm:.4g} FWHM ({separation:.4g} px) is outside the field, "
+            f"which can be measured out to {outermost / fwhm:.4g} FWHM ({outermost:.4g} px). Lower it. "
+            "A bare number is in FWHM."
         )
     if separation <= innermost:
         raise InputError(
@@ -122,8 +119,8 @@ def check_inside(separation: float, side: int, fwhm: float, mask_radius: float, 
 def check_in_sector(angles: Iterable[float], sector: Any) -> None:
     if outside := [angle for angle in angles if not geometry.in_sector(angle, sector)]:
         raise InputError(
-            f"The position angle {outside[0]:g} is outside the sector from {sector[0]:g} to {sector[1]:g}, whose noise "
-            "says nothing about it. Change one of them."
+            f"The position angle {outside[0]:g} is outside the sector from {sector[0]:g} to {sector[1]:g}, "
+            "whose noise says nothing about it. Change one of them."
         )
 
 
@@ -147,22 +144,20 @@ def separations_of(
 
 
 def grid_of(
-    table: settings.Injection, attrs: Mapping[Any, Any], side: int, mask_radius: float, radius: float = 0.5
+    table: InjectionTable, attrs: Mapping[Any, Any], side: int, mask_radius: float, radius: float = 0.5
 ) -> Grid:
     """Without counts yet, and without contrasts if they are "auto"."""
-    separations, angles, sector = (
-        separations_of(table.separations, attrs, side, mask_radius, radius),
-        table.position_angles,
-        attrs.get("sector"),
-    )
+    separations = separations_of(table.separations, attrs, side, mask_radius, radius)
+    angles = table.position_angles
+    sector = attrs.get("sector")
     contrasts = () if table.contrasts == "auto" else tuple(table.contrasts)
     planets = (
         len(separations) * (len(contrasts) or AUTO_CONTRASTS) * (angles if isinstance(angles, int) else len(angles))
     )
     if planets > MOST_PLANETS:
         raise InputError(
-            f"The grid has {planets:,} planets, above the limit of {MOST_PLANETS:,}. Use fewer separations, contrasts "
-            "or position_angles."
+            f"The grid has {planets:,} planets, above the limit of {MOST_PLANETS:,}. "
+            "Use fewer separations, contrasts or position_angles."
         )
     if isinstance(angles, int):
         spread = np.arange(angles) * 360 / angles
@@ -179,18 +174,19 @@ def advice(observation: xr.Dataset, reduction: Reduction, grid: Grid) -> Iterato
         yield f"At {grid.separation[0]:g} FWHM there are hardly any noise values. A bare number is in FWHM."
     elif algorithm_of(reduction).needs_rotation and np.radians(rotation) * grid.separation[0] < 0.5:
         yield (
-            f"There is little rotation ({rotation:.3g} degrees): inside {0.5 / np.radians(rotation):.3g} FWHM a planet "
-            "moves by less than half its width, and is mostly subtracted."
+            f"There is little rotation ({rotation:.3g} degrees): "
+            f"inside {0.5 / np.radians(rotation):.3g} FWHM a planet moves by less than half its width, "
+            "and is mostly subtracted."
         )
     if (smear := np.radians(observation.attrs.get("bin_smear", 0)) * grid.separation[-1]) > 0.5:
         yield (
-            f"bin smears the outermost planets over {smear:.2g} FWHM. Fake planets are not smeared, so those limits "
-            "are too deep. Lower bin."
+            f"bin smears the outermost planets over {smear:.2g} FWHM. "
+            "Fake planets are not smeared, so those limits are too deep. Lower bin."
         )
 
 
 def chunks_of(
-    table: settings.Chunks, grid: Grid, side: int, price: cost.Cost, workers: int, memory: float
+    table: ChunksTable, grid: Grid, side: int, price: cost.Cost, workers: int, memory: float
 ) -> dict[str, int]:
     sizes = {dim: max(size, 1) for dim, size in grid.sizes.items()}
     return cost.default_chunks(sizes, side, price, workers, memory) | table.model_dump(exclude_none=True)

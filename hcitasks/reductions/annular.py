@@ -26,7 +26,8 @@ class Annulus:
 def annuli(scene: Scene) -> list[Annulus]:
     """From the mask outwards. The last reaches past the circle by what derotation reads there."""
     options, start = scene.reduction.options, scene.reduction.mask_radius
-    width, angles = options["annulus_width"], unwrap(scene.angles)
+    width = options["annulus_width"]
+    angles = unwrap(scene.angles)
     count = max(int((middle(scene.side) - start) / width), 1)
     radius = polar_pixels(scene.side, scene.star)[0]
     number = np.where(scene.used & (radius < middle(scene.side) + 4), (radius - start) // width, -1).clip(
@@ -96,10 +97,13 @@ class _Solution:
         self, matrices: Array, products: Array, counts: Sequence[int], cuts: Sequence[int]
     ) -> tuple[Array, Array]:
         """The derivative of `weights` along a change of the `_blocks`, and how far it turns the vectors."""
-        top, size = max(cuts), self.values.shape[1]
+        top = max(cuts)
+        size = self.values.shape[1]
         change = self.vectors[..., :top].transpose(0, 2, 1) @ matrices @ self.vectors
         moved = (products[:, None] @ self.vectors)[:, 0]
-        inverse, out, turning = self.inverse, np.zeros((len(moved), size, len(counts))), np.zeros(len(moved))
+        inverse = self.inverse
+        out = np.zeros((len(moved), size, len(counts)))
+        turning = np.zeros(len(moved))
         for cut in cuts:
             k = min(cut, size)
             gaps = self.values[:, :k, None] - self.values[:, None, k:] + _NULL * self.values[:, :1, None] + 1e-300
@@ -121,7 +125,8 @@ class FastAnnular(Batched):
     """
 
     def __init__(self, scene: Scene, cube: Array, counts: Sequence[int]) -> None:
-        self.rings, self.cuts = annuli(scene), sorted(counts)
+        self.rings = annuli(scene)
+        self.cuts = sorted(counts)
         super().__init__(scene, cube, partial(subtract, self.rings))
         self.data -= self.data.mean(axis=0)
         self.parts = [self.data[:, ring.pixels] for ring in self.rings]
@@ -140,7 +145,9 @@ class FastAnnular(Batched):
 
     def _weights(self, i: int, planet: Array, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
         """(flux, frame, member, count) for annulus ``i``."""
-        libraries, cross, own = self.rings[i].libraries, self.parts[i] @ planet.T, planet @ planet.T
+        libraries = self.rings[i].libraries
+        cross = self.parts[i] @ planet.T
+        own = planet @ planet.T
         cross += cross.T
         out = np.empty((len(fluxes), *libraries.shape, len(counts)))
         for frames in self._batches(self.rings[i]):

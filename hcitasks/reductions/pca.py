@@ -49,10 +49,8 @@ class FramewisePca(Batched):
     def planet_frames(
         self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]
     ) -> Iterator[Array]:
-        track, planet = (
-            self.components.track(separation, position_angle, fluxes),
-            self.scene.planet(separation, position_angle),
-        )
+        track = self.components.track(separation, position_angle, fluxes)
+        planet = self.scene.planet(separation, position_angle)
         planet -= planet.mean(axis=0)
         for flux in fluxes:
             series = self.components.leading(track, flux)[: counts[-1]] @ self.components.basis.from_frames
@@ -63,7 +61,10 @@ class ByCount(Reducer):
     """One reducer for the counts up to ``last``, and another for the rest."""
 
     def __init__(self, few: Reducer, many: Reducer, last: int) -> None:
-        self.scene, self.few, self.many, self.last = few.scene, few, many, last
+        self.scene = few.scene
+        self.few = few
+        self.many = many
+        self.last = last
 
     def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
         shares = (self.few, [k for k in counts if k <= self.last]), (self.many, [k for k in counts if k > self.last])

@@ -85,7 +85,8 @@ class PluginReducer(Direct):
         return self.combine(np.nan_to_num(result) * self.scene.used)
 
     def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
-        planet, out = self.scene.planet(separation, position_angle), []
+        planet = self.scene.planet(separation, position_angle)
+        out = []
         for flux in fluxes:
             name = "the planet-free cube"
             if flux:

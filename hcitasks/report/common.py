@@ -75,19 +75,14 @@ def span_of(magnitudes: Any) -> tuple[float, float]:
 
 
 def contrast_figure(
-    x_span: tuple[float, float],
-    span: tuple[float, float],
-    unit: str,
-    arcsec: float | None = None,
-    height: int = 440,
+    x_span: tuple[float, float], span: tuple[float, float], unit: str, arcsec: float | None = None, height: int = 440
 ) -> Any:
     """Magnitudes run down, with the flux ratio on the right. ``arcsec`` per x unit adds a second x axis."""
     plot = new_figure(f"Separation ({unit})", "Contrast (mag)", height, x_range=x_span, y_range=span[::-1])
     plot.extra_y_ranges = {"ratio": models.Range1d(10 ** (-0.4 * span[1]), 10 ** (-0.4 * span[0]))}
     plot.extra_y_scales = {"ratio": models.LogScale()}
     plot.add_layout(
-        models.LogAxis(y_range_name="ratio", axis_label="Flux ratio", axis_label_text_font_style="normal"),
-        "right",
+        models.LogAxis(y_range_name="ratio", axis_label="Flux ratio", axis_label_text_font_style="normal"), "right"
     )
     if arcsec:
         plot.extra_x_ranges = {"arcsec": models.Range1d(x_span[0] * arcsec, x_span[1] * arcsec)}
@@ -103,12 +98,7 @@ def contrast_figure(
 def legend_below(plot: Any, items: Sequence[tuple[str, list[Any]]], columns: int = 3) -> None:
     plot.add_layout(
         models.Legend(
-            items=list(items),
-            ncols=columns,
-            border_line_color=None,
-            location="top_left",
-            spacing=14,
-            label_standoff=4,
+            items=list(items), ncols=columns, border_line_color=None, location="top_left", spacing=14, label_standoff=4
         ),
         "below",
     )
@@ -123,10 +113,7 @@ def stretches(valid: Any) -> Iterator[Any]:
 def bands(x: Any, one: Any, other: Any) -> Columns:
     """Patches between two curves, broken wherever either has no value."""
     runs = list(stretches(np.isfinite(one + other)))
-    return {
-        "xs": [np.r_[x[r], x[r][::-1]] for r in runs],
-        "ys": [np.r_[one[r], other[r][::-1]] for r in runs],
-    }
+    return {"xs": [np.r_[x[r], x[r][::-1]] for r in runs], "ys": [np.r_[one[r], other[r][::-1]] for r in runs]}
 
 
 def selector(title: str, options: Sequence[str], chosen: int = 0) -> Any:

@@ -9,10 +9,7 @@ from bokeh import models
 from . import common
 from .common import COLOURS, DASHES, Columns
 
-MISSING = {
-    "never_detected": ("x", "never detected"),
-    "always_detected": ("inverted_triangle", "beyond the grid"),
-}
+MISSING = {"never_detected": ("x", "never detected"), "always_detected": ("inverted_triangle", "beyond the grid")}
 
 
 def best_status(results: xr.Dataset) -> Any:
@@ -27,12 +24,12 @@ def limits(results: xr.Dataset) -> Any:
 
     Separations without a limit are marked, and no line crosses them.
     """
-    x, best, status = results["separation"].values, results["best_limit"].values, best_status(results)
-    noises, arcsec, span = (
-        results["noise"].values.tolist(),
-        common.arcsec_per_fwhm(results),
-        common.span_of(best),
-    )
+    x = results["separation"].values
+    best = results["best_limit"].values
+    status = best_status(results)
+    noises = results["noise"].values.tolist()
+    arcsec = common.arcsec_per_fwhm(results)
+    span = common.span_of(best)
     plot = common.contrast_figure(tuple(common.edges_of(x)[[0, -1]]), span, "FWHM", arcsec)
     sigma = common.selector("Threshold (sigma)", common.labels(results, "sigma"), -1)
     band = common.switched([sigma], lambda s: common.bands(x, best[:, s].max(axis=0), best[:, s].min(axis=0)))
@@ -55,7 +52,8 @@ def limits(results: xr.Dataset) -> Any:
                 **{case: np.where(status[m, s] == case, height, np.nan) for case, height in marks.items()},
             }
 
-        source, colour = common.switched([sigma], curve, f"limit-{noise}"), common.colour_of(noise, noises)
+        source = common.switched([sigma], curve, f"limit-{noise}")
+        colour = common.colour_of(noise, noises)
         line = plot.line("x", "y", source=source, color=colour, line_width=2.5, line_dash=DASHES[m % len(DASHES)])
         points.append(plot.scatter("x", "y", source=source, color=colour, size=7))
         role = {"gaussian": " (optimistic)", "laplace": " (conservative)"}.get(noise, "")
@@ -78,11 +76,9 @@ def limits(results: xr.Dataset) -> Any:
 def throughput(results: xr.Dataset) -> Any:
     """The share of a planet's flux that survives the reduction, for each component count."""
     contrast = common.selector("Contrast (mag)", common.labels(results, "contrast"), -1)
-    x, values, counts = (
-        results["separation"].values,
-        results["throughput"].values,
-        common.labels(results, "n_components"),
-    )
+    x = results["separation"].values
+    values = results["throughput"].values
+    counts = common.labels(results, "n_components")
     plot = common.new_figure("Separation (FWHM)", "Throughput", 340)
     source = common.switched(
         [contrast], lambda c: {"x": x, **{f"k{k}": row for k, row in enumerate(values[:, c])}}, "throughput"
@@ -104,7 +100,8 @@ def comparison(runs: xr.Dataset) -> Any:
         common.selector("Noise", common.labels(runs, "noise")),
         common.selector("Threshold (sigma)", common.labels(runs, "sigma"), -1),
     ]
-    span, items = common.span_of(best), []
+    span = common.span_of(best)
+    items = []
     plot = common.contrast_figure(tuple(common.edges_of(x)[[0, -1]]), span, "FWHM")
     row = common.no_limit_strip(plot, span, runs.sizes["run"])
     for i, name in enumerate(runs["run"].values.tolist()):
@@ -115,7 +112,8 @@ def comparison(runs: xr.Dataset) -> Any:
             never = np.where(status[m, s] == "never_detected", span[0] + row * (i + 0.75), np.nan)
             return {"x": x[own], "y": best[i, m, s, own], "never": never[own]}
 
-        source, colour = common.switched(selectors, curve, f"run-{i}"), COLOURS[(i + 2) % len(COLOURS)]
+        source = common.switched(selectors, curve, f"run-{i}")
+        colour = COLOURS[(i + 2) % len(COLOURS)]
         plot.scatter("x", "never", source=source, color=colour, size=10, marker="x", line_width=2)
         line = plot.line("x", "y", source=source, color=colour, line_width=2.5, line_dash=DASHES[i % len(DASHES)])
         items.append((name, [line, plot.scatter("x", "y", source=source, color=colour, size=6)]))

@@ -16,9 +16,7 @@ _MARKERS = {"never_detected": ("x", 0.97), "always_detected": ("v", 0.03)}
 
 def _dress(axes: Any, results: xr.Dataset) -> None:
     axes.set(
-        xlabel="Separation (FWHM)",
-        ylabel="Contrast (mag)",
-        xlim=common.edges_of(results["separation"].values)[[0, -1]],
+        xlabel="Separation (FWHM)", ylabel="Contrast (mag)", xlim=common.edges_of(results["separation"].values)[[0, -1]]
     )
     if arcsec := common.arcsec_per_fwhm(results):
         axes.secondary_xaxis("top", functions=(lambda x: x * arcsec, lambda x: x / arcsec)).set_xlabel(
@@ -29,24 +27,16 @@ def _dress(axes: Any, results: xr.Dataset) -> None:
 def limits_figure(results: xr.Dataset) -> Figure:
     """The best limits of results that have one threshold."""
     figure = Figure((5, 3.7), layout="constrained")
-    axes, x = figure.subplots(), results["separation"].values
-    best, status, noises = (
-        results["best_limit"].values[:, 0],
-        best_status(results)[:, 0],
-        results["noise"].values.tolist(),
-    )
+    axes = figure.subplots()
+    x = results["separation"].values
+    best = results["best_limit"].values[:, 0]
+    status = best_status(results)[:, 0]
+    noises = results["noise"].values.tolist()
     axes.fill_between(x, best.min(axis=0), best.max(axis=0), color="0.88", linewidth=0)
     for m, noise in enumerate(noises):
-        colour, label = common.colour_of(noise, noises), common.noise_label(noise)
-        axes.plot(
-            x,
-            best[m],
-            linestyle=_STYLES[m % len(_STYLES)],
-            marker="o",
-            markersize=3,
-            color=colour,
-            label=label,
-        )
+        colour = common.colour_of(noise, noises)
+        label = common.noise_label(noise)
+        axes.plot(x, best[m], linestyle=_STYLES[m % len(_STYLES)], marker="o", markersize=3, color=colour, label=label)
         for case, (marker, height) in _MARKERS.items():
             if len(where := x[status[m] == case]):
                 heights = np.full(len(where), height + 0.04 * m * np.sign(0.5 - height))
@@ -74,8 +64,10 @@ def grid_figure(results: xr.Dataset) -> Figure:
     """The grid and its limits, for each noise model and component count."""
     rows, columns = results.sizes["n_components"], results.sizes["noise"]
     figure = Figure((3.6 * columns + 0.8, 3.0 * rows), layout="constrained")
-    panels, x = figure.subplots(rows, columns, squeeze=False), results["separation"].values
-    down, sigmas = common.edges_of(results["contrast"].values), common.labels(results, "sigma")
+    panels = figure.subplots(rows, columns, squeeze=False)
+    x = results["separation"].values
+    down = common.edges_of(results["contrast"].values)
+    sigmas = common.labels(results, "sigma")
     for (k, m), axes in np.ndenumerate(panels):
         mesh = axes.pcolormesh(
             common.edges_of(x),

@@ -38,7 +38,8 @@ def _previews(results: xr.Dataset, residuals: xr.Dataset) -> tuple[Any, list[flo
         {dim: results[dim].values for dim in ("n_components", "contrast", "separation")}
     )
     first = np.isfinite(results["planet_significance"].values).any(axis=(0, 1, 2)).argmax(axis=1)
-    angles, side = results["position_angle"].values[first].tolist(), planets.sizes["x"]
+    angles = results["position_angle"].values[first].tolist()
+    side = planets.sizes["x"]
     size = min(side, max(math.isqrt(_PREVIEW_BYTES // math.prod(planets.shape[:3])), 1))
     kept = ((np.arange(size) + 0.5) * side / size).astype(int)
     out = np.empty((*planets.shape[:3], size, size), np.uint8)
@@ -58,7 +59,8 @@ def _preview_plot(results: xr.Dataset, residuals: xr.Dataset, cells: Any, select
     c, s = np.unravel_index(
         np.nan_to_num(np.abs(results["significance"].values[0, k] - 6), nan=np.inf).argmin(), stack.shape[1:3]
     )
-    radii, turns = results["separation"].values * results.attrs["fwhm"] * scale, np.radians(angles)
+    radii = results["separation"].values * results.attrs["fwhm"] * scale
+    turns = np.radians(angles)
     places = np.array([radii * np.sin(turns), radii * np.cos(turns)]).T.tolist()
     preview = models.ColumnDataSource(
         {"image": [np.where(stack[k, c, s], stack[k, c, s], np.nan).astype(np.float32)]}, name="preview"
@@ -67,12 +69,7 @@ def _preview_plot(results: xr.Dataset, residuals: xr.Dataset, cells: Any, select
     mapper = models.LinearColorMapper(palettes.Cividis256, low=64, high=255, nan_color="white")
     draw(plot, preview, mapper)
     plot.circle(
-        "x",
-        "y",
-        radius=1.2 * results.attrs["fwhm"] * scale,
-        source=marker,
-        fill_color=None,
-        line_color="white",
+        "x", "y", radius=1.2 * results.attrs["fwhm"] * scale, source=marker, fill_color=None, line_color="white"
     )
     first = int(c * len(angles) + s)
     plot.title = models.Title(
@@ -88,14 +85,7 @@ def _preview_plot(results: xr.Dataset, residuals: xr.Dataset, cells: Any, select
         "places": places,
     }
     show = models.CustomJS(
-        args={
-            **arguments,
-            "preview": preview,
-            "marker": marker,
-            "title": plot.title,
-            "first": first,
-        },
-        code=_SHOW,
+        args={**arguments, "preview": preview, "marker": marker, "title": plot.title, "first": first}, code=_SHOW
     )
     cells.selected.js_on_change("indices", show)
     selectors[1].js_on_change("value", show)
@@ -105,7 +95,8 @@ def _preview_plot(results: xr.Dataset, residuals: xr.Dataset, cells: Any, select
 def _draw_cells(plot: Any, results: xr.Dataset, selectors: list[Any]) -> Any:
     """The coloured cells and their colour bar. Gives the cells' renderer."""
     x, contrasts = results["separation"].values, results["contrast"].values
-    across, down = common.edges_of(x), common.edges_of(contrasts)
+    across = common.edges_of(x)
+    down = common.edges_of(contrasts)
     c, s = np.indices((len(contrasts), len(x))).reshape(2, -1)
     shape = {
         "left": across[s],
@@ -129,10 +120,7 @@ def _draw_cells(plot: Any, results: xr.Dataset, selectors: list[Any]) -> Any:
     )
     plot.add_layout(
         models.ColorBar(
-            color_mapper=colours.transform,
-            title="Significance (sigma)",
-            width=12,
-            title_text_font_style="normal",
+            color_mapper=colours.transform, title="Significance (sigma)", width=12, title_text_font_style="normal"
         ),
         "right",
     )
@@ -164,11 +152,9 @@ def _draw_limits(plot: Any, results: xr.Dataset, selectors: list[Any]) -> None:
             else {}
         )
 
-    source, sigmas, items = (
-        common.switched(selectors, contours, "contours"),
-        common.labels(results, "sigma"),
-        [],
-    )
+    source = common.switched(selectors, contours, "contours")
+    sigmas = common.labels(results, "sigma")
+    items = []
     for i, sigma in enumerate(sigmas):
         casing = plot.line("x", f"s{i}", source=source, color="white", line_width=4)
         line = plot.line(
@@ -182,11 +168,7 @@ def _draw_limits(plot: Any, results: xr.Dataset, selectors: list[Any]) -> None:
         items.append(
             (
                 f"{sigma} sigma",
-                [
-                    casing,
-                    line,
-                    plot.scatter("x", f"s{i}", source=source, color="black", line_color="white", size=6),
-                ],
+                [casing, line, plot.scatter("x", f"s{i}", source=source, color="black", line_color="white", size=6)],
             )
         )
     if "analytic_limit" in results:
@@ -195,13 +177,7 @@ def _draw_limits(plot: Any, results: xr.Dataset, selectors: list[Any]) -> None:
                 f"analytic, {sigmas[-1]} sigma",
                 [
                     plot.scatter(
-                        "x",
-                        "analytic",
-                        source=source,
-                        marker="diamond",
-                        color="#D55E00",
-                        line_color="white",
-                        size=12,
+                        "x", "analytic", source=source, marker="diamond", color="#D55E00", line_color="white", size=12
                     )
                 ],
             )
@@ -211,13 +187,7 @@ def _draw_limits(plot: Any, results: xr.Dataset, selectors: list[Any]) -> None:
             f"never {sigmas[-1]} sigma",
             [
                 plot.scatter(
-                    "x",
-                    "never",
-                    source=source,
-                    marker="circle_x",
-                    fill_color="white",
-                    line_color="black",
-                    size=13,
+                    "x", "never", source=source, marker="circle_x", fill_color="white", line_color="black", size=13
                 )
             ],
         )
@@ -231,10 +201,7 @@ def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> Any:
     Given the ``residuals`` too, a click on a cell shows one of its planets.
     """
     across, down = (common.edges_of(results[dim].values) for dim in ("separation", "contrast"))
-    selectors = [
-        common.selector("Noise", common.labels(results, "noise")),
-        common.count_selector(results),
-    ]
+    selectors = [common.selector("Noise", common.labels(results, "noise")), common.count_selector(results)]
     plot = common.contrast_figure(
         tuple(across[[0, -1]]), tuple(down[[0, -1]]), "FWHM", common.arcsec_per_fwhm(results), 500
     )

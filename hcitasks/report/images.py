@@ -18,12 +18,7 @@ def sky_figure(data: xr.Dataset, side: int, size: int) -> tuple[Any, float]:
     half = side / 2 * scale
     ranges: dict[str, Any] = {"x_range": (half, -half), "y_range": (-half, half)}
     plot = common.new_figure(
-        f"East ({unit})",
-        f"North ({unit})",
-        sizing_mode="fixed",
-        frame_width=size,
-        frame_height=size,
-        **ranges,
+        f"East ({unit})", f"North ({unit})", sizing_mode="fixed", frame_width=size, frame_height=size, **ranges
     )
     plot.update(sizing_mode=None, width=None, height=None, toolbar_location=None)
     plot.grid.visible = False
@@ -47,7 +42,8 @@ def draw(plot: Any, source: Any, mapper: Any) -> None:
 
 def residual(results: xr.Dataset) -> Any:
     """The planet-free residual, and the significance and STIM maps if ``results`` has them. Candidates are ringed."""
-    count, plots = common.count_selector(results), []
+    count = common.count_selector(results)
+    plots = []
     for name, title in _TITLES.items():
         if name not in results or not np.isfinite(images := results[name].values.astype(np.float32)).any():
             continue

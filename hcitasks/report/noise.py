@@ -12,32 +12,20 @@ from .common import COLOURS, Columns
 
 def _selectors(data: xr.Dataset) -> list[Any]:
     separations = common.labels(data, "separation")
-    return [
-        common.count_selector(data),
-        common.selector("Annulus (FWHM)", separations, len(separations) // 3),
-    ]
+    return [common.count_selector(data), common.selector("Annulus (FWHM)", separations, len(separations) // 3)]
 
 
 def _qq(data: xr.Dataset, selectors: Sequence[Any]) -> Any:
-    noises, model, seen = (
-        data["noise"].values.tolist(),
-        data["qq_model"].values.astype(np.float32),
-        data["qq_observed"].values.astype(np.float32),
-    )
+    noises = data["noise"].values.tolist()
+    model = data["qq_model"].values.astype(np.float32)
+    seen = data["qq_observed"].values.astype(np.float32)
     plot = common.new_figure(
-        "Quantile of the model",
-        "Quantile of the pixels",
-        360,
-        title="Q-Q plot",
-        x_range=(-5, 5),
-        y_range=(-5, 5),
+        "Quantile of the model", "Quantile of the pixels", 360, title="Q-Q plot", x_range=(-5, 5), y_range=(-5, 5)
     )
     plot.line([-9, 9], [-9, 9], color="#888888")
     colours = [common.colour_of(noise, noises) for noise in noises]
     points = common.switched(
-        selectors,
-        lambda k, s: {"seen": seen[k, s], **{f"m{m}": row for m, row in enumerate(model[:, k, s])}},
-        "qq",
+        selectors, lambda k, s: {"seen": seen[k, s], **{f"m{m}": row for m, row in enumerate(model[:, k, s])}}, "qq"
     )
     for m, colour in enumerate(colours):
         plot.scatter(
@@ -59,12 +47,7 @@ def _qq(data: xr.Dataset, selectors: Sequence[Any]) -> Any:
         return {"y": 4.2 - 0.7 * np.arange(len(noises)), "text": text, "colour": colours}
 
     plot.text(
-        -4.7,
-        "y",
-        "text",
-        source=common.switched(selectors, captions),
-        text_color="colour",
-        text_font_size="12px",
+        -4.7, "y", "text", source=common.switched(selectors, captions), text_color="colour", text_font_size="12px"
     )
     return plot
 
@@ -74,14 +57,7 @@ def _correlation(data: xr.Dataset, selectors: Sequence[Any]) -> Any:
     plot = common.new_figure("Distance (FWHM)", "Correlation", 360, title="Spatial correlation")
     source = common.switched(selectors, lambda k, s: {"x": lags, "y": data["correlation"].values[k, s]}, "correlation")
     plot.line("x", "y", source=source, color=COLOURS[2], line_width=2.5, legend_label="residual frames")
-    plot.line(
-        lags,
-        data["psf_profile"].values,
-        color="black",
-        line_dash="dashed",
-        line_width=1.5,
-        legend_label="PSF",
-    )
+    plot.line(lags, data["psf_profile"].values, color="black", line_dash="dashed", line_width=1.5, legend_label="PSF")
     plot.vspan([1], color="#888888", line_dash="dotted", legend_label="noise spacing")
     return plot
 
@@ -108,18 +84,12 @@ def qq_and_correlation(diagnostics: xr.Dataset) -> Any:
 
 def shapiro(diagnostics: xr.Dataset) -> Any:
     """The Shapiro-Wilk p-value of spaced pixels, beside the test's power to notice Laplace noise."""
-    count, x = (
-        common.count_selector(diagnostics),
-        diagnostics["separation"].values,
-    )
+    count = common.count_selector(diagnostics)
+    x = diagnostics["separation"].values
     plot = common.new_figure("Separation (FWHM)", "Probability", 300, y_range=(0, 1.02), title="Shapiro-Wilk test")
     source = common.switched(
         [count],
-        lambda k: {
-            "x": x,
-            "p": diagnostics["shapiro_p"].values[k],
-            "power": diagnostics["shapiro_power"].values,
-        },
+        lambda k: {"x": x, "p": diagnostics["shapiro_p"].values[k], "power": diagnostics["shapiro_power"].values},
     )
     items = [
         ("p-value", [plot.scatter("x", "p", source=source, color=COLOURS[0], size=8)]),

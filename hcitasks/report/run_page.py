@@ -12,7 +12,8 @@ from . import common, curves, grids, images, noise
 
 def best_limit_rows(results: xr.Dataset) -> list[dict[str, Any]]:
     """Per separation, the best limit under each noise model at the highest threshold, in words where there is none."""
-    status, best = curves.best_status(results)[:, -1], results.isel(sigma=-1)
+    status = curves.best_status(results)[:, -1]
+    best = results.isel(sigma=-1)
     arcsec = common.arcsec_per_fwhm(results)
     return [
         {
@@ -23,10 +24,7 @@ def best_limit_rows(results: xr.Dataset) -> list[dict[str, Any]]:
                 if case == "found"
                 else curves.MISSING.get(case, ("", "undefined"))[1]
                 for limit, count, case in zip(
-                    best["best_limit"].values[:, s],
-                    best["best_n_components"].values[:, s],
-                    status[:, s],
-                    strict=True,
+                    best["best_limit"].values[:, s], best["best_n_components"].values[:, s], status[:, s], strict=True
                 )
             ],
         }
@@ -45,10 +43,7 @@ def candidate_rows(results: xr.Dataset) -> list[dict[str, Any]]:
             "sigmas": dict(zip(results["noise"].values.tolist(), row, strict=True)),
         }
         for radius, angle, row in zip(
-            results["candidate_separation"].values,
-            results["candidate_position_angle"].values,
-            sigmas,
-            strict=True,
+            results["candidate_separation"].values, results["candidate_position_angle"].values, sigmas, strict=True
         )
     ]
 

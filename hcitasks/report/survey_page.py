@@ -62,14 +62,14 @@ def _curves(targets: Mapping[str, xr.Dataset], spread: xr.Dataset) -> Any:
     )
     plot.add_tools(models.HoverTool(renderers=[each], tooltips=[("target", "@name")], visible=False))
     common.legend_below(
-        plot,
-        [("each target", [each]), *_with_spread(plot, selectors, radius, spread["limit"].values, "median")],
+        plot, [("each target", [each]), *_with_spread(plot, selectors, radius, spread["limit"].values, "median")]
     )
     return common.panel(selectors, plot)
 
 
 def _laplace_cost(spread: xr.Dataset) -> Any:
-    sigma, radius = common.selector("Threshold (sigma)", common.labels(spread, "sigma"), -1), spread["radius"]
+    sigma = common.selector("Threshold (sigma)", common.labels(spread, "sigma"), -1)
+    radius = spread["radius"]
     plot = common.new_figure(
         f"Separation ({radius.attrs['units']})",
         "Gaussian less Laplace limit (mag)",
@@ -82,10 +82,7 @@ def _laplace_cost(spread: xr.Dataset) -> Any:
 
 
 def survey_page(
-    targets: Mapping[str, xr.Dataset],
-    spread: xr.Dataset,
-    folders: Mapping[str, str],
-    failures: Mapping[str, str],
+    targets: Mapping[str, xr.Dataset], spread: xr.Dataset, folders: Mapping[str, str], failures: Mapping[str, str]
 ) -> str:
     with common.building:
         plots = {"curves": _curves(targets, spread)} if targets else {}

@@ -38,14 +38,18 @@ def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, A
 def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> RunFile:
     """From a TOML file, or from the same tables as nested dicts."""
     if isinstance(source, Mapping):
-        tables, origin, folder = source, "", Path.cwd()
+        tables = source
+        origin = ""
+        folder = Path.cwd()
     else:
         path = Path(source).expanduser()
         if path.is_dir():
             raise InputError(
                 f"{path} is a folder. Give a run file, such as {path / 'run.toml'}; `hcitasks init` writes one."
             )
-        tables, origin, folder = read_toml(path, "run file"), str(path), path.absolute().parent
+        tables = read_toml(path, "run file")
+        origin = str(path)
+        folder = path.absolute().parent
     return RunFile(validated(Settings, merged(tables, overrides or {}), origin, folder), origin, folder)
 
 

@@ -4,15 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    TypeAdapter,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, field_validator, model_validator
 
 from ..errors import InputError, did_you_mean
 from .values import Count, Distinct, Length, Listed, Magnitude, Number, Positive, Source, TableSource, Whole, Word
@@ -33,13 +25,13 @@ def _word_or(value: Any, words: tuple[str, ...], kind: Any) -> Any:
     return TypeAdapter(kind).validate_python(value)
 
 
-class Companion(Table):
+class CompanionTable(Table):
     separation: Length
     position_angle: Number
     contrast: Magnitude
 
 
-class Data(Table):
+class DataTable(Table):
     name: str | None = None
     cube: Source
     angles: Source
@@ -61,7 +53,7 @@ class Data(Table):
     bin: Count = 1
     sector: tuple[Number, Number] | None = None
     transmission: TableSource | None = None
-    companions: Annotated[list[Companion], Field(default_factory=list)]
+    companions: Annotated[list[CompanionTable], Field(default_factory=list)]
 
     @field_validator("fwhm")
     @classmethod
@@ -92,12 +84,13 @@ class Data(Table):
         return value
 
     @model_validator(mode="after")
-    def _one_scale(self) -> "Data":
+    def _one_scale(self) -> "DataTable":
         exposures = (self.dit_science, self.dit_psf)
         if self.psf_scale is None and None in exposures:
             raise ValueError(
-                "the PSF's scale is missing, and a guess would shift every limit. Give psf_scale, or dit_science and "
-                "dit_psf (and nd_transmission if the PSF was taken through a filter)"
+                "the PSF's scale is missing, and a guess would shift every limit. "
+                "Give psf_scale, "
+                "or dit_science and dit_psf (and nd_transmission if the PSF was taken through a filter)"
             )
         if self.psf_scale is not None and any((*exposures, self.nd_transmission)):
             raise ValueError(
@@ -110,7 +103,7 @@ class Data(Table):
         return self.psf_scale or (self.dit_science or 1) / (self.dit_psf or 1) / (self.nd_transmission or 1)
 
 
-class Injection(Table):
+class InjectionTable(Table):
     separations: Annotated[list[Length], Listed] | None = None
     contrasts: Any = "auto"
     position_angles: Any = 6
@@ -135,7 +128,7 @@ class Injection(Table):
         raise ValueError(f"must be a count from 1, such as 6, or a list of angles, such as [{value}]")
 
 
-class Reduction(Table):
+class ReductionTable(Table):
     algorithm: Any = "pca"
     components: Annotated[list[Whole], Listed, Distinct] = Field(default_factory=lambda: [5, 10, 20])
     engine: Annotated[Literal["fast", "direct"], Word] = "fast"
@@ -156,7 +149,7 @@ class Reduction(Table):
         return options
 
 
-class Statistics(Table):
+class StatisticsTable(Table):
     noise: Annotated[list[Any], Listed] = Field(default_factory=lambda: ["gaussian", "laplace"])
     sigma: Annotated[list[Annotated[Positive, Field(le=30)]], Listed, Distinct] = Field(
         default_factory=lambda: [3.0, 5.0]
@@ -177,34 +170,34 @@ class Statistics(Table):
         return values
 
 
-class Chunks(Table):
+class ChunksTable(Table):
     n_components: Count | None = None
     contrast: Count | None = None
     separation: Count | None = None
     position_angle: Count | None = None
 
 
-class Compute(Table):
-    chunks: Annotated[Chunks, Field(default_factory=Chunks)]
+class ComputeTable(Table):
+    chunks: Annotated[ChunksTable, Field(default_factory=ChunksTable)]
     keep_residuals: bool = True
 
 
 class Settings(Table):
-    data: Data
-    injection: Annotated[Injection, Field(default_factory=Injection)]
-    reduction: Annotated[Reduction, Field(default_factory=Reduction)]
-    statistics: Annotated[Statistics, Field(default_factory=Statistics)]
-    compute: Annotated[Compute, Field(default_factory=Compute)]
+    data: DataTable
+    injection: Annotated[InjectionTable, Field(default_factory=InjectionTable)]
+    reduction: Annotated[ReductionTable, Field(default_factory=ReductionTable)]
+    statistics: Annotated[StatisticsTable, Field(default_factory=StatisticsTable)]
+    compute: Annotated[ComputeTable, Field(default_factory=ComputeTable)]
 
 
 TABLES: dict[str, type[Table]] = {
-    "data": Data,
-    "injection": Injection,
-    "reduction": Reduction,
-    "statistics": Statistics,
-    "compute": Compute,
+    "data": DataTable,
+    "injection": InjectionTable,
+    "reduction": ReductionTable,
+    "statistics": StatisticsTable,
+    "compute": ComputeTable,
 }
-_NESTED: dict[str, type[Table]] = {**TABLES, "companions": Companion, "chunks": Chunks}
+_NESTED: dict[str, type[Table]] = {**TABLES, "companions": CompanionTable, "chunks": ChunksTable}
 
 T = TypeVar("T", bound=Table)
 

@@ -67,7 +67,8 @@ def _from_toml(path: Path) -> list[Target]:
     targets = []
     for entry in entries if isinstance(entries, list) else [entries]:
         own = dict(entry) if isinstance(entry, dict) else {"run_file": entry}
-        name, pattern = str(own.pop("name", "")), own.pop("run_file", None)
+        name = str(own.pop("name", ""))
+        pattern = own.pop("run_file", None)
         if not isinstance(pattern, str) or set(own) - set(TABLES):
             raise InputError(
                 f'{path}: cannot read the target {entry!r}. Write a path, or {{ run_file = "...", name = "..." }}.'
@@ -109,8 +110,7 @@ def _from_csv(path: Path) -> list[Target]:
     known = {*_NAME_COLUMNS, *_FILE_COLUMNS, "cube", "data.cube"}
     before_data = rows[: has_file.index(True)] if any(has_file) else rows
     top = next(
-        (i for i, (_, cells) in reversed(list(enumerate(before_data))) if known & set(map(tables.key, cells))),
-        None,
+        (i for i, (_, cells) in reversed(list(enumerate(before_data))) if known & set(map(tables.key, cells))), None
     )
     header = [] if top is None else [tables.key(cell) for cell in rows[top][1]]
     rows = rows[(len(before_data) if top is None else top + 1) :]
@@ -125,8 +125,7 @@ def _from_csv(path: Path) -> list[Target]:
             f"{path}: found no targets under a header. Write the header target,run_file and a row for each."
         )
     name_column = next(
-        (i for name in _NAME_COLUMNS for i, column in enumerate(header) if column == name and i != file_column),
-        None,
+        (i for name in _NAME_COLUMNS for i, column in enumerate(header) if column == name and i != file_column), None
     )
     settings = {i: _setting(name) for i, name in enumerate(header) if name and i not in (file_column, name_column)}
     keys = [key for model in TABLES.values() for key in model.model_fields]

@@ -40,7 +40,8 @@ def _importing_from(folder: Path, package: str) -> Iterator[None]:
     Modules of ``package`` that are already imported, perhaps from elsewhere, are set aside meanwhile.
     """
     aside = {name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] == package}
-    before, bytecode = set(sys.modules), sys.dont_write_bytecode
+    before = set(sys.modules)
+    bytecode = sys.dont_write_bytecode
     sys.path.insert(0, str(folder))
     sys.dont_write_bytecode = True  # a cached file would hide an edit made within the same second
     importlib.invalidate_caches()
@@ -145,8 +146,8 @@ def _imports(function: FunctionType) -> list[str]:
             origin = Path(spec.origin)
             if str(origin.parents[origin.name == "__init__.py"]) == sys.path[0]:
                 raise InputError(
-                    f"{function.__name__} imports {name} while it runs, where workers cannot find it. Move that import "
-                    "to the top of its file."
+                    f"{function.__name__} imports {name} while it runs, where workers cannot find it. "
+                    "Move that import to the top of its file."
                 )
             found.append(hashlib.sha256(origin.read_bytes()).hexdigest())
     return found
@@ -174,8 +175,8 @@ def pack(algorithm: Any, options: Mapping[str, Any], folder: Path) -> tuple[str,
             signature.bind(None, None, **{**dict.fromkeys(supplied), **options})
         except TypeError as error:
             raise InputError(
-                f"The algorithm {name} cannot be called as function(cube, angles, **options): {error}. Mend it or its "
-                "options."
+                f"The algorithm {name} cannot be called as function(cube, angles, **options): {error}. "
+                "Mend it or its options."
             ) from None
         modules: set[ModuleType] = set()
         fingerprint = hashlib.sha256(repr(_describe([function, dict(options)], {}, modules)).encode()).hexdigest()

@@ -15,11 +15,7 @@ _DATA = (
     ("cube", "cube.fits", "(time, y, x)"),
     ("angles", "angles.fits", "degrees, one for each frame"),
     ("psf", "psf.fits", "unsaturated"),
-    (
-        "psf_scale",
-        1.0,
-        "science exposure over PSF exposure, divided by any filter transmission that only the PSF saw",
-    ),
+    ("psf_scale", 1.0, "science exposure over PSF exposure, divided by any filter transmission that only the PSF saw"),
     ("channel", 0, "the wavelength channel, from 0"),
     ("star_center", [0, 0], "zero-based x, y"),
     ("pixel_scale", 0.01225, "arcsec per px"),
@@ -69,7 +65,9 @@ def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
             else os.path.normpath(os.path.join(near, os.path.basename(path)))
         )
 
-    data, doubts, shape = dict(layout.data), dict(layout.doubts), layout.shape
+    data = dict(layout.data)
+    doubts = dict(layout.doubts)
+    shape = layout.shape
     for name in ("cube", "angles", "psf", "transmission"):
         if name in data:
             data[name] = list(map(relative, data[name])) if isinstance(data[name], list) else relative(data[name])
@@ -79,13 +77,10 @@ def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
         doubts["channel"] = f"choose one of 0 to {shape[0] - 1}"
     if shape and "star_center" not in data and not (shape[-1] % 2 and shape[-2] % 2):
         doubts["star_center"] = (
-            f"the frames are even: VIP and SPHERE use {[n // 2 for n in shape[:-3:-1]]}, PynPoint "
-            f"{examples['star_center']}"
+            f"the frames are even: VIP and SPHERE use {[n // 2 for n in shape[:-3:-1]]}, "
+            f"PynPoint {examples['star_center']}"
         )
-    lines = [
-        f"# Recognised as: {layout.source}. Settle each {TODO}, then run `hcitasks check` on this file.",
-        "[data]",
-    ]
+    lines = [f"# Recognised as: {layout.source}. Settle each {TODO}, then run `hcitasks check` on this file.", "[data]"]
     for name, example, meaning in _DATA:
         if name in doubts:
             lines.append(f"# {TODO if name not in data else 'Note'}: {' '.join(doubts[name].split())}")

@@ -45,12 +45,16 @@ def fitted_offsets(images: Array, position: tuple[float, float], fwhm: float, se
     offsets = np.linspace(-search, search, min(2 * math.ceil(2 * search / max(fwhm / 8, 0.5)) + 1, 15))
     mesh = np.stack(np.meshgrid(offsets, offsets, np.linspace(lower[2], upper[2], 19)), -1).reshape(-1, 3)
     scores = data @ unit_models(mesh)[0].T
-    p, best = mesh[scores.argmax(axis=1)], scores.max(axis=1)
-    damping, active = np.full(len(p), 1e-3), np.flatnonzero(best > 0)
+    p = mesh[scores.argmax(axis=1)]
+    best = scores.max(axis=1)
+    damping = np.full(len(p), 1e-3)
+    active = np.flatnonzero(best > 0)
     for _ in range(_NEWTON_STEPS):
         if not len(active):
             break
-        here, values, score = p[active], data[active], best[active]
+        here = p[active]
+        values = data[active]
+        score = best[active]
         model, delta, exponent = unit_models(here)
         sharpness = np.exp(here[:, 2])
         slope = np.concatenate([delta * sharpness[:, None, None], exponent[:, None]], axis=1)  # of the exponent
@@ -75,7 +79,8 @@ def fitted_offsets(images: Array, position: tuple[float, float], fwhm: float, se
 def peak_offsets(images: Array, position: tuple[float, float], radius: float, search: float) -> Array:
     """(dx, dy) per image, within ``search`` px in x and y, at which the measurement is largest."""
     best = np.zeros((len(images), 2))
-    reach, points = search, min(2 * math.ceil(search / 0.1) + 1, 41)
+    reach = search
+    points = min(2 * math.ceil(search / 0.1) + 1, 41)
     for _ in range(7):
         steps = np.linspace(-reach, reach, points)
         trial = np.clip(best[:, None] + np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2), -search, search)

@@ -43,7 +43,8 @@ def negative_injection(
         p[2] += math.log(factors[best])
         if 1 < best < len(factors) - 1:
             break
-    nudge, reach = np.array([0.004 * fwhm, 0.004 * fwhm, 0.01]), np.array([0.2 * fwhm, 0.2 * fwhm, 0.4])
+    nudge = np.array([0.004 * fwhm, 0.004 * fwhm, 0.01])
+    reach = np.array([0.2 * fwhm, 0.2 * fwhm, 0.4])
     centre = p.copy()
     for _ in range(_STEPS):
         here, brighter = images(p, [1.0, math.exp(nudge[2])])

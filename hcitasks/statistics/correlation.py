@@ -37,7 +37,8 @@ def frame_statistics(scene: Scene, frames: Array, angles: Array) -> tuple[Array,
     for c in range(frames.shape[1]):
         cube[scene.valid] = turned[..., c].T
         for lag in steps.tolist():
-            first, second = slice(0, scene.side - lag), slice(lag, scene.side)
+            first = slice(0, scene.side - lag)
+            second = slice(lag, scene.side)
             for a, b in ((first, second), ((slice(None), first), (slice(None), second))):
                 for i, values in enumerate((np.vecdot(cube[a], cube[b]), scene.valid[a] & scene.valid[b])):
                     for end in (a, b):

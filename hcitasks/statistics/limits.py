@@ -30,12 +30,14 @@ def median_deviation(values: Array) -> Array:
 def crossing(values: Array, contrasts: Array, threshold: float | Array) -> tuple[Array, Array]:
     """The faintest contrast at which ``values`` (..., contrast) cross a threshold, and its status."""
     excess = values - np.asarray(threshold)[..., None]
-    reached, defined = excess >= 0, ~np.isnan(excess)
+    reached = excess >= 0
+    defined = ~np.isnan(excess)
     index = np.arange(len(contrasts))
     last = np.where(reached, index, -1).max(axis=-1)
     after = np.where(defined & (index > last[..., None]), index, len(index)).min(axis=-1)
     status = np.select([~defined.any(axis=-1), last < 0, after == len(index)], [UNDEFINED, NEVER, ALWAYS], FOUND)
-    last, after = last.clip(0), after.clip(None, len(index) - 1)
+    last = last.clip(0)
+    after = after.clip(None, len(index) - 1)
     above, below = (np.take_along_axis(excess, i[..., None], axis=-1)[..., 0].clip(-1e9, 1e9) for i in (last, after))
     with np.errstate(divide="ignore", invalid="ignore"):
         limit = contrasts[last] + (contrasts[after] - contrasts[last]) * above / (above - below)
@@ -67,13 +69,12 @@ def share_limits(limit: Array, status: Array, share: float) -> Array:
         return np.take_along_axis(padded, rank.astype(int), axis=-1)[..., 0]
 
     place = np.clip((1 - share) * (n + 1), 1, np.maximum(n, 1))
-    low, high = ranked(np.floor(place)), ranked(np.ceil(place))
+    low = ranked(np.floor(place))
+    high = ranked(np.ceil(place))
     with np.errstate(invalid="ignore"):
         estimate = low + (high - low) * (place[..., 0] % 1)
-    bright, faint = (
-        np.sum(at_most <= 0.025, axis=-1, keepdims=True),
-        np.sum(at_most < 0.975, axis=-1, keepdims=True) + 1,
-    )
+    bright = np.sum(at_most <= 0.025, axis=-1, keepdims=True)
+    faint = np.sum(at_most < 0.975, axis=-1, keepdims=True) + 1
     out = np.array([estimate, ranked(bright), ranked(faint)])
     return np.where(np.isfinite(out), out, np.nan)
 
@@ -84,7 +85,8 @@ def required_fluxes(ring: Array, model: NoiseModel, sigmas: Array) -> Array:
     ``ring`` is (image, rotation, position), and the result (sigma, image, rotation x position).
     """
     mean, spread, m = (values[..., None] for values in moments(ring))
-    n, offset = np.maximum(m - 1, 1), ring - mean
+    n = np.maximum(m - 1, 1)
+    offset = ring - mean
     # The moments of the other positions follow from those of all.
     others = np.sqrt(np.maximum(n * spread**2 - offset**2 * m / n, 0) / np.maximum(n - 1, 1))
     sizes, which = np.unique(n, return_inverse=True)

@@ -17,7 +17,8 @@ def t_map(images: Array, how: Measurement) -> tuple[Array, Array]:
     side = images.shape[-1]
     radius, theta = polar_pixels(side)
     wanted = np.isfinite(images).any(axis=0) & (radius <= middle(side)) & in_sector(np.degrees(theta) - 90, how.sector)
-    t, n = np.full(images.shape, np.nan), np.zeros(images.shape, int)
+    t = np.full(images.shape, np.nan)
+    n = np.zeros(images.shape, int)
     number = np.rint(radius / _RING_STEP).astype(int)
     images = images.astype(float)
     flat = np.asfortranarray(images.reshape(len(images), -1))  # the layout that sparse products take

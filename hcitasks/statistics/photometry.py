@@ -14,7 +14,8 @@ from ..types import Array
 
 def _corner_area(x: Array, y: Array, radius: float) -> Array:
     """The signed area that a disc about the origin shares with the rectangle from there to (x, y)."""
-    a, b = np.minimum(np.abs(x) / radius, 1), np.minimum(np.abs(y) / radius, 1)
+    a = np.minimum(np.abs(x) / radius, 1)
+    b = np.minimum(np.abs(y) / radius, 1)
 
     def beyond(u: Array) -> Array:  # the part of a quarter disc beyond a chord
         return (np.arccos(u) - u * np.sqrt(1 - u * u)) / 2

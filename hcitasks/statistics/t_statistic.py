@@ -54,7 +54,8 @@ class Ring:
 def make_ring(side: int, separation: float, how: Measurement) -> Ring:
     count = math.floor(2 * math.pi * separation / how.fwhm)
     theta = 2 * np.pi * (np.arange(count) + np.arange(how.rotations)[:, None] / how.rotations) / max(count, 1)
-    x, y = middle(side) + separation * np.cos(theta), middle(side) + separation * np.sin(theta)
+    x = middle(side) + separation * np.cos(theta)
+    y = middle(side) + separation * np.sin(theta)
     x, y = x + how.off_middle[0], y + how.off_middle[1]
     matrix = photometry.aperture_matrix(x.ravel(), y.ravel(), how.radius, side)
     return Ring(x, y, matrix, in_sector(np.degrees(theta) - 90, how.sector))

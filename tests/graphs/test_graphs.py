@@ -12,7 +12,7 @@ from support import GRID, assert_same, numbers, small, write_run
 
 import hcitasks as hci
 from hcitasks.graphs import cost
-from hcitasks.reductions import Reduction
+from hcitasks.reductions.scene import Reduction
 
 ONES = dict.fromkeys(cost.DIMS, 1)
 

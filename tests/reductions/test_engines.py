@@ -9,9 +9,10 @@ from support import numbers, small
 import hcitasks as hci
 from hcitasks.graphs.observation import scene_of
 from hcitasks.imaging import geometry, simulation
-from hcitasks.reductions import Reduction, pca
+from hcitasks.reductions import pca
 from hcitasks.reductions.fast import eigen, polar
 from hcitasks.reductions.fast.pca import FastPca
+from hcitasks.reductions.scene import Reduction
 
 
 def assert_engines_agree(observation, **settings):

@@ -18,7 +18,7 @@ from astropy.io import fits
 
 import hcitasks as hci
 from hcitasks.cli.commands import app
-from hcitasks.runfile import keys as settings
+from hcitasks.runfile.keys import TABLES, ChunksTable, CompanionTable, Table
 
 GRID = {"separations": [2, 3], "contrasts": [4, 7, 10], "position_angles": 2}
 
@@ -51,12 +51,12 @@ def commands():
 
 
 def keys():
-    for table, model in {**settings.TABLES, "companions": settings.Companion, "chunks": settings.Chunks}.items():
+    for table, model in {**TABLES, "companions": CompanionTable, "chunks": ChunksTable}.items():
         fields = model.model_fields
         yield f"[{table}] requires", [key for key, field in fields.items() if field.is_required()]
         for key, field in fields.items():
             default = field.get_default(call_default_factory=True)
-            yield f"[{table}] {key}", "table" if isinstance(default, settings.Table) else repr(default)
+            yield f"[{table}] {key}", "table" if isinstance(default, Table) else repr(default)
 
 
 def _contents(owner, dataset):

@@ -9,7 +9,7 @@ from support import REPO, small, write_run
 
 import hcitasks as hci
 from hcitasks.runfile import document as runfile
-from hcitasks.runfile import keys as settings
+from hcitasks.runfile.keys import TABLES
 from hcitasks.runfile.manifest import read_manifest
 
 BAD = [
@@ -103,7 +103,7 @@ signal = "Fixed"
 
 def test_every_key_is_documented():
     page = (REPO / "docs" / "run-file.md").read_text()
-    assert [key for table in settings.TABLES.values() for key in table.model_fields if f"`{key}`" not in page] == []
+    assert [key for table in TABLES.values() for key in table.model_fields if f"`{key}`" not in page] == []
 
 
 @pytest.mark.parametrize(

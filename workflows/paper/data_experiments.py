@@ -44,7 +44,8 @@ def _mesh(values: xr.DataArray, label: str, **scale: float) -> Figure:
 
 def placement(data: Study) -> tuple[Figure, str]:
     """Rotating the noise positions"""
-    figure, found = Figure((10, 3.2), layout="constrained"), []
+    figure = Figure((10, 3.2), layout="constrained")
+    found = []
     for axes, separation in zip(figure.subplots(1, 2), (2, 3), strict=True):
         limit = data.limits["analytic_limit"].sel(noise="gaussian", sigma=3, separation=separation)
         contrast = round(float(limit.fillna(6)) - 0.75, 1)
@@ -70,7 +71,8 @@ def placement(data: Study) -> tuple[Figure, str]:
 def grid(data: Study) -> tuple[Figure, str]:
     """The contrast grid, with the analytic curve over it"""
     gaussian = data.limits.sel(noise="gaussian")
-    figure, five = _mesh(gaussian["significance"], "Significance (sigma)", vmin=0, vmax=8), gaussian.sel(sigma=5)
+    figure = _mesh(gaussian["significance"], "Significance (sigma)", vmin=0, vmax=8)
+    five = gaussian.sel(sigma=5)
     axes, x = figure.axes[0], gaussian["separation"]
     axes.plot(x, five["grid_limit"], "k.-", label="5 sigma")
     axes.plot(x, gaussian["grid_limit"].sel(sigma=3), "k.--", label="3 sigma")
@@ -80,8 +82,8 @@ def grid(data: Study) -> tuple[Figure, str]:
     gap = abs(five["analytic_limit"] - five["grid_limit"]).to_series().median()
     return (
         figure,
-        f"With {data.count} components, no planet reaches 5 sigma at {never} FWHM. Elsewhere the analytic curve is "
-        f"typically within {gap:.2f} mag of the grid.",
+        f"With {data.count} components, no planet reaches 5 sigma at {never} FWHM. "
+        f"Elsewhere the analytic curve is typically within {gap:.2f} mag of the grid.",
     )
 
 
@@ -96,8 +98,11 @@ def throughput(data: Study) -> tuple[Figure, str]:
 
 def both_noises(data: Study) -> tuple[Figure, str]:
     """Gaussian beside Laplace limits"""
-    figure, five = Figure((10, 3.6), layout="constrained"), data.limits.sel(sigma=5)
-    axes, limit, spread = figure.subplots(), five["analytic_limit"], five["analytic_limit_mad"]
+    figure = Figure((10, 3.6), layout="constrained")
+    five = data.limits.sel(sigma=5)
+    axes = figure.subplots()
+    limit = five["analytic_limit"]
+    spread = five["analytic_limit_mad"]
     for noise, colour in NOISES.items():
         axes.plot(five["separation"], limit.sel(noise=noise), color=colour, label=noise.title())
         axes.fill_between(
@@ -137,15 +142,17 @@ def quantile_plots(data: Study) -> tuple[Figure, str]:
 
 def correlations(data: Study) -> tuple[Figure, str]:
     """Spatial correlation of the noise"""
-    figure, found = Figure((10, 3.2), layout="constrained"), []
+    figure = Figure((10, 3.2), layout="constrained")
+    found = []
     for axes, separation in zip(figure.subplots(1, 2, sharey=True), (2, 6), strict=True):
         for (name, noise), style in zip(data.noise.items(), ("-", "-."), strict=True):
-            one, lags = noise.sel(separation=separation, method="nearest"), noise["lag"] / noise.attrs["fwhm"]
+            one = noise.sel(separation=separation, method="nearest")
+            lags = noise["lag"] / noise.attrs["fwhm"]
             axes.plot(lags, one["correlation"], style, label=name)
             width = float(one["correlation_width"])
             found.append(
-                f"{f'{width:.2f}' if np.isfinite(width) else 'over 5'} for {name} at {float(one['separation']):.2g} "
-                "FWHM"
+                f"{f'{width:.2f}' if np.isfinite(width) else 'over 5'} "
+                f"for {name} at {float(one['separation']):.2g} FWHM"
             )
         axes.plot(lags, one["psf_profile"], "k--", label="PSF")
         axes.set(title=f"{float(one['separation']):.2g} FWHM", xlabel="Distance (FWHM)", ylabel="Correlation")

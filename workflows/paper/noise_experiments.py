@@ -17,7 +17,8 @@ def counted(t: np.ndarray, n: int, noise: str, draws: int, seed: int = 0) -> np.
 
 def convergence(draws: int) -> tuple[Figure, str]:
     """The bootstrap converges to the t-distribution"""
-    figure, edges = Figure((10, 2.8), layout="constrained"), np.linspace(-5, 5, 41)
+    figure = Figure((10, 2.8), layout="constrained")
+    edges = np.linspace(-5, 5, 41)
     for axes, count in zip(figure.subplots(1, 3, sharey=True), (100, 10_000, draws), strict=True):
         tail = counted(np.append(edges, 2.28), 10, "gaussian", count)
         axes.stairs(-np.diff(tail[:-1]) / np.diff(edges), edges, fill=True, color="#56B4E9", label="bootstrap")
@@ -33,7 +34,8 @@ def convergence(draws: int) -> tuple[Figure, str]:
 
 def null_distributions(draws: int) -> tuple[Figure, str]:
     """The distribution of T without a planet"""
-    figure, edges = Figure((10, 5.5), layout="constrained"), np.linspace(-12, 12, 97)
+    figure = Figure((10, 5.5), layout="constrained")
+    edges = np.linspace(-12, 12, 97)
     middles = (edges[1:] + edges[:-1]) / 2
     for row, noise in zip(figure.subplots(2, 2, sharex=True, sharey=True), NOISES, strict=True):
         for axes, n in zip(row, SIZES, strict=True):
@@ -57,7 +59,8 @@ def null_distributions(draws: int) -> tuple[Figure, str]:
 
 def promised_and_true(draws: int) -> tuple[Figure, str]:
     """Promised against true false-positive fraction"""
-    figure, promised = Figure((10, 6.5), layout="constrained"), np.linspace(1, 5, 9)
+    figure = Figure((10, 6.5), layout="constrained")
+    promised = np.linspace(1, 5, 9)
     for column, n in zip(figure.subplots(2, 2, sharex=True, sharey=True).T, SIZES, strict=True):
         grid = np.linspace(0, 12, 481)
         lookup = counted(grid, n, "gaussian", draws, seed=1)
@@ -102,8 +105,10 @@ def promised_and_true(draws: int) -> tuple[Figure, str]:
 
 def required_t(draws: int) -> tuple[Figure, str]:
     """The T that a detection needs"""
-    figure, separations = Figure((10, 3.6), layout="constrained"), np.arange(1, 15.5, 0.5)
-    axes, n = figure.subplots(), np.floor(2 * np.pi * separations).astype(int) - 1
+    figure = Figure((10, 3.6), layout="constrained")
+    separations = np.arange(1, 15.5, 0.5)
+    axes = figure.subplots()
+    n = np.floor(2 * np.pi * separations).astype(int) - 1
     for noise, colour in NOISES.items():
         for sigma, style in ((5, "-"), (3, "--")):
             axes.plot(
@@ -118,14 +123,16 @@ def required_t(draws: int) -> tuple[Figure, str]:
     gaussian, laplace = (hci.required_t(5, [11, 61], noise) for noise in NOISES)
     return (
         figure,
-        f"At 2 and 10 FWHM, 5 sigma needs T = {gaussian[0]:.1f} and {gaussian[1]:.1f} under Gaussian noise, and "
-        f"{laplace[0]:.1f} and {laplace[1]:.1f} under Laplace noise.",
+        f"At 2 and 10 FWHM, 5 sigma needs T = {gaussian[0]:.1f} and {gaussian[1]:.1f} under Gaussian noise, "
+        f"and {laplace[0]:.1f} and {laplace[1]:.1f} under Laplace noise.",
     )
 
 
 def shapiro_power(draws: int) -> tuple[Figure, str]:
     """The power of the Shapiro-Wilk test"""
-    figure, separations, rng = Figure((10, 3.2), layout="constrained"), np.arange(1, 9), np.random.default_rng(0)
+    figure = Figure((10, 3.2), layout="constrained")
+    separations = np.arange(1, 9)
+    rng = np.random.default_rng(0)
     samples = int(np.clip(draws // 2000, 100, 5000))
     p = {
         noise: np.array([stats.shapiro(draw(size=(samples, int(2 * np.pi * s))), axis=1).pvalue for s in separations])

@@ -81,11 +81,9 @@ def _quantile_plots(statistics: Statistics, separations: Array, residual: Array)
     radius, theta = polar_pixels(residual.shape[-1])
     usable = np.isfinite(residual).all(axis=0) & in_sector(np.degrees(theta) - 90, statistics.how.sector)
     shape = (len(statistics.noise), len(residual), len(separations))
-    model, seen, fit = (
-        np.full((*shape, _QQ_POINTS), np.nan),
-        np.full((*shape[1:], _QQ_POINTS), np.nan),
-        np.full(shape, np.nan),
-    )
+    model = np.full((*shape, _QQ_POINTS), np.nan)
+    seen = np.full((*shape[1:], _QQ_POINTS), np.nan)
+    fit = np.full(shape, np.nan)
     for s, separation in enumerate(separations):
         values = residual[:, usable & (np.abs(radius - separation) <= statistics.how.fwhm / 2)]
         if values.shape[1] < 3:
@@ -135,6 +133,6 @@ def correlation_warnings(width: Array, counts: Array, separations: Array) -> lis
     )
     subject, remedy = (f"With {which} components, the", "more components, or ") if counts.any() else ("The", "")
     return [
-        f"{subject} noise at {where} FWHM is correlated over more than {_WIDE} FWHM, so its values are not independent "
-        f"and significances there may be too high. Try {remedy}high_pass."
+        f"{subject} noise at {where} FWHM is correlated over more than {_WIDE} FWHM, "
+        f"so its values are not independent and significances there may be too high. Try {remedy}high_pass."
     ]

@@ -52,7 +52,8 @@ def measure(statistics: Statistics, separations: Sequence[float], angles: Sequen
 
 def _grid(planets: Array, contrasts: Array, counts: Array, statistics: Statistics) -> dict[str, Array]:
     """``planets`` holds significances as (noise, count, contrast, separation, angle)."""
-    sigma, cells = np.array(statistics.sigma), median_significance(planets)
+    sigma = np.array(statistics.sigma)
+    cells = median_significance(planets)
     limit, status = limits.crossing(cells.swapaxes(2, 3)[:, None], contrasts, sigma[:, None, None])
     best, best_count = limits.best_limit(limit.swapaxes(2, 3), status.swapaxes(2, 3), counts)
     defined = np.sum(~np.isnan(planets), axis=-1)[:, None]

@@ -11,7 +11,8 @@ from ...imaging import cleaning
 from ...imaging.blas import one_thread
 from ...imaging.derotation import spread_over_angles
 from ...imaging.injection import add_psf, flux_ratio, track
-from ...reductions import Reducer, Scene, algorithm_of
+from ...reductions import algorithm_of
+from ...reductions.scene import Reducer, Scene
 from ...statistics import correlation
 from ...types import Array
 from .cells import Group, Slot
@@ -41,7 +42,8 @@ class Loading:
 
 @one_thread()
 def load(loading: Loading) -> Array:
-    cube, start = np.empty(loading.shape, loading.dtype), 0
+    cube = np.empty(loading.shape, loading.dtype)
+    start = 0
     for frames in loading.read(loading.bin):
         cleaning.mend(frames, loading.good, loading.mean)
         angles = loading.angles[start : start + len(frames)]

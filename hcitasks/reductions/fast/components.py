@@ -28,7 +28,8 @@ class Track:
 
 class Components:
     def __init__(self, scene: Scene, cube: Array, counts: Sequence[int], harmonics: int = 0) -> None:
-        self.scene, self.basis = scene, TimeBasis(scene, cube, harmonics)
+        self.scene = scene
+        self.basis = TimeBasis(scene, cube, harmonics)
         # Every planet is solved for all of the run's counts, so chunking cannot change a number.
         self.cuts = np.array(sorted(counts))
         #: The noise of one pixel in one frame, from the middle of the spectrum.
@@ -43,7 +44,9 @@ class Components:
 
     def track(self, separation: float, position_angle: float, fluxes: Sequence[float]) -> Track:
         """With as many terms as the brightest of ``fluxes`` needs, which is none if all are zero."""
-        brightest, size, pixels = max(map(abs, fluxes)), len(self.basis.power), self.scene.side**2
+        brightest = max(map(abs, fluxes))
+        size = len(self.basis.power)
+        pixels = self.scene.side**2
         if not brightest:
             return Track(np.empty((size, 0)), np.empty((0, pixels), np.float32), np.empty(0), np.empty((size, 0)))
         columns, values = self.basis.expand(
@@ -67,6 +70,7 @@ class Components:
         """``X'``, as rows."""
         if not (rank := self.rank(track.singular, flux)):
             return np.eye(self.cuts[-1], len(self.basis.power))
-        a, strength = track.series[:, :rank], abs(flux) * track.singular[:rank]
+        a = track.series[:, :rank]
+        strength = abs(flux) * track.singular[:rank]
         w = flux * track.overlap[:, :rank] + 0.5 * strength**2 * a
         return leading_vectors(self.basis.power, a, w, strength, self.cuts).T

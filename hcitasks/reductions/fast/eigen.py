@@ -41,7 +41,8 @@ def leading_vectors(diagonal: Array, a: Array, w: Array, strength: Array, cuts: 
     This is block Davidson. The search space is the leading coordinates (the head) and a growing basis
     for the rest (the tail). When it does not converge, the full decomposition takes over.
     """
-    size, count = len(diagonal), int(cuts.max())
+    size = len(diagonal)
+    count = int(cuts.max())
     head = count + max(12, count // 3)
     if size <= _SMALL or 2 * head > size or diagonal[count] <= 1e-12 * diagonal[0]:
         return _full(diagonal, a, w, count)

@@ -38,7 +38,8 @@ class FastPca(Reducer):
         self, track: Track, track_spectra: list[Array], fluxes: Sequence[float], counts: Sequence[int]
     ) -> Array:
         """Valid pixels (count, flux, pixel), for ascending counts."""
-        size, band = len(self.basis.power), self.grid.band
+        size = len(self.basis.power)
+        band = self.grid.band
         series = track.series
         # The track's terms follow the cube's coordinates as further columns of X' and e.
         rows = np.empty((len(fluxes), counts[-1], size + series.shape[1]))

@@ -63,8 +63,10 @@ class TimeBasis:
         return series.T @ self._polynomials()
 
     def _by_pixels(self, scene: Scene, cube: Array) -> Array:
-        polynomials, pixels = self._polynomials(), scene.side**2
-        covariance, overlap = np.zeros((pixels, pixels)), np.zeros((pixels, self.terms))
+        polynomials = self._polynomials()
+        pixels = scene.side**2
+        covariance = np.zeros((pixels, pixels))
+        overlap = np.zeros((pixels, self.terms))
         for start in range(0, self.frames, _BATCH):
             data = scene.matrix(cube[start : start + _BATCH])
             data -= self.mean
@@ -73,7 +75,8 @@ class TimeBasis:
         power, images = np.linalg.eigh(covariance)
         del covariance
         rank = int(np.count_nonzero(power > _NULL * power[-1]))
-        power, images = power[::-1][:rank], np.ascontiguousarray(images[:, ::-1][:, :rank])
+        power = power[::-1][:rank]
+        images = np.ascontiguousarray(images[:, ::-1][:, :rank])
         inside = images.T @ overlap / np.sqrt(power)[:, None]
         left, turn = np.linalg.eigh(polynomials.T @ polynomials - inside.T @ inside)
         outside = (turn * np.sqrt(np.maximum(left, 0))).T

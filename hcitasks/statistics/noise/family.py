@@ -77,9 +77,11 @@ class Family(Tabulated):
             return np.arange(start + jitter[which] * size, stop, size)
 
         if np.isfinite([self.low, self.high]).all():
-            v, w = axis(bottom, math.log(n) + 7, step, 0)[:, None], axis(-7, 7, 0.7, 1)
+            v = axis(bottom, math.log(n) + 7, step, 0)[:, None]
+            w = axis(-7, 7, 0.7, 1)
             width = self.high - self.low
-            s, room = width / np.ptp(z) * special.expit(v), width * special.expit(-v)
+            s = width / np.ptp(z) * special.expit(v)
+            room = width * special.expit(-v)
             log_area = np.log(s * room**2 * special.expit(w) * special.expit(-w))
             return s, self.low + room * special.expit(w) - s * z[0], log_area
         s = np.exp(axis(bottom, max(math.log(spread), 0) + 0.5 + 6 / math.sqrt(n), step, 0))[:, None]
@@ -114,7 +116,8 @@ class Family(Tabulated):
                 totals[i] = np.logaddexp(totals[i], total)
                 rims[i] = np.logaddexp(rims[i], terms[:, rows == 0].max(axis=1, initial=-np.inf))
         if symmetric:  # each shape stands for its mirror image too, which cancels most of the sampling error
-            totals[0], rims[0] = np.logaddexp(*totals) - math.log(2), rims.max(axis=0)
+            totals[0] = np.logaddexp(*totals) - math.log(2)
+            rims[0] = rims.max(axis=0)
         # A node counts while the smallest spreads of the mesh add nothing to it.
         tails = [
             total[: max(int(np.argmax([*(rim > total - 8), True])), 4)] for total, rim in zip(totals, rims, strict=True)

@@ -16,7 +16,8 @@ def _log_tail(t: Array, dof: int) -> Array:
     with np.errstate(divide="ignore"):
         out = np.log(tail)
     log_x = math.log(dof) - 2 * np.log(np.hypot(t[deep], math.sqrt(dof)))
-    x, a = np.exp(log_x), dof / 2
+    x = np.exp(log_x)
+    a = dof / 2
     series = np.log(special.hyp2f1(a + 0.5, 1, a + 1, x))
     out[deep] = a * log_x + 0.5 * np.log1p(-x) + series - math.log(dof) - special.betaln(a, 0.5)
     return out
@@ -31,11 +32,13 @@ class Gaussian(NoiseModel):
     def _required_t(self, sigma: Array, n: int) -> Array:
         t = -special.stdtrit(n - 1, special.ndtr(-np.abs(sigma)))
         if (deep := np.abs(sigma) > 8).any():  # where the library's inverse loses its way: bisect in asinh(T)
-            low, high = np.zeros_like(t[deep]), np.full_like(t[deep], 700)
+            low = np.zeros_like(t[deep])
+            high = np.full_like(t[deep], 700)
             for _ in range(60):
                 middle = (low + high) / 2
                 enough = self._significance(np.sinh(middle), n) >= np.abs(sigma[deep])
-                low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+                low = np.where(enough, low, middle)
+                high = np.where(enough, middle, high)
             t[deep] = np.where(high < 700, np.sinh(high), np.inf)
         return np.copysign(t, sigma)
 

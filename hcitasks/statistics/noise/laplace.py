@@ -58,7 +58,8 @@ def log_tail_given_shape(z: Array, c: Array) -> Array:
         if not beyond:
             u = np.concatenate([edge, np.maximum(z, edge)], axis=-1)
             values = np.concatenate([at_c, np.where(z > edge, distance, at_c)], axis=-1)
-        above, missed = _log_integral(u, values, n, right=n), _log_integral(u, values + u - edge, n, right=n + 1)
+        above = _log_integral(u, values, n, right=n)
+        missed = _log_integral(u, values + u - edge, n, right=n + 1)
         return np.logaddexp(below - np.log(2), above + np.log1p(-0.5 * np.exp(missed - above)))
 
     batches = np.array_split(c, min(-(-len(c) * z.size // 2**15), len(c)))  # of a size that stays in the cache

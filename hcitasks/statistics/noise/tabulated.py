@@ -51,7 +51,8 @@ def _refined(values: Array) -> tuple[Array, Array]:
 def _curve(log_tail: Array) -> tuple[Array, Array]:
     """asinh(c) and significance, densely, from a tail at the first nodes. Beyond them it is a power law."""
     index, fine = _refined(np.log(-log_tail))
-    position, fine = _stretch(index), -np.exp(fine)
+    position = _stretch(index)
+    fine = -np.exp(fine)
     last = _stretch(np.arange(len(log_tail))[-2:])
     slope = (log_tail[-1] - log_tail[-2]) / (last[1] - last[0])
     beyond = np.geomspace(position[-1], 700, 2000)[1:]
