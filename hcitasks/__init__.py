@@ -12,11 +12,12 @@ from .errors import DataWarning, InputError, RunError
 if TYPE_CHECKING:
     from . import plots
     from .api.compare import compare
+    from .api.detect import detect
     from .api.export import export
+    from .api.fit import fit
     from .api.import_applefy import import_applefy
     from .api.run import run
     from .api.simulate import simulate
-    from .api.sources import detect, fit
     from .api.steps import contrast_curve, contrast_grid, diagnose, observation, open_observation, reduce, search
     from .api.survey import survey
     from .api.thresholds import bootstrap, required_t, significance
@@ -55,7 +56,8 @@ _HOMES = {
     "api.import_applefy": ("import_applefy",),
     "api.run": ("run",),
     "api.simulate": ("simulate",),
-    "api.sources": ("detect", "fit"),
+    "api.detect": ("detect",),
+    "api.fit": ("fit",),
     "api.steps": ("contrast_curve", "contrast_grid", "diagnose", "observation", "open_observation", "reduce", "search"),
     "api.survey": ("survey",),
     "api.thresholds": ("bootstrap", "required_t", "significance"),

@@ -23,6 +23,12 @@ def did_you_mean(word: str, known: Iterable[str], cutoff: float = 0.5) -> str:
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
+def listing(values: Iterable[float]) -> str:
+    """The first ten of some numbers, for a message."""
+    words = [f"{value:.6g}" for value in values]
+    return ", ".join(words[:10]) + (", ..." if len(words) > 10 else "")
+
+
 def warn(notes: Iterable[str]) -> None:
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)

@@ -1,7 +1,39 @@
-"""Names for array types."""
+"""Names for the types that every folder uses."""
 
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+
+#: (x, y) in zero-based px.
+Point = tuple[float, float]
+
+#: The first and last position angle in degrees, through east.
+Sector = tuple[float, float]
+
+#: A name such as "laplace" or "t(5)", or a continuous scipy.stats distribution. SciPy's classes share no base.
+Noise: TypeAlias = str | Any
+
+#: A frozen scipy.stats distribution.
+Distribution: TypeAlias = Any
+
+#: The path of a file or folder, as users may give it.
+PathName = str | os.PathLike[str]
+
+#: "file[:name]", several of those, or the values themselves.
+ArraySource = str | list[str] | Array
+
+#: A number in FWHM, or text with a unit such as "453 mas".
+Length = float | str
+
+#: Values of mixed types by name: a table of a TOML or JSON file, keywords, or a Dataset's attributes.
+Record = dict[str, Any]
+
+#: A path, several, or values, as users may give an input.
+Given: TypeAlias = PathName | Sequence[PathName] | ArrayLike
+
+#: A run file, or its tables as nested dicts.
+RunFileSource = PathName | Mapping[str, Any]

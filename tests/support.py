@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -99,6 +100,8 @@ def wait_for(condition, seconds=90):
 @contextlib.contextmanager
 def started(*arguments, log, **options):
     """A command in the background, with its output in ``log``. It and its children are ended on leaving."""
+    # A shell ignores Ctrl-C in what it starts in the background, and children inherit that.
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     with log.open("w") as file, psutil.Popen(command(*arguments), stdout=file, stderr=file, **options) as process:
         try:
             yield process

@@ -5,7 +5,6 @@ import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -14,9 +13,10 @@ from ..graphs.survey import combined
 from ..outputs.files import replacing
 from ..outputs.results import read_results
 from ..report.run_page import comparison_page
+from ..types import PathName, Record
 
 
-def _conditions(results: xr.Dataset) -> dict[str, dict[str, Any]]:
+def _conditions(results: xr.Dataset) -> dict[str, Record]:
     """What has to be equal for a fair comparison, by topic."""
     run = tomllib.loads(results.attrs["run"])
     digests = json.loads(results.attrs["input_digests"])
@@ -46,7 +46,7 @@ def _differences(runs: Mapping[str, xr.Dataset]) -> list[str]:
     ]
 
 
-def compare(runs: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str] | None = None) -> xr.Dataset:
+def compare(runs: Sequence[PathName], out: PathName | None = None) -> xr.Dataset:
     """The limits of several output folders along the dimension ``run``.
 
     It warns where their data, photometry or thresholds differ. With ``out``, it also writes a page there

@@ -1,6 +1,5 @@
 """Exporting a run for other tools and for a paper."""
 
-import os
 from pathlib import Path
 
 from ..errors import InputError, warn
@@ -9,15 +8,16 @@ from ..outputs.files import replacing
 from ..outputs.results import read_results
 from ..outputs.run_files import open_residuals
 from ..report import figures
+from ..types import PathName, Point
 
 
 def export(
-    run: str | os.PathLike[str],
-    out: str | os.PathLike[str] | None = None,
+    run: PathName,
+    out: PathName | None = None,
     *,
     sigma: float | None = None,
     figure_format: str = "pdf",
-    star: tuple[float, float] | None = None,
+    star: Point | None = None,
     planets: bool = False,
 ) -> list[Path]:
     """Write a run's limits and residuals in other tools' formats, and return the files.

@@ -1,32 +1,30 @@
 """Limits from residuals that applefy made."""
 
 import json
-import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
 import xarray as xr
 
-from ..clusters import sites as clusters
+from ..clusters.choice import choose_site
 from ..errors import InputError, warn
 from ..graphs import residuals as residual_graph
 from ..graphs.observation import digest
 from ..graphs.residuals import Grid, Layout
 from ..graphs.tasks.cells import Group
 from ..imaging import geometry
-from ..imaging import psf as psf_kernel
-from ..inputs import readers
+from ..imaging.psf import centred
 from ..inputs.applefy import Checkpoint, read_checkpoint
-from ..outputs import folder, store
-from ..outputs import run_files as publishing
-from ..planning import tables as resolving
-from ..planning.observation import fitted_psf
+from ..outputs import folder, run_files, store
+from ..planning.psf import prepare_psf
+from ..planning.scales import Scales
+from ..planning.tables import statistics_of
 from ..runfile.keys import DataTable, StatisticsTable, validated
-from ..types import Array
-from .run import assembled, findings, summaries
+from ..types import Array, Given, PathName
+from .results import Provenance, assembled, result_tasks
 
 _DATA_KEYS = ("psf_scale", "dit_science", "dit_psf", "nd_transmission", "pixel_scale", "name")
 
@@ -61,7 +59,7 @@ class _Filling:
     def __init__(self, kept: store.Store, copier: _Copier) -> None:
         self.kept, self.copier = kept, copier
 
-    def slots(self, kind: str, shape: tuple[int, ...], tasks: Any) -> list[store.StoreSlot]:
+    def slots(self, kind: str, shape: tuple[int, ...], tasks: Sequence[Sequence[Group]]) -> list[store.StoreSlot]:
         for slot in self.kept.slots(kind, shape, tasks):
             groups: list[Group] = list(slot.missing)
             if cells := [cell for group in groups for cell in group.cells()]:
@@ -73,13 +71,13 @@ class _Filling:
 
 
 def import_applefy(
-    checkpoint: str | os.PathLike[str],
-    out: str | os.PathLike[str] = "results",
+    checkpoint: PathName,
+    out: PathName = "results",
     *,
-    psf: Any,
+    psf: Given,
     fwhm: float,
     method: str | None = None,
-    **keywords: Any,
+    **keywords: object,
 ) -> xr.Dataset:
     """Write a run's output folder from an applefy checkpoint folder, without reducing again.
 
@@ -94,32 +92,27 @@ def import_applefy(
     data = validated(DataTable, {"cube": ".", "angles": ".", "psf": psf, "fwhm": fwhm, **given})
     table = validated(StatisticsTable, keywords)
     found = read_checkpoint(source, method)
-    notes = list[str]()
-    image, fit, fitted = fitted_psf(
-        readers.read_psf(data.psf, None, False), readers.label(data.psf, "psf"), data.fwhm, 0, notes
-    )
+    star, warnings = prepare_psf(data)
     # applefy injects the PSF as it is, so its middle is the planet's position.
-    fit = replace(fit, x=geometry.middle(image.shape[1]), y=geometry.middle(image.shape[0]))
-    attrs = {"fwhm": fitted if isinstance(data.fwhm, str) else data.fwhm} | (
-        {"pixel_scale": data.pixel_scale} if data.pixel_scale else {}
-    )
+    fit = replace(star.fit, x=geometry.middle(star.image.shape[1]), y=geometry.middle(star.image.shape[0]))
+    attrs = {"fwhm": star.fwhm} | ({"pixel_scale": data.pixel_scale} if data.pixel_scale else {})
     radii, angles, contrasts = (tuple(sorted(set(values))) for values in zip(*found.planets, strict=True))
-    grid = Grid(tuple(found.methods), contrasts, tuple(round(r / attrs["fwhm"], 12) for r in radii), angles)
+    grid = Grid(tuple(found.methods), contrasts, tuple(round(r / star.fwhm, 12) for r in radii), angles)
     side = len(found.residual(grid.n_components[0], None))
-    layout = Layout(side, psf_kernel.centred(image, fit, side) * data.scale, attrs, [1.0] * len(radii))
-    statistics = resolving.statistics_of(table, attrs)
+    layout = Layout(side, centred(star.image, fit, side) * data.scale, attrs, [1.0] * len(radii))
+    statistics = statistics_of(table, Scales(star.fwhm))
     files = [found.file(count, planet) for count in found.methods for planet in (None, *found.planets)]
     identity = digest(
-        list(found.planets), list(found.methods), attrs["fwhm"], [digest(file.read_bytes()) for file in files]
+        list(found.planets), list(found.methods), star.fwhm, [digest(file.read_bytes()) for file in files]
     )
     store.check_version(out / "residuals")
-    with folder.claimed(out, "run"), clusters.choose().start(out, ()) as executor:
+    with folder.claimed(out, "run"), choose_site().start(out, ()) as executor:
         kept = store.Store(out / "residuals", identity)
         chunks = {**grid.sizes, "separation": 1, "position_angle": 1}
         residuals = residual_graph.residuals(
             layout, grid, chunks, None, _Filling(kept, _Copier(found, side)), str(kept.folder)
         )
-        parts = summaries(residuals, statistics)
+        parts = result_tasks(residuals, statistics)
         values = executor.compute(
             {key: task for part in parts for key, task in part.graph.items()}, [part.key for part in parts]
         )
@@ -128,17 +121,15 @@ def import_applefy(
             "applefy": {"checkpoint": str(source.absolute()), "method": found.name, "psf_scale": data.scale, **attrs}
         }
         record["statistics"] = {**table.model_dump(), "noise": statistics.names}
-        results.attrs |= {
-            **publishing.stamp(),
-            "name": data.name or source.absolute().name,
-            "algorithm": f"{found.name} (applefy)",
-            "run": "# A record of an import. It cannot be run.\n" + tomli_w.dumps(record),
-            "run_digest": identity,
-            "input_digests": json.dumps({"checkpoint": identity, "psf": digest(layout.psf)}),
-            "reductions_computed": 0,
-            "reductions_reused": len(files),
-            "warnings": "\n".join([*notes, *findings(results)]),
-        }
-        publishing.publish(out.absolute(), results, identity, publishing.description(layout, grid), keep=True)
+        Provenance(
+            name=data.name or source.absolute().name,
+            algorithm=f"{found.name} (applefy)",
+            run="# A record of an import. It cannot be run.\n" + tomli_w.dumps(record),
+            run_digest=identity,
+            input_digests=json.dumps({"checkpoint": identity, "psf": digest(layout.psf)}),
+            reductions_computed=0,
+            reductions_reused=len(files),
+        ).attach(results, warnings)
+        run_files.publish(out.absolute(), results, identity, run_files.description(layout, grid), keep=True)
     warn(results.attrs["warnings"].splitlines())
     return results

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from ..imaging import simulation
 from ..outputs import folder
 from ..outputs.files import replacing
+from ..types import Record
 
 _RUN_FILE = """\
 # A simulated observation, with one planet that is listed here and so taken out.
@@ -40,7 +40,7 @@ def simulate(
     rotation: float = 80.0,
     planets: Sequence[tuple[float, float, float]] = (),
     seed: int = 0,
-) -> dict[str, Any]:
+) -> Record:
     """A coronagraphic sequence whose speckles drift and boil, as keywords for `observation` or a [data] table.
 
     Frames are ``size`` px square, ``fwhm`` is in px and ``rotation`` in degrees. Each planet is

@@ -1,31 +1,39 @@
 """The steps of `run` one by one, for notebooks. Keywords are the run file's keys, and are checked alike."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import xarray as xr
 
-from ..clusters import sites as clusters
+from ..clusters.choice import choose_site
 from ..errors import InputError, warn
-from ..graphs import auto_contrasts as bracketing
-from ..graphs import cost, diagnostics, limits
+from ..graphs import auto_contrasts, diagnostics, limits
 from ..graphs import residuals as residual_graph
+from ..graphs.cost import estimate_cost
 from ..graphs.residuals import Grid, Layout
 from ..graphs.tasks.diagnostics import correlation_warnings
-from ..graphs.tasks.limits import Statistics
-from ..graphs.variables import VARIABLES, Summary
-from ..planning import observation as observing
-from ..planning import plan as planning
-from ..planning import tables as resolving
-from ..runfile import document as runfile
+from ..graphs.variables import ResultTask
+from ..planning.grid import chunks_of, grid_of, grid_warnings, separations_of
+from ..planning.observation import observation_of, read_inputs
+from ..planning.outline import make_outline
+from ..planning.plan import naming
+from ..planning.scales import Scales
+from ..planning.tables import counts_of, reduction_of, statistics_of
+from ..runfile.document import read_run_file
 from ..runfile.keys import ChunksTable, DataTable, InjectionTable, ReductionTable, StatisticsTable, validated
 from ..statistics.noise import portable
+from ..types import Given, Length, RunFileSource
+from .datasets import in_order, require, statistics_for, whole
+
+#: One value, several, or a table with start, stop and step.
+Values: TypeAlias = Length | Iterable[Length] | Mapping[str, Length] | None
 
 
-def observation(cube: Any, angles: Any, psf: Any, *, field_radius: Any = None, **data: Any) -> xr.Dataset:
+def observation(
+    cube: Given, angles: Given, psf: Given, *, field_radius: Length | None = None, **data: object
+) -> xr.Dataset:
     """An observation, from arrays or paths.
 
     ``cube`` is (time, y, x), ``angles`` are in degrees, and ``psf`` is unsaturated. Other keywords are the
@@ -39,37 +47,32 @@ def observation(cube: Any, angles: Any, psf: Any, *, field_radius: Any = None, *
     return _observed(validated(DataTable, {"cube": cube, "angles": angles, "psf": psf, **data}), radius)
 
 
-def open_observation(run_file: str | os.PathLike[str] | Mapping[str, Any]) -> xr.Dataset:
+def open_observation(run_file: RunFileSource) -> xr.Dataset:
     """The `observation` that a run file describes."""
-    job = runfile.load(run_file)
-    with planning.naming(job.origin):
+    job = read_run_file(run_file)
+    with naming(job.origin):
         return _observed(job.settings.data, job.settings.reduction.field_radius)
 
 
-def _observed(data: DataTable, field_radius: Any) -> xr.Dataset:
-    result = observing.observe(observing.outline(data, field_radius))
+def _observed(data: DataTable, field_radius: Length | None) -> xr.Dataset:
+    result = observation_of(read_inputs(make_outline(data, field_radius)))
     warn(result.attrs["warnings"].splitlines())
     return result
 
 
-def require(dataset: Any, variable: str, maker: str) -> None:
-    if not isinstance(dataset, xr.Dataset) or variable not in dataset or "fwhm" not in dataset.attrs:
-        raise InputError(f"Expected a Dataset with {variable} and its attributes. Give what hcitasks.{maker} returns.")
-
-
-def computed(summary: Summary) -> xr.Dataset:
-    with clusters.choose().start(None, ()) as executor:
-        return summary.dataset(executor.compute(summary.graph, [summary.key])[0])
+def computed(task: ResultTask) -> xr.Dataset:
+    with choose_site().start(None, ()) as executor:
+        return task.dataset(executor.compute(task.graph, [task.key])[0])
 
 
 def reduce(
     observation: xr.Dataset,
     *,
-    separations: Any = None,
-    contrasts: Any = None,
-    position_angles: Any = 6,
+    separations: Values = None,
+    contrasts: Values = None,
+    position_angles: Given = 6,
     chunks: Mapping[str, int] | None = None,
-    **reduction: Any,
+    **reduction: object,
 ) -> xr.Dataset:
     """The lazy residuals of an observation: one per fake planet and component count, and the planet-free ones.
 
@@ -82,7 +85,7 @@ def reduce(
     require(observation, "cube", "observation")
     observation = in_order(observation)
     table = validated(ReductionTable, reduction)
-    attrs = observation.attrs
+    scales = Scales.of(observation)
     side = observation.sizes["x"]
     if table.field_radius is not None:
         raise InputError("field_radius cuts the frames as they are read. Give it to hcitasks.observation.")
@@ -91,68 +94,30 @@ def reduce(
         "contrasts": "auto" if contrasts is None else contrasts,
         "position_angles": position_angles,
     }
-    how = resolving.reduction_of(table, attrs, Path.cwd())
-    notes = list[str]()
-    grid = resolving.grid_of(validated(InjectionTable, wanted), attrs, side, how.mask_radius)
-    grid = replace(grid, n_components=resolving.counts_of(table, how, observation, notes))
-    warn([*notes, *resolving.advice(observation, how, grid)])
-    site = clusters.choose()
+    how = reduction_of(table, scales, Path.cwd())
+    grid = grid_of(validated(InjectionTable, wanted), scales, side, how.mask_radius)
+    counts, warnings = counts_of(table, how, observation)
+    grid = replace(grid, n_components=counts)
+    warn([*warnings, *grid_warnings(observation, how, grid)])
+    site = choose_site()
     given = validated(ChunksTable, dict(chunks or {}))
-    price = cost.estimate(observation.sizes["time"], side, len(grid.n_components), how)
+    cost = estimate_cost(observation.sizes["time"], side, len(grid.n_components), how)
     source = residual_graph.source(observation, how, grid.n_components)
 
     def residuals(grid: Grid) -> xr.Dataset:
-        sizes = resolving.chunks_of(given, grid, side, price, site.workers, site.memory)
+        sizes = chunks_of(given, grid, side, cost, site.workers, site.memory)
         return residual_graph.residuals(Layout.of(observation, grid), grid, sizes, source)
 
     if contrasts is not None and not grid.contrast:
-        standard = resolving.statistics_of(StatisticsTable(), attrs)
+        standard = statistics_of(StatisticsTable(), scales)
         grid = replace(
-            grid, contrast=bracketing.first_guess(grid, standard, lambda g, s: computed(limits.limits(residuals(g), s)))
+            grid,
+            contrast=auto_contrasts.first_guess(grid, standard, lambda g, s: computed(limits.limits(residuals(g), s))),
         )
     return residuals(grid)
 
 
-def statistics_for(residuals: xr.Dataset, variable: str, keywords: Mapping[str, Any]) -> Statistics:
-    require(residuals, variable, "reduce (given contrasts, for planets) or open_residuals")
-    return resolving.statistics_of(validated(StatisticsTable, dict(keywords)), residuals.attrs)
-
-
-def whole(residuals: xr.Dataset) -> xr.Dataset:
-    """Undo what selecting single values or reordering does to the dimensions."""
-    for dim in cost.DIMS:
-        if dim not in residuals.coords and (dim == "n_components" or "planet_residual" in residuals):
-            raise InputError(f"The residuals have lost their {dim} coordinate. Select without drop=True.")
-        if dim in residuals.coords and dim not in residuals.dims:
-            names = (
-                [name for name in residuals.data_vars if name != "psf"]
-                if dim == "n_components"
-                else ["planet_residual"]
-            )
-            labels = residuals[dim].values[None]
-            residuals = residuals.drop_vars(dim)
-            residuals = residuals.assign(
-                {name: residuals[name].expand_dims({dim: labels}) for name in names if name in residuals}
-            )
-        elif dim in residuals.indexes and not residuals.indexes[dim].is_monotonic_increasing:
-            residuals = residuals.sortby(dim)
-    return in_order(residuals)
-
-
-def in_order(dataset: xr.Dataset) -> xr.Dataset:
-    """Undo any transposing, and refuse images that were cut so that the star is no longer in the middle."""
-    side = dataset.sizes["x"]
-    star = dataset.attrs.get("star_center", ())
-    if side != dataset.sizes["y"] or any(abs(place - (side - 1) / 2) > 0.5 + 1e-6 for place in star):
-        raise InputError(
-            "The images have been cut, so the star's place is lost. Give field_radius to hcitasks.observation instead."
-        )
-    return dataset.assign(
-        {name: dataset[name].transpose(*VARIABLES[name][0].split()) for name in VARIABLES if name in dataset.data_vars}
-    )
-
-
-def contrast_grid(residuals: xr.Dataset, **statistics: Any) -> xr.Dataset:
+def contrast_grid(residuals: xr.Dataset, **statistics: object) -> xr.Dataset:
     """The lazy contrast grid: significances, throughput, completeness, and the limits they give.
 
     Keywords are the keys of the run file's [statistics] table. ``noise`` may hold scipy.stats distributions.
@@ -161,13 +126,13 @@ def contrast_grid(residuals: xr.Dataset, **statistics: Any) -> xr.Dataset:
     return limits.limits(whole(residuals), how).lazy(limits.GRID)
 
 
-def contrast_curve(residuals: xr.Dataset, **statistics: Any) -> xr.Dataset:
+def contrast_curve(residuals: xr.Dataset, **statistics: object) -> xr.Dataset:
     """The lazy analytic contrast curve. Two faint contrasts are all that it needs. Keywords as for `contrast_grid`."""
     how = statistics_for(residuals, "planet_residual", statistics)
     return limits.curve(whole(residuals), how)
 
 
-def search(residuals: xr.Dataset, *, threshold: float = 5.0, **statistics: Any) -> xr.Dataset:
+def search(residuals: xr.Dataset, *, threshold: float = 5.0, **statistics: object) -> xr.Dataset:
     """The significance and STIM maps of the planet-free residual, and the candidates above ``threshold`` sigma.
 
     The map and the threshold use the first ``noise`` model; candidates are measured under all. It computes
@@ -177,7 +142,7 @@ def search(residuals: xr.Dataset, *, threshold: float = 5.0, **statistics: Any) 
     return computed(diagnostics.search(whole(residuals), how, portable(how.noise[0]), threshold))
 
 
-def diagnose(residuals: xr.Dataset, *, separations: Any = None, **statistics: Any) -> xr.Dataset:
+def diagnose(residuals: xr.Dataset, *, separations: Values = None, **statistics: object) -> xr.Dataset:
     """Q-Q plots, Shapiro-Wilk tests with their power, and spatial correlations, per annulus one FWHM wide.
 
     ``separations`` default to those of the planets. It computes at once, and warns of wide correlations.
@@ -187,7 +152,7 @@ def diagnose(residuals: xr.Dataset, *, separations: Any = None, **statistics: An
     if separations is None and "separation" in residuals.coords:
         separations = residuals["separation"].values
     lengths = validated(InjectionTable, {"separations": separations}).separations
-    rings = resolving.separations_of(lengths, residuals.attrs, residuals.sizes["x"], 0, 0.5)
+    rings = separations_of(lengths, Scales.of(residuals), residuals.sizes["x"], 0, 0.5)
     result = computed(diagnostics.diagnose(residuals, how, rings))
     warn(correlation_warnings(*(result[name].values for name in ("correlation_width", "n_components", "separation"))))
     return result

@@ -1,6 +1,5 @@
 """Many targets on one cluster."""
 
-import os
 import tomllib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -8,22 +7,21 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 import xarray as xr
 
-from ..clusters import sites as clusters
+from ..clusters.choice import Cluster, choose_site, recording
 from ..clusters.executor import Executor
 from ..clusters.progress import say, stage
 from ..errors import InputError, warn
-from ..graphs import survey as tables
-from ..outputs import folder, results
-from ..outputs import run_files as publishing
+from ..graphs.survey import by_angle, combined, essentials
+from ..outputs import folder, results, run_files
 from ..outputs.files import replacing
-from ..planning import plan as planning
-from ..runfile import document as runfile
+from ..planning.plan import Plan, make_plan
+from ..runfile.document import merged, read_run_file
 from ..runfile.manifest import Target, read_manifest
+from ..types import PathName
 from .run import check_output, execute, fingerprint
 
 _MOST_IN_FLIGHT = 256  # each is a thread of the driver
@@ -37,23 +35,21 @@ class Outcome:
     message: str = ""
 
 
-def _up_to_date(plan: planning.Plan, out: Path) -> xr.Dataset | None:
+def _up_to_date(plan: Plan, out: Path) -> xr.Dataset | None:
     """The folder's results, if running again would give the same files."""
     with suppress(InputError):
         earlier = results.read_results(out)
-        if earlier.attrs["run_digest"] == fingerprint(plan) and all(
-            (out / name).is_file() for name in publishing.FILES
-        ):
-            if plan.job.settings.compute.keep_residuals:
-                publishing.stored_residuals(out, verify=True)
+        if earlier.attrs["run_digest"] == fingerprint(plan) and all((out / name).is_file() for name in run_files.FILES):
+            if plan.run_file.settings.compute.keep_residuals:
+                run_files.stored_residuals(out, verify=True)
             return earlier
     return None
 
 
-def _inspect(target: Target, out: Path, memory: float) -> tuple[planning.Plan, xr.Dataset | None]:
+def _inspect(target: Target, out: Path, memory: float) -> tuple[Plan, xr.Dataset | None]:
     """This runs on a worker, since it reads the whole cube."""
-    job = runfile.load(target.run_file or {}, runfile.merged(target.overrides, {"data": {"name": target.name}}))
-    plan = planning.make_plan(job, memory)
+    job = read_run_file(target.run_file or {}, merged(target.overrides, {"data": {"name": target.name}}))
+    plan = make_plan(job, memory)
     check_output(plan, out)
     return plan, _up_to_date(plan, out)
 
@@ -75,7 +71,7 @@ def _process(target: Target, root: Path, executor: Executor) -> Outcome:
                 result = execute(plan, out, executor, status, in_survey=True)
             else:
                 _reuse(result, out)
-        return Outcome(target.name, target.folder, tables.essentials(result))
+        return Outcome(target.name, target.folder, essentials(result))
     except Exception as error:
         if getattr(executor, "failure", None):  # the cluster's fault, not the target's
             raise
@@ -109,7 +105,7 @@ def write_page(out: Path, outcomes: list[Outcome]) -> Path:
     done = _finished(outcomes)
     page = survey_page(
         done,
-        tables.by_angle(list(done.values())),
+        by_angle(list(done.values())),
         {outcome.name: outcome.folder for outcome in outcomes if outcome.name in done},
         {outcome.name: outcome.message for outcome in outcomes if outcome.limits is None},
     )
@@ -123,14 +119,11 @@ def rewrite_report(out: Path) -> Path:
     outcomes = [Outcome(row["name"], row["folder"], None, row["message"]) for row in index]
     return write_page(
         out,
-        [
-            o if o.message else replace(o, limits=tables.essentials(results.read_results(out / o.folder)))
-            for o in outcomes
-        ],
+        [o if o.message else replace(o, limits=essentials(results.read_results(out / o.folder))) for o in outcomes],
     )
 
 
-def _row(outcome: Outcome) -> list[Any]:
+def _row(outcome: Outcome) -> list[object]:
     if outcome.limits is None:
         return [outcome.name, "failed", outcome.message, "", "", "", ""]
     attrs = outcome.limits.attrs
@@ -147,10 +140,10 @@ def _row(outcome: Outcome) -> list[Any]:
 
 def _write(out: Path, outcomes: list[Outcome]) -> xr.Dataset:
     done = _finished(outcomes)
-    combined = tables.combined(done, "target")
+    limits = combined(done, "target")
     index = [{"name": o.name, "folder": o.folder, "message": o.message} for o in outcomes]
-    combined.attrs = {
-        **publishing.stamp(),
+    limits.attrs = {
+        **run_files.stamp(),
         "targets": tomli_w.dumps({"target": index}),
         "failed": len(outcomes) - len(done),
         "reductions_computed": sum(int(run.attrs["reductions_computed"]) for run in done.values()),
@@ -160,21 +153,21 @@ def _write(out: Path, outcomes: list[Outcome]) -> xr.Dataset:
     }
     columns = ("target", "status", "message", "candidates", "warnings", "reductions_computed", "reductions_reused")
     with replacing(out / "survey.nc", out / "survey.csv") as [netcdf, table]:
-        netcdf.write_bytes(results.netcdf_bytes(combined))
+        netcdf.write_bytes(results.netcdf_bytes(limits))
         table.write_bytes(results.csv_bytes(columns, map(_row, outcomes)))
     write_page(out, outcomes)
-    return combined
+    return limits
 
 
 def survey(
-    manifest: str | os.PathLike[str],
-    out: str | os.PathLike[str] = "results",
+    manifest: PathName,
+    out: PathName = "results",
     *,
     keep_residuals: bool | None = None,
-    cluster: Any = None,
+    cluster: Cluster = None,
     workers: int | None = None,
     progress: bool = False,
-    performance_report: str | os.PathLike[str] | None = None,
+    performance_report: PathName | None = None,
 ) -> xr.Dataset:
     """Run every target of a manifest, each into a folder of ``out``, and return all limits along ``target``.
 
@@ -183,17 +176,17 @@ def survey(
     target's residuals are deleted once it is done. The other arguments are those of `run`.
     """
     out = Path(out).expanduser()
-    site = clusters.choose(cluster, workers)
+    site = choose_site(cluster, workers)
     targets = read_manifest(Path(manifest))
     if keep_residuals is not None:
         extra = {"compute": {"keep_residuals": keep_residuals}}
-        targets = [replace(target, overrides=runfile.merged(target.overrides, extra)) for target in targets]
+        targets = [replace(target, overrides=merged(target.overrides, extra)) for target in targets]
     outcomes: dict[str, Outcome] = {}
     with folder.claimed(out, "survey") as status:
         status.update(failures={})
         with (
             site.start(out, [str(Path(manifest).expanduser().absolute().parent)]) as executor,
-            clusters.recording(executor, performance_report),
+            recording(executor, performance_report),
             stage("survey", len(targets), "targets", shown=progress, status=status) as bar,
         ):
             for outcome in _outcomes(targets, out, executor):
@@ -203,7 +196,7 @@ def survey(
                     if progress:
                         say(f"{outcome.name} failed: {outcome.message}")
                 bar.advance(1)
-        combined = _write(out, [outcomes[target.name] for target in targets])
-    if combined.attrs["failed"]:
-        warn([f"{combined.attrs['failed']} of {len(targets)} targets failed. {out / 'survey.csv'} says why."])
-    return combined
+        limits = _write(out, [outcomes[target.name] for target in targets])
+    if limits.attrs["failed"]:
+        warn([f"{limits.attrs['failed']} of {len(targets)} targets failed. {out / 'survey.csv'} says why."])
+    return limits

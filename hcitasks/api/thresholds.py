@@ -1,27 +1,32 @@
 """Between the test statistic T and significance. This needs neither Dask nor xarray until a bootstrap is asked for."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
 from ..statistics.noise import frozen, noise_model
-from ..types import Array
+from ..types import Array, Noise
 
 if TYPE_CHECKING:
     import xarray as xr
 
+#: A number, an array or a DataArray, whichever was given.
+Numbers: TypeAlias = Any
 
-def _sizes(n: Any) -> Array:
+
+def _sizes(n: ArrayLike) -> Array:
     sizes = np.asarray(n)
     if sizes.dtype.kind not in "iuf" or not ((sizes >= 2) & (sizes % 1 == 0)).all():
         raise InputError(f"n is the number of noise values, and must be a whole number from 2, not {n!r}.")
     return sizes.astype(int)
 
 
-def _elementwise(method: Any, values: Any, n: Any) -> Any:
-    def plain(values: Any, n: Any) -> Any:
-        return method(values, _sizes(n))[()]
+def _elementwise(method: Callable[[Array, Array], Array], values: ArrayLike, n: ArrayLike) -> Numbers:
+    def plain(values: ArrayLike, n: ArrayLike) -> Numbers:
+        return method(np.asarray(values), _sizes(n))[()]
 
     if hasattr(values, "dims") or hasattr(n, "dims"):
         import xarray as xr
@@ -30,7 +35,7 @@ def _elementwise(method: Any, values: Any, n: Any) -> Any:
     return plain(values, n)
 
 
-def significance(t: Any, n: Any, noise: Any = "gaussian") -> Any:
+def significance(t: ArrayLike, n: ArrayLike, noise: Noise = "gaussian") -> Numbers:
     """The significance in sigma of the test statistic ``t`` against ``n`` noise values. Broadcasts over both.
 
     ``noise`` is "gaussian", "laplace", a name such as "logistic" or "t(5)", or a scipy.stats distribution,
@@ -42,7 +47,7 @@ def significance(t: Any, n: Any, noise: Any = "gaussian") -> Any:
     return _elementwise(noise_model(noise).significance, t, n)
 
 
-def required_t(sigma: Any, n: Any, noise: Any = "gaussian") -> Any:
+def required_t(sigma: ArrayLike, n: ArrayLike, noise: Noise = "gaussian") -> Numbers:
     """The T that a detection at ``sigma`` needs: the inverse of `significance`.
 
     >>> required_t(sigma=5, n=[11, 61]).round(1).tolist()
@@ -51,8 +56,10 @@ def required_t(sigma: Any, n: Any, noise: Any = "gaussian") -> Any:
     return _elementwise(noise_model(noise).required_t, sigma, n)
 
 
-def bootstrap(t: Any, sample: Any, family: Any = "laplace", *, draws: int = 10**6, seed: int = 0) -> "xr.Dataset":
-    """The false-positive fraction of each ``t`` by the explicit parametric bootstrap.
+def bootstrap(
+    t: ArrayLike, sample: ArrayLike, family: Noise = "laplace", *, draws: int = 10**6, seed: int = 0
+) -> "xr.Dataset":
+    """The false-positive fraction of each ``t`` by the explicit parametric bootstrap (Bonse et al. 2023, Section 5.1).
 
     ``family`` is fitted to the noise values ``sample`` by maximum likelihood, and the experiment is repeated
     ``draws`` times with values drawn from that fit. It is a scipy.stats family or its name, whose shape is

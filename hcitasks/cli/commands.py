@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from types import FrameType
 from typing import Annotated, Any, NoReturn
 
 from cyclopts import App, CycloptsError, Parameter
@@ -18,7 +19,7 @@ import hcitasks as hci
 from ..clusters.prestart import prestart
 from ..clusters.progress import say
 from ..errors import DataWarning, InputError, RunError
-from . import printouts as summaries
+from . import printouts
 
 app = App(
     name="hcitasks",
@@ -53,7 +54,7 @@ def _where(cluster: str, workers: int | None) -> dict[str, Any]:
     return {"cluster": cluster, "workers": workers}
 
 
-def _given(**keywords: Any) -> dict[str, Any]:
+def _given(**keywords: object) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if value is not None}
 
 
@@ -66,7 +67,7 @@ def demo(
     from ..api.simulate import write_demo
 
     print(
-        summaries.limits(
+        printouts.limits(
             hci.run(write_demo(out), out, progress=True, performance_report=performance_report, **where), out
         )
     )
@@ -93,14 +94,14 @@ def init(*paths: Path, out: Annotated[Path, Parameter(help="The run file to writ
 @app.command
 def check(run_file: Path, /, *, workers: Workers = None, cluster: Cluster = "local") -> None:
     """Validate a run file and its inputs, and state what was understood and what the run will cost."""
-    from ..clusters.sites import choose
-    from ..planning import plan as planning
-    from ..runfile.document import load
+    from ..clusters.choice import choose_site
+    from ..planning.plan import check_disk, make_plan
+    from ..runfile.document import read_run_file
 
-    site = choose(cluster, workers)
-    plan = planning.make_plan(load(run_file), site.memory)
-    print(summaries.plan(plan, site))
-    planning.check_disk(plan, Path("results"))
+    site = choose_site(cluster, workers)
+    plan = make_plan(read_run_file(run_file), site.memory)
+    print(printouts.plan(plan, site))
+    check_disk(plan, Path("results"))
 
 
 @app.command
@@ -115,7 +116,7 @@ def run(
 ) -> None:
     """Compute contrast grids and curves. Run again, it resumes."""
     where = _where(cluster, workers)
-    print(summaries.limits(hci.run(run_file, out, progress=True, performance_report=performance_report, **where), out))
+    print(printouts.limits(hci.run(run_file, out, progress=True, performance_report=performance_report, **where), out))
 
 
 @app.command
@@ -141,7 +142,7 @@ def detect(
     )
     where = _where(cluster, workers or 1)
     result = hci.detect(source, separation, position_angle, **where, **keywords)
-    print(json_module.dumps(summaries.detection_records(result), indent=2) if json else summaries.detection(result))
+    print(json_module.dumps(printouts.detection_records(result), indent=2) if json else printouts.detection(result))
 
 
 @app.command
@@ -159,7 +160,7 @@ def fit(
     """Measure a companion by negative injection, and print its table for the run file."""
     where = _where(cluster, workers)
     print(
-        summaries.companion(
+        printouts.companion(
             hci.fit(
                 run_file, separation, position_angle, n_components=n_components, trials=trials, progress=True, **where
             )
@@ -196,17 +197,17 @@ def survey(
 @app.command
 def status(folder: Path, /) -> None:
     """Show how far a run or survey is. It works from another shell."""
-    print(summaries.status(folder))
+    print(printouts.status(folder))
 
 
 @app.command
 def report(folder: Path, /) -> None:
     """Write the report of a run or survey again."""
     from ..api.survey import rewrite_report
-    from ..outputs import run_files as publishing
+    from ..outputs import run_files
     from ..outputs.folder import kind_of
 
-    print(f"Report: {rewrite_report(folder) if kind_of(folder) == 'survey' else publishing.rewrite_report(folder)}")
+    print(f"Report: {rewrite_report(folder) if kind_of(folder) == 'survey' else run_files.rewrite_report(folder)}")
 
 
 @app.command
@@ -255,13 +256,13 @@ def import_applefy(
     """Get limits and a report from an applefy checkpoint folder, without reducing again."""
     keywords = _given(pixel_scale=pixel_scale, noise=noise, sigma=sigma, photometry=photometry, signal=signal)
     print(
-        summaries.limits(
+        printouts.limits(
             hci.import_applefy(checkpoint, out, psf=psf, fwhm=fwhm, psf_scale=psf_scale, method=method, **keywords), out
         )
     )
 
 
-def _terminate(number: int, frame: Any) -> NoReturn:
+def _terminate(number: int, frame: FrameType | None) -> NoReturn:
     raise KeyboardInterrupt  # so that jobs are cancelled when a batch system ends the driver
 
 

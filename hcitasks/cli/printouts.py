@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ..outputs import folder
@@ -12,8 +12,9 @@ from ..outputs import folder
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ..clusters.sites import Site
+    from ..clusters.site import Site
     from ..planning.plan import Plan
+    from ..types import Record
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -55,26 +56,27 @@ def limits(results: "xr.Dataset", out: Path) -> str:
 def plan(plan: "Plan", site: "Site") -> str:
     from ..imaging.geometry import rotation
 
-    shape = plan.outline
+    outline = plan.outline
     grid = plan.grid
-    data = plan.job.settings.data
+    data = plan.run_file.settings.data
     angles = plan.observation["angles"].values
-    radius = (shape.field.side - 1) / 2
+    ny, nx = outline.frames.shape
+    radius = (outline.field.side - 1) / 2
     contrasts = (
         f"{len(grid.contrast)} from {grid.contrast[0]:g} to {grid.contrast[-1]:g} mag" if grid.contrast else "auto"
     )
     seconds = 3 + plan.cost.setup + plan.planets * plan.cost.per_planet / site.workers
     facts = {
-        "Frames": f"{len(angles)} used of {shape.frames.count}, {shape.frames.shape[1]} x {shape.frames.shape[0]} px"
+        "Frames": f"{len(angles)} used of {outline.frames.count}, {nx} x {ny} px"
         + f", binned by {data.bin}" * (data.bin > 1),
-        "Field": f"{shape.field.side} x {shape.field.side} px, out to {radius / shape.fwhm:.1f} FWHM"
+        "Field": f"{outline.field.side} x {outline.field.side} px, out to {radius / outline.scales.fwhm:.1f} FWHM"
         + (f" ({radius * data.pixel_scale:.2f} arcsec)" if data.pixel_scale else ""),
         "Rotation": f"{rotation(angles):.1f} degrees",
-        "Star centre": f"x = {shape.star_center[0]:g}, y = {shape.star_center[1]:g} (zero-based)"
+        "Star centre": f"x = {outline.star_center[0]:g}, y = {outline.star_center[1]:g} (zero-based)"
         + "; assumed, as star_center is not given" * (not data.star_center),
         "North": f"up after turning each frame by {data.angle_sign:+d} x its angle {data.angle_offset:+g} degrees",
-        "FWHM": f"{shape.fwhm:.3f} px used; the PSF fits {shape.fitted_fwhm:.3f} px",
-        "Stellar flux": f"{plan.statistics.how.stellar_flux(shape.psf):.6g} (PSF scaled by {data.scale:.6g})",
+        "FWHM": f"{outline.scales.fwhm:.3f} px used; the PSF fits {outline.fitted_fwhm:.3f} px",
+        "Stellar flux": f"{plan.statistics.how.stellar_flux(outline.psf):.6g} (PSF scaled by {data.scale:.6g})",
         "Companions": f"{len(data.companions)} to remove",
         "Separations": f"{len(grid.separation)} from {grid.separation[0]:.3g} to {grid.separation[-1]:.3g} FWHM",
         "Contrasts": contrasts,
@@ -87,11 +89,11 @@ def plan(plan: "Plan", site: "Site") -> str:
         else f"about {size(plan.cost.memory)} a worker",
         "Disk": f"about {size(plan.disk + 4e6)}",
     }
-    flags = [f"Warning: {note}" for note in plan.notes] or ["Nothing looks wrong."]
+    flags = [f"Warning: {note}" for note in plan.warnings] or ["Nothing looks wrong."]
     return "\n".join([*(f"{name + ':':<14}{text}" for name, text in facts.items()), *flags])
 
 
-def detection_records(result: "xr.Dataset") -> list[dict[str, Any]]:
+def detection_records(result: "xr.Dataset") -> list["Record"]:
     """One per noise model and count, with None for what JSON cannot hold."""
     records = result.drop_dims("placement").to_dataframe(["noise", "n_components"]).reset_index().to_dict("records")
     return [

@@ -22,10 +22,13 @@ import distributed
 from dask.utils import parse_bytes
 
 from ..errors import InputError
+from ..types import Record
 from .executor import ClusterExecutor, Executor
-from .jobs import SYSTEMS, Jobs
+from .jobs import Jobs
 from .progress import say
-from .sites import LOOPBACK, Site, Vetting, dashboard_address
+from .site import LOOPBACK, Site, dashboard_address
+from .systems import SYSTEMS
+from .vetting import Vetting
 
 _DEFAULT_WORKERS, _DEFAULT_MEMORY = 10, "4GB"
 
@@ -57,7 +60,7 @@ def wall_seconds(system: str, text: Any) -> float | None:
     return 86400 * float(days or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False))
 
 
-def job_options(system: str) -> dict[str, Any]:
+def job_options(system: str) -> Record:
     """What is added to Dask's YAML: a process per core, a lifetime, and no open web port."""
     cores = int(_setting(system, "cores") or 1)
     arguments = [str(argument) for argument in _setting(system, "worker-extra-args") or []]
@@ -101,7 +104,7 @@ def batch_cluster(system: str, out: Path | None) -> Iterator[Any]:
     logs, keys = (_setting(system, name) or _shared_folder(out) for name in ("log-directory", "shared-temp-directory"))
     with ExitStack() as stack:
         try:
-            cluster = getattr(_jobqueue(), SYSTEMS[system][0])(
+            cluster = getattr(_jobqueue(), SYSTEMS[system].cluster_class)(
                 **job_options(system),
                 security=True,
                 shared_temp_directory=stack.enter_context(
@@ -144,7 +147,7 @@ def _start(
             keeper.close()
 
 
-def site(system: str, workers: int | None) -> Site:
+def batch_site(system: str, workers: int | None) -> Site:
     try:
         options = job_options(system)
         memory = parse_bytes(options["memory"]) / options["processes"]

@@ -9,15 +9,16 @@ from typing import Any, TypeVar
 
 import dask
 import dask.threaded
+import distributed
 from dask.optimization import cull
 
 from ..errors import RunError
-from ..graphs.variables import Graph
+from ..graphs.variables import Graph, Key
 
 T = TypeVar("T")
 
 #: Called with the key of each watched task that finishes.
-Watcher = Callable[[Any], Any]
+Watcher = Callable[[Key], object]
 
 _TICK = 0.2  # seconds between looks at progress and at the cluster's health
 
@@ -35,10 +36,10 @@ class Executor:
     def compute(
         self,
         graph: Graph,
-        keys: Sequence[Any],
-        watched: Sequence[Any] = (),
+        keys: Sequence[Key],
+        watched: Sequence[Key] = (),
         watcher: Watcher | None = None,
-        kept: dict[Any, Any] | None = None,
+        kept: dict[Key, object] | None = None,
     ) -> list[Any]:
         """The values of ``keys``.
 
@@ -55,13 +56,13 @@ class Executor:
         return values
 
     def _run(
-        self, graph: Graph, keys: list[Any], hold: list[Any], watched: list[Any], watcher: Watcher
+        self, graph: Graph, keys: list[Key], hold: list[Key], watched: list[Key], watcher: Watcher
     ) -> tuple[list[Any], list[Any]]:
         from concurrent.futures import ThreadPoolExecutor
 
         wanted = set(watched)
 
-        def after(key: Any, *_: Any) -> None:
+        def after(key: Key, *_: object) -> None:
             if key in wanted:
                 watcher(key)
 
@@ -80,13 +81,16 @@ class Executor:
 class ClusterExecutor(Executor):
     """Uses a Dask client. ``checks`` run while it waits, and raise if the cluster cannot do the work."""
 
-    def __init__(self, client: Any, workers: int, memory: float, checks: Sequence[Callable[[], None]] = ()) -> None:
+    def __init__(
+        self, client: distributed.Client, workers: int, memory: float, checks: Sequence[Callable[[], None]] = ()
+    ) -> None:
         super().__init__(workers, memory)
         self.client, self.checks = client, checks
         self.failure: BaseException | None = None
 
-    def _wait(self, finals: list[Any], pending: Mapping[Any, Any], watcher: Watcher) -> list[Any]:
-        from distributed import KilledWorker
+    def _wait(
+        self, finals: list[distributed.Future], pending: Mapping[Key, distributed.Future], watcher: Watcher
+    ) -> list[Any]:
 
         changed = threading.Event()
         for future in finals:
@@ -110,7 +114,7 @@ class ClusterExecutor(Executor):
         except BaseException as error:
             with suppress(Exception):
                 self.client.cancel([*finals, *pending.values()])
-            if isinstance(error, KilledWorker):
+            if isinstance(error, distributed.KilledWorker):
                 raise RunError(
                     f"The task {dask.utils.key_split(error.task)} killed every worker that ran it, "
                     "most likely for lack of memory. "
@@ -129,7 +133,7 @@ class ClusterExecutor(Executor):
             raise self.failure
 
     def _run(
-        self, graph: Graph, keys: list[Any], hold: list[Any], watched: list[Any], watcher: Watcher
+        self, graph: Graph, keys: list[Key], hold: list[Key], watched: list[Key], watcher: Watcher
     ) -> tuple[list[Any], list[Any]]:
         futures = self.client.get(graph, [*keys, *hold, *watched], sync=False)
         finals = futures[: len(keys)]

@@ -17,19 +17,8 @@ from typing import Any
 
 from ..errors import RunError
 from .progress import say
+from .systems import SYSTEMS
 
-#: Per system: its cluster class, a command that asks after a job, and what it prints once the job is over.
-SYSTEMS = {
-    "slurm": (
-        "SLURMCluster",
-        "squeue -h -o %T -j",
-        r"\A\s*\Z|Invalid job id|COMPLET|CANCELLED|FAIL|TIMEOUT|OUT_OF_MEMORY",
-    ),
-    "pbs": ("PBSCluster", "qstat -f", r"Unknown Job|has finished|job_state = [CF]"),
-    "sge": ("SGECluster", "qstat -j", r"do(es)? not exist|error reason"),
-    "lsf": ("LSFCluster", "bjobs -noheader -o stat", r"DONE|EXIT|not found"),
-    "htcondor": ("HTCondorCluster", "condor_q -af JobStatus", r"\A\s*[345]?\s*\Z"),
-}
 _TASKS_PER_THREAD = 4
 _IDLE = 30.0  # seconds that a spare job is kept
 _STILLBORN = 3  # jobs in a row that may end without connecting
@@ -92,12 +81,16 @@ class Jobs:
             say(f"{self.system} rejected a further job ({reason}), so the run goes on with {self.most}.")
 
     def _is_over(self, job: _Job) -> bool:
-        _, command, over = SYSTEMS[self.system]
+        system = SYSTEMS[self.system]
         with suppress(OSError, subprocess.TimeoutExpired):
             answer = subprocess.run(
-                [*command.split(), job.handle.job_id], capture_output=True, text=True, timeout=30, check=False
+                [*system.status_command.split(), job.handle.job_id],
+                capture_output=True,
+                text=True,
+                timeout=30,
+                check=False,
             )
-            return bool(re.search(over, answer.stdout + answer.stderr))
+            return bool(re.search(system.over, answer.stdout + answer.stderr))
         return False
 
     def _cancel(self, name: str) -> None:

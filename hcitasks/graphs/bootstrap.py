@@ -1,7 +1,6 @@
 """The explicit parametric bootstrap, in chunks."""
 
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -10,8 +9,8 @@ from dask.base import tokenize
 
 from ..statistics.noise.base import sigma_of
 from ..statistics.noise.bootstrap import exceedances
-from ..types import Array
-from .variables import dataset
+from ..types import Array, Distribution
+from .variables import Graph, dataset
 
 _CHUNK = 2**20  # draws per task. It is fixed, so that a seed gives the same numbers on any cluster.
 _RESOLVED = 10  # exceedances
@@ -26,11 +25,11 @@ _VARIABLES = {
 }
 
 
-def bootstrap(distribution: Any, n: int, t: Array, draws: int, seed: int) -> xr.Dataset:
+def bootstrap(distribution: Distribution, n: int, t: Array, draws: int, seed: int) -> xr.Dataset:
     """Lazy counts and FPFs of ``draws`` experiments with ``n`` noise values from a frozen distribution."""
     name = f"bootstrap-{tokenize(distribution, n, t, draws, seed)}"
     sizes = [min(_CHUNK, draws - start) for start in range(0, draws, _CHUNK)]
-    graph: dict[Any, Any] = {
+    graph: Graph = {
         (name, i): (partial(exceedances, distribution, n, t, size, (seed, i)),) for i, size in enumerate(sizes)
     }
     counts = da.Array(graph, name, ((len(t),) * len(sizes),), np.int64).reshape(len(sizes), len(t)).sum(axis=0)

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,11 +13,11 @@ from ..imaging.injection import add_psf, track
 from ..reductions.scene import Reduction, Scene
 from ..statistics.companion import negative_injection
 from ..statistics.photometry import flux_at
-from ..types import Array
+from ..types import Array, Sector
 from .observation import digest, scene_of, transmission_at
 from .residuals import identity
 from .tasks.residuals import decompose
-from .variables import Graph, as_task, dataset
+from .variables import Graph, Key, as_task, dataset
 
 Planet = tuple[float, float, float]  # px, degrees, flux in the frames relative to the star
 
@@ -37,7 +36,7 @@ _VARIABLES = {
 class _Fitter:
     scene: Scene
     count: int
-    sector: tuple[float, float] | None
+    sector: Sector | None
 
     @one_thread()
     def fit(self, start: tuple[float, float], cube: Array, reference: Array | None) -> Planet:
@@ -76,7 +75,7 @@ class _Fitter:
 
 def graph(
     observation: xr.Dataset, reduction: Reduction, count: int, start: tuple[float, float], trials: int
-) -> tuple[Graph, list[Any]]:
+) -> tuple[Graph, list[Key]]:
     """Tasks for a source near ``start`` (px, degrees), and their keys: the fit, then each trial."""
     sector = observation.attrs.get("sector")
     fitter = _Fitter(scene_of(observation, reduction), count, None if sector is None else (sector[0], sector[1]))

@@ -22,7 +22,7 @@ class Cost:
     per_planet: float  # seconds, all counts
 
 
-def estimate(frames: int, side: int, counts: int, reduction: Reduction) -> Cost:
+def estimate_cost(frames: int, side: int, counts: int, reduction: Reduction) -> Cost:
     pixels = side**2
     samples = frames * pixels
     rank = min(frames, pixels)

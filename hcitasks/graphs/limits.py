@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -11,10 +10,10 @@ import xarray as xr
 from dask.base import tokenize
 
 from ..errors import DataWarning
-from ..types import Array
+from ..types import Array, Record
 from .cost import DIMS
-from .tasks.limits import Statistics, measure, summarise, throughput_warnings
-from .variables import Summary, as_task
+from .tasks.limits import Statistics, gather_limits, measure, throughput_warnings
+from .variables import ResultTask, as_task
 
 GRID = (
     *("significance", "fpf", "planet_significance", "throughput", "completeness"),
@@ -24,7 +23,7 @@ GRID = (
 CURVE = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
 
 
-def limits(residuals: xr.Dataset, statistics: Statistics) -> Summary:
+def limits(residuals: xr.Dataset, statistics: Statistics) -> ResultTask:
     """A `measure` task for each block of residuals, and one that makes every variable of `GRID` and `CURVE`."""
     planets = da.asarray(residuals["planet_residual"].data)
     planets = planets.rechunk({4: -1, 5: -1})
@@ -37,15 +36,15 @@ def limits(residuals: xr.Dataset, statistics: Statistics) -> Summary:
     angles = np.split(coords["position_angle"], np.cumsum(planets.chunks[3]))
     keys = np.empty(planets.numblocks[:5], object)
     for index in np.ndindex(*keys.shape):
-        keys[index] = (f"measure-{token}", *index[:4])
+        keys[index] = key = (f"measure-{token}", *index[:4])
         task = partial(measure, statistics, radii[index[2]].tolist(), angles[index[3]].tolist())
-        graph[keys[index]] = (task, (planets.name, *index, 0))
-    graph[f"limits-{token}"] = (partial(summarise, statistics, coords, stellar_flux), residual, keys.tolist())
+        graph[key] = (task, (planets.name, *index, 0))
+    graph[f"limits-{token}"] = (partial(gather_limits, statistics, coords, stellar_flux), residual, keys.tolist())
     labels = {**coords, "noise": statistics.names, "sigma": statistics.sigma, "share": statistics.shares}
-    return Summary(graph, f"limits-{token}", labels, {**residuals.attrs, "stellar_flux": stellar_flux})
+    return ResultTask(graph, f"limits-{token}", labels, {**residuals.attrs, "stellar_flux": stellar_flux})
 
 
-def _warn(separations: Array, values: dict[str, Any]) -> dict[str, Any]:
+def _warn(separations: Array, values: Record) -> Record:
     for text in throughput_warnings(values["throughput"], separations):
         warnings.warn(text, DataWarning, stacklevel=1)
     return values
@@ -53,7 +52,7 @@ def _warn(separations: Array, values: dict[str, Any]) -> dict[str, Any]:
 
 def curve(residuals: xr.Dataset, statistics: Statistics) -> xr.Dataset:
     """The analytic curve alone."""
-    summary = limits(residuals, statistics)
-    key = f"check-{summary.key}"
-    graph = {**summary.graph, key: (partial(_warn, summary.coords["separation"]), summary.key)}
-    return replace(summary, graph=graph, key=key).lazy(CURVE)
+    task = limits(residuals, statistics)
+    key = f"check-{task.key}"
+    graph = {**task.graph, key: (partial(_warn, task.coords["separation"]), task.key)}
+    return replace(task, graph=graph, key=key).lazy(CURVE)

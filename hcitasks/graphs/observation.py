@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,16 +11,15 @@ import xarray as xr
 from ..reductions.scene import Reduction, Scene
 from ..types import Array
 from .tasks.residuals import Loading, load
-from .variables import as_task, single_chunk
+from .variables import Data, as_task, single_chunk
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     """A hash of arrays and plain values that, unlike Dask's tokens, is the same in every version."""
     sha = hashlib.sha256()
     for part in parts:
-        is_array = isinstance(part, np.ndarray)
-        sha.update(repr(part.shape if is_array else part).encode())
-        if is_array:
+        sha.update(repr(part.shape if isinstance(part, np.ndarray) else part).encode())
+        if isinstance(part, np.ndarray):
             sha.update(np.ascontiguousarray(part, "<f8").data)
     return sha.hexdigest()[:32]
 
@@ -36,7 +34,7 @@ def lazy_cube(loading: Loading, content: str, place: str) -> da.Array:
     return single_chunk({}, name, (partial(load, loading),), loading.shape, loading.dtype)
 
 
-def content_name(cube: Any) -> str:
+def content_name(cube: Data) -> str:
     """A name that stands for a cube's values."""
     name = as_task(cube)[1][0]
     return name.rsplit("-", 1)[0] if name.startswith("load-") else name

@@ -14,11 +14,12 @@ import xarray as xr
 from ..reductions import REVISION
 from ..reductions.scene import Reduction
 from ..statistics import correlation
+from ..types import Array, Record
 from .cost import DIMS
 from .observation import content_name, digest, scene_of, transmission_at
 from .tasks import residuals as tasks
 from .tasks.cells import Cache, Group, Slot, Uncached, planet_free
-from .variables import Graph, as_task, dataset, single_chunk
+from .variables import Graph, Key, as_task, dataset, single_chunk
 
 #: The attributes that travel from an observation to its residuals and results.
 SHARED_ATTRS = ("name", "fwhm", "pixel_scale", "sector")
@@ -62,7 +63,7 @@ class Source:
 
     graph: Graph
     reducer: str
-    cube: Any
+    cube: Key
 
 
 def source(observation: xr.Dataset, reduction: Reduction, counts: Sequence[int]) -> Source:
@@ -83,8 +84,8 @@ class Layout:
     """What the arrays of residuals need to know of their observation."""
 
     side: int
-    psf: Any
-    attrs: Mapping[str, Any]
+    psf: Array
+    attrs: Record
     transmission: Sequence[float]  # per separation
 
     @classmethod
@@ -122,7 +123,7 @@ def _planets(
 
 def _planet_free(
     layout: Layout, counts: Sequence[int], token: str, start: Source | None, cache: Cache | None
-) -> dict[str, Any]:
+) -> Record:
     group = planet_free(counts)
     image = (layout.side, layout.side)
     graph = start.graph if start else {}

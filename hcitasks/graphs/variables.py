@@ -8,8 +8,19 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
-Graph = dict[Any, Any]
+from ..types import Array
+
+#: The name of a task, with a block's indices if it is part of an array.
+Key = str | tuple[Any, ...]
+Graph = dict[Key, object]
+
+#: An array that may be lazy.
+Data = Array | da.Array
+
+#: The labels along each dimension.
+Coords = Mapping[str, Any]
 
 _CELL = "noise n_components contrast separation"
 _CURVE = "noise sigma n_components separation"
@@ -100,14 +111,14 @@ DETECTION: dict[str, tuple[str, str, str]] = {
 
 
 def dataset(
-    values: Mapping[str, Any],
-    coords: Mapping[str, Any],
-    attrs: Mapping[str, Any],
+    values: Mapping[str, Data | float],
+    coords: Coords,
+    attrs: Mapping[str, object],
     registry: Mapping[str, tuple[str, str, str]] = VARIABLES,
 ) -> xr.Dataset:
     """A Dataset of registered names. Coordinates that no variable uses, and attributes of None, are left out."""
 
-    def variable(name: str, data: Any) -> xr.Variable:
+    def variable(name: str, data: Data | float) -> xr.Variable:
         dims, units, meaning = registry.get(name) or VARIABLES[name]
         return xr.Variable(dims.split(), data, {"units": units, "long_name": meaning})
 
@@ -118,15 +129,15 @@ def dataset(
 
 
 @dataclass(frozen=True)
-class Summary:
+class ResultTask:
     """One task that gives a dict of variables, and the graph that leads to it."""
 
     graph: Graph
     key: str
-    coords: Mapping[str, Any]
-    attrs: Mapping[str, Any]
+    coords: Coords
+    attrs: Mapping[str, object]
 
-    def dataset(self, values: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(self, values: Mapping[str, Data]) -> xr.Dataset:
         """Label the task's result."""
         return dataset(values, self.coords, self.attrs)
 
@@ -136,17 +147,19 @@ class Summary:
         for name in names:
             shape = tuple(len(self.coords[dim]) for dim in VARIABLES[name][0].split())
             label = f"{name.replace('_', '-')}-{self.key.rsplit('-', 1)[1]}"
-            graph = {**self.graph, (label, *[0] * len(shape)): (getitem, self.key, name)}
+            graph: Graph = {**self.graph, (label, *[0] * len(shape)): (getitem, self.key, name)}
             values[name] = da.Array(graph, label, tuple((n,) for n in shape), "U15" if name == "grid_status" else float)
         return self.dataset(values)
 
 
-def as_task(array: Any) -> tuple[Graph, Any]:
+def as_task(array: Data) -> tuple[Graph, Key]:
     """A graph and a key that give a whole array, lazy or not."""
     lazy = array.rechunk(-1) if isinstance(array, da.Array) else da.from_array(np.asarray(array), chunks=-1)
     return dict(lazy.dask), (lazy.name, *[0] * lazy.ndim)
 
 
-def single_chunk(graph: Graph, name: str, task: tuple[Any, ...], shape: tuple[int, ...], dtype: Any) -> da.Array:
+def single_chunk(
+    graph: Graph, name: str, task: tuple[object, ...], shape: tuple[int, ...], dtype: DTypeLike
+) -> da.Array:
     """The lazy array that one task gives."""
     return da.Array({**graph, (name, *[0] * len(shape)): task}, name, tuple((n,) for n in shape), dtype)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..types import Array
+from ..types import Array, Point
 
 _NEIGHBOURS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
@@ -98,7 +98,7 @@ def binned(values: Array, size: int) -> Array:
     return np.array([values[i : i + size].mean(axis=0, dtype=float) for i in range(0, len(values), size)])
 
 
-def centre_of_symmetry(image: Array, good: Array, near: tuple[float, float]) -> tuple[float, float]:
+def centre_of_symmetry(image: Array, good: Array, near: Point) -> tuple[float, float]:
     """(x, y) about which a mean frame best matches itself turned by 180 degrees, to half a pixel."""
     from scipy import fft
 

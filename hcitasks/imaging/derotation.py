@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from ..types import Array
+from ..types import Array, Point
 from . import splines
 from .geometry import polar_pixels, unwrap
 
 
-def _sources(star: tuple[float, float], angles: Array, valid: Array) -> Iterator[tuple[Array, Array]]:
+def _sources(star: Point, angles: Array, valid: Array) -> Iterator[tuple[Array, Array]]:
     """Per frame, the (x, y) in it that the residual's valid pixels come from."""
     radius, theta = (values[valid] for values in polar_pixels(len(valid)))
     offsets = radius * np.exp(1j * theta)
@@ -19,7 +19,7 @@ def _sources(star: tuple[float, float], angles: Array, valid: Array) -> Iterator
         yield star[0] + turned.real, star[1] + turned.imag
 
 
-def derotate(frames: Array, angles: Array, star: tuple[float, float], valid: Array) -> Array:
+def derotate(frames: Array, angles: Array, star: Point, valid: Array) -> Array:
     """The valid pixels of each derotated frame, as (frame, pixel)."""
     return np.array(
         [
@@ -29,7 +29,7 @@ def derotate(frames: Array, angles: Array, star: tuple[float, float], valid: Arr
     )
 
 
-def derotate_many(cubes: Array, angles: Array, star: tuple[float, float], valid: Array) -> Iterator[Array]:
+def derotate_many(cubes: Array, angles: Array, star: Point, valid: Array) -> Iterator[Array]:
     """The same for float32 cubes (frame, cube, pixel), which share each frame's weights.
 
     Yields (valid pixel, cube) for each frame.
@@ -39,7 +39,7 @@ def derotate_many(cubes: Array, angles: Array, star: tuple[float, float], valid:
         yield splines.sampler(x, y, side, 3) @ splines.coefficients(images.reshape(-1, side, side), 3)
 
 
-def coverage(good: Array, angles: Array, star: tuple[float, float], valid: Array) -> Array:
+def coverage(good: Array, angles: Array, star: Point, valid: Array) -> Array:
     """For each valid pixel of a residual, the share of its signal that comes from good frame pixels."""
     # A quarter of a pixel at the edge is as fine as the angles need to be told apart.
     step = np.degrees(0.5 / len(valid))

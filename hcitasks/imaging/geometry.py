@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..types import Array
+from ..types import Array, Point, Sector
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Field:
     x0: int
     y0: int
     side: int
-    star: tuple[float, float]
+    star: Point
 
     @property
     def window(self) -> tuple[slice, slice]:
@@ -23,7 +23,7 @@ class Field:
         return slice(self.y0, self.y0 + self.side), slice(self.x0, self.x0 + self.side)
 
 
-def field_around(star: tuple[float, float], shape: tuple[int, int], radius: float | None = None) -> Field:
+def field_around(star: Point, shape: tuple[int, int], radius: float | None = None) -> Field:
     """The largest square around ``star`` (x, y) in frames of ``shape`` (ny, nx), within ``radius`` px."""
     (x, y), (ny, nx) = star, shape
     side = math.floor(2 * min(x, y, nx - 1 - x, ny - 1 - y) + 1 + 1e-9)
@@ -40,7 +40,7 @@ def middle(side: int) -> float:
     return (side - 1) / 2
 
 
-def polar_pixels(side: int, centre: tuple[float, float] | None = None) -> tuple[Array, Array]:
+def polar_pixels(side: int, centre: Point | None = None) -> tuple[Array, Array]:
     """Each pixel's radius, and direction in radians counter-clockwise from +x, about ``centre``."""
     cx, cy = centre or (middle(side), middle(side))
     y, x = np.mgrid[:side, :side]
@@ -84,12 +84,12 @@ def rotation(angles: Array) -> float:
     return float(np.ptp(unwrap(angles)))
 
 
-def sector_width(sector: tuple[float, float]) -> float:
+def sector_width(sector: Sector) -> float:
     """Degrees from a sector's first position angle, through east, to its second."""
     return (sector[1] - sector[0]) % 360 or 360.0
 
 
-def in_sector(position_angle: float | Array, sector: tuple[float, float] | None) -> Array:
+def in_sector(position_angle: float | Array, sector: Sector | None) -> Array:
     """Whether position angles lie in a sector. No sector holds everything."""
     if sector is None:
         return np.ones(np.shape(position_angle), bool)

@@ -8,7 +8,7 @@ engine relies on. Both engines use it, and so see the same planet.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..types import Array
+from ..types import Array, Point
 from .geometry import direction
 
 REACH = 10  # px; the kernel is below 1e-7 beyond this
@@ -30,7 +30,7 @@ def shifted(image: Array, dx: Array, dy: Array, margin: int = 0) -> Array:
     return rows @ image @ columns.transpose(0, 2, 1)
 
 
-def track(star: tuple[float, float], separation: float, position_angle: float, angles: Array) -> Array:
+def track(star: Point, separation: float, position_angle: float, angles: Array) -> Array:
     """(x, y) of a source in frames with these angles, as an array of shape (2, frames)."""
     theta = direction(position_angle) - np.radians(angles)
     return np.array([star[0] + separation * np.cos(theta), star[1] + separation * np.sin(theta)])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..types import Array
+from ..types import Array, Point
 from .geometry import middle
 from .injection import add_psf, flux_ratio, track
 
@@ -35,7 +35,7 @@ def simulate(
     fwhm: float = 4.2,
     rotation: float = 80.0,
     *,
-    star: tuple[float, float] | None = None,
+    star: Point | None = None,
     planets: tuple[tuple[float, float, float], ...] = (),
     seed: int = 0,
     optics: int | None = None,
@@ -54,7 +54,7 @@ def simulate(
     colour = (1 + (frequency / 2) ** 2) ** -0.65
     colour /= np.sqrt(np.mean(colour**2))
 
-    def image(field: Array, centre: tuple[float, float], side: int) -> Array:
+    def image(field: Array, centre: Point, side: int) -> Array:
         fx, fy = (np.exp(-2j * np.pi * np.outer(np.arange(side) - c, axis) / resolution) for c in centre)
         return np.abs(fy @ (field * pupil / pupil.sum()) @ fx.T) ** 2
 

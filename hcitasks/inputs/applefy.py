@@ -5,11 +5,9 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-from numpy.typing import NDArray
 
 from ..errors import InputError, did_you_mean
+from ..types import Array
 from .arrays import opened
 
 #: (separation in px, position angle, contrast in mag)
@@ -27,7 +25,7 @@ class Checkpoint:
     def file(self, count: int, planet: Planet | None) -> Path:
         return self.methods[count] / f"residual_ID_{self.planets[planet] if planet else _PLANET_FREE}.fits"
 
-    def residual(self, count: int, planet: Planet | None) -> NDArray[Any]:
+    def residual(self, count: int, planet: Planet | None) -> Array:
         with opened(str(self.file(count, planet)), "a residual", (2,), ()) as array:
             return array.read()
 

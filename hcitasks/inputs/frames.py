@@ -8,21 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike
 
 from ..errors import InputError, RunError
+from ..types import Array, ArraySource
 from .arrays import opened, reader_of, split_source
 
 _USUAL = ("cube", "sci", "data", "science", "science_no_planet")
 _BATCH_PIXELS = 2**22
 
 
-def natural(path: Path) -> list[Any]:
+def natural(path: Path) -> list[int | str]:
     """A sort key that puts frame_2 before frame_10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
-def _expand(source: Any, what: str) -> list[Any]:
+def _expand(source: ArraySource, what: str) -> list[str | Array]:
     if isinstance(source, list):
         return [part for item in source for part in _expand(item, what)]
     if not isinstance(source, str):
@@ -42,7 +43,7 @@ class Frames:
     """Where the frames are. It holds no open file, so it can be sent to a worker."""
 
     what: str
-    parts: tuple[Any, ...]
+    parts: tuple[str | Array, ...]
     lengths: tuple[int, ...]
     shape: tuple[int, int]  # (ny, nx)
     precise: bool  # stored as float64
@@ -50,7 +51,7 @@ class Frames:
     channel: int | None
 
     @classmethod
-    def find(cls, source: Any, what: str, channel: int | None) -> "Frames":
+    def find(cls, source: ArraySource, what: str, channel: int | None) -> "Frames":
         """Read the headers only."""
         parts = _expand(source, what)
         lengths = []
@@ -82,7 +83,7 @@ class Frames:
     def label(self) -> str:
         return self.parts[0] if isinstance(self.parts[0], str) else f"the array given as {self.what}"
 
-    def _runs(self, chosen: NDArray[Any], window: tuple[slice, slice], longest: int) -> Iterator[NDArray[Any]]:
+    def _runs(self, chosen: Array, window: tuple[slice, slice], longest: int) -> Iterator[Array]:
         """The chosen frames, in runs that follow each other in a file."""
         for part, first, length in zip(self.parts, np.cumsum([0, *self.lengths]), self.lengths, strict=False):
             own = chosen[np.searchsorted(chosen, first) : np.searchsorted(chosen, first + length)] - first
@@ -97,8 +98,8 @@ class Frames:
                         yield values.reshape(-1, *values.shape[-2:])
 
     def batches(
-        self, chosen: NDArray[Any], window: tuple[slice, slice], dtype: Any, multiple: int = 1
-    ) -> Iterator[NDArray[Any]]:
+        self, chosen: Array, window: tuple[slice, slice], dtype: DTypeLike, multiple: int = 1
+    ) -> Iterator[Array]:
         """The ascending ``chosen`` frames cut to ``window``, as new arrays whose length is a ``multiple``."""
         shape = tuple(side.stop - side.start for side in window)
         size = max(_BATCH_PIXELS // (shape[0] * shape[1] * multiple), 1) * multiple
@@ -122,18 +123,18 @@ class Reader:
     """Some frames, cut to a window. Calling it reads them, and checks that they are still those scanned."""
 
     frames: Frames
-    chosen: NDArray[Any]
+    chosen: Array
     window: tuple[slice, slice]
-    dtype: Any
+    dtype: DTypeLike
     digest: str = ""
 
-    def hashed(self, sha: Any, multiple: int = 1) -> Iterator[NDArray[Any]]:
+    def hashed(self, sha: "hashlib._Hash", multiple: int = 1) -> Iterator[Array]:
         """The batches, each fed to ``sha`` on its way."""
         for batch in self.frames.batches(self.chosen, self.window, self.dtype, multiple):
             sha.update(batch.data)
             yield batch
 
-    def __call__(self, multiple: int) -> Iterator[NDArray[Any]]:
+    def __call__(self, multiple: int) -> Iterator[Array]:
         sha = hashlib.sha256()
         yield from self.hashed(sha, multiple)
         if sha.hexdigest() != self.digest:

@@ -1,11 +1,12 @@
 """What the common pipelines write, and what that tells about the data."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
+from ..types import Record
 from .arrays import FORMATS, contents, reader_of, split_source
 from .frames import natural
 
@@ -19,12 +20,12 @@ class Layout:
     """``data`` holds the [data] keys that could be told; ``doubts`` holds comments on some of them."""
 
     source: str
-    data: dict[str, Any] = field(default_factory=dict)
+    data: Record = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
     shape: tuple[int, ...] = ()
 
 
-def pipeline_of(cube: Any) -> tuple[str, float] | None:
+def pipeline_of(cube: object) -> tuple[str, float] | None:
     """The pipeline that wrote a cube, if that shows, and how far below N / 2 it puts the star in even frames."""
     if not isinstance(cube, str):
         return None
@@ -88,7 +89,7 @@ def recognise(paths: list[Path]) -> Layout:
     """Tell the cube, angles and PSF apart by their names and shapes."""
     shapes = _inventory(paths)
 
-    def named(pattern: str, among: Any) -> list[str]:
+    def named(pattern: str, among: Iterable[str]) -> list[str]:
         return [s for s in among if re.search(pattern, s[len(str(split_source(s)[0].parent)) :].lower())]
 
     images = [source for source, shape in shapes.items() if len(shape) >= 2]

@@ -2,12 +2,12 @@
 
 import re
 import warnings
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..types import Array, ArraySource
 from .arrays import opened, reader_of, split_source
 from .tables import NumberTable, counts_up, key, read_numbers
 
@@ -27,12 +27,12 @@ _INDEX_NAMES = ("index", "frame", "i", "n", "id", "number", "no")
 _UNITS = ("fwhm", "px", "arcsec", "mas")
 
 
-def label(source: Any, what: str) -> str:
+def label(source: ArraySource, what: str) -> str:
     """How to name an input in a message."""
     return source if isinstance(source, str) else f"The array given as {what}"
 
 
-def _angle_column(source: str, table: NumberTable, selector: str | None) -> tuple[str, NDArray[Any]]:
+def _angle_column(source: str, table: NumberTable, selector: str | None) -> tuple[str, Array]:
     pairs = list(zip(table.names, table.columns, strict=True))
     if selector:
         pairs = [(name, column) for i, (name, column) in enumerate(pairs) if key(selector) in (name, str(i))]
@@ -50,7 +50,7 @@ def _angle_column(source: str, table: NumberTable, selector: str | None) -> tupl
     return pairs[0]
 
 
-def read_angles(source: Any, unit: str | None) -> NDArray[np.float64]:
+def read_angles(source: ArraySource, unit: str | None) -> Array:
     """In degrees. They may hold NaN, for frames that have none."""
     if isinstance(source, str) and not reader_of((parts := split_source(source))[0]):
         name, values = _angle_column(source, read_numbers(parts[0], "file given as angles"), parts[1])
@@ -61,7 +61,7 @@ def read_angles(source: Any, unit: str | None) -> NDArray[np.float64]:
     return np.degrees(values) if unit == "rad" else values
 
 
-def read_psf(source: Any, channel: int | None, channels_in_cube: bool) -> NDArray[np.float64]:
+def read_psf(source: ArraySource, channel: int | None, channels_in_cube: bool) -> Array:
     """One image. A stack gives its median, after ``channel`` has picked from its first axis."""
     with opened(source, "psf", (2, 3, 4), ("psf", "psf_template", "psfn", "sci")) as array:
         spectral = len(array.shape) == 4 or (len(array.shape) == 3 and channels_in_cube)
@@ -77,7 +77,7 @@ def read_psf(source: Any, channel: int | None, channels_in_cube: bool) -> NDArra
         return stack[0] if len(stack) == 1 else np.nanmedian(stack, axis=0)
 
 
-def read_transmission(source: Any) -> tuple[NDArray[np.float64], str, NDArray[np.float64]]:
+def read_transmission(source: str | Mapping[str, list[float]]) -> tuple[Array, str, Array]:
     """Ascending separations, their unit, and the transmission at each. ``source`` is a file or its columns."""
     if isinstance(source, str):
         table = read_numbers(split_source(source)[0], "file given as transmission")

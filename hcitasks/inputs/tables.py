@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..types import Array
 from .text import read_text
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE)
@@ -81,10 +81,10 @@ def split(line: str, delimiter: str) -> list[str]:
 @dataclass(frozen=True)
 class NumberTable:
     names: list[str]  # as `key`s; empty where there is no header
-    columns: list[NDArray[np.float64]]
+    columns: list[Array]
 
 
-def counts_up(column: NDArray[np.float64]) -> bool:
+def counts_up(column: Array) -> bool:
     """Whether a column is a row index."""
     return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())
 

@@ -5,9 +5,9 @@ import re
 import tomllib
 import warnings
 from pathlib import Path
-from typing import Any
 
 from ..errors import DataWarning, InputError
+from ..types import Record
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -48,7 +48,7 @@ def read_text(path: Path, what: str, limit: int = 100 * MEGABYTE) -> str:
     return re.sub("\r+\n?", "\n", text).replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
 
 
-def read_toml(path: Path, what: str) -> dict[str, Any]:
+def read_toml(path: Path, what: str) -> Record:
     text = read_text(path, what, MEGABYTE)
     try:
         return tomllib.loads(text)
@@ -61,8 +61,3 @@ def read_toml(path: Path, what: str) -> dict[str, Any]:
         if "\\" in line:
             hint = "Write paths with / or in 'single quotes'"
         raise InputError(f"{path}: the {what} is not valid TOML: {error}{line and f' in {line!r}'}. {hint}.") from None
-
-
-def spreadsheet_safe(text: str) -> str:
-    """Text for a CSV cell that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text

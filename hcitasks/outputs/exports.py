@@ -4,14 +4,15 @@ import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 import numpy as np
 import xarray as xr
 from astropy.io import fits
 from astropy.table import Table
+from matplotlib.figure import Figure
 
+from ..types import Point
 from .results import limits_table
 
 _UNITS = {"_px": "pix", "_arcsec": "arcsec", "_mag": "mag"}
@@ -30,7 +31,7 @@ def ecsv(results: xr.Dataset) -> bytes:
     return text.getvalue().encode()
 
 
-def _header(results: xr.Dataset, star: tuple[float, float] | None) -> fits.Header:
+def _header(results: xr.Dataset, star: Point | None) -> fits.Header:
     """A tangent plane about the star if its place is given, and else offsets from it."""
     centre = (results.sizes["x"] + 1) / 2
     scale = results.attrs.get("pixel_scale")
@@ -49,7 +50,7 @@ def _header(results: xr.Dataset, star: tuple[float, float] | None) -> fits.Heade
     return header
 
 
-def residual_fits(results: xr.Dataset, star: tuple[float, float] | None) -> bytes:
+def residual_fits(results: xr.Dataset, star: Point | None) -> bytes:
     """The planet-free residuals, an extension for each count."""
     hdus = fits.HDUList([fits.PrimaryHDU()])
     for count, image in zip(results["n_components"].values.tolist(), results["residual"].values, strict=True):
@@ -60,7 +61,7 @@ def residual_fits(results: xr.Dataset, star: tuple[float, float] | None) -> byte
     return buffer.getvalue()
 
 
-def write_planet_fits(path: Path, results: xr.Dataset, planets: xr.DataArray, star: tuple[float, float] | None) -> None:
+def write_planet_fits(path: Path, results: xr.Dataset, planets: xr.DataArray, star: Point | None) -> None:
     """Every fake planet's residual, an extension (count, contrast, y, x) for each position."""
     axes = [
         fits.BinTableHDU(Table({dim: planets[dim].values}), name=dim.upper()) for dim in ("n_components", "contrast")
@@ -89,7 +90,7 @@ def survey_tool_arrays(results: xr.Dataset) -> Iterator[tuple[str, bytes]]:
         yield f"exodmc_{name}.txt", exodmc.getvalue()
 
 
-def figure_bytes(figure: Any, kind: str) -> bytes:
+def figure_bytes(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default Type 3 fonts
         figure.savefig(buffer, format=kind)

@@ -95,7 +95,7 @@ class Status:
         self.folder = folder
         self.fields: dict[str, Any] = {"pid": os.getpid(), "host": socket.gethostname(), "started": time.time()}
 
-    def update(self, **fields: Any) -> None:
+    def update(self, **fields: object) -> None:
         self.fields |= {**fields, "updated": time.time()}
         with suppress(OSError), replacing(self.folder / _STATUS) as [draft]:  # never worth a run
             draft.write_text(json.dumps(self.fields))

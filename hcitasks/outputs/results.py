@@ -3,16 +3,14 @@
 import csv
 import io
 import math
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..inputs.text import spreadsheet_safe
+from ..types import Array, PathName, Record
 
 FORMAT_VERSION = 1
 
@@ -42,7 +40,7 @@ def netcdf_bytes(dataset: xr.Dataset) -> bytes:
     return buffer.getvalue()
 
 
-def read_results(source: str | os.PathLike[str] | xr.Dataset, name: str = "results.nc") -> xr.Dataset:
+def read_results(source: PathName | xr.Dataset, name: str = "results.nc") -> xr.Dataset:
     """From an output folder or the file itself."""
     if isinstance(source, xr.Dataset):
         return source
@@ -61,11 +59,11 @@ def read_results(source: str | os.PathLike[str] | xr.Dataset, name: str = "resul
     return dataset
 
 
-def limits_table(results: xr.Dataset) -> dict[str, Any]:
+def limits_table(results: xr.Dataset) -> Record:
     """Columns with a row per noise model, threshold, count and separation."""
     like = results["grid_limit"]
 
-    def column(values: xr.DataArray) -> Any:
+    def column(values: xr.DataArray) -> Array:
         return np.broadcast_to(values.variable.set_dims(like.dims).values, like.shape).ravel()
 
     separation = column(results["separation"])
@@ -85,10 +83,15 @@ def limits_table(results: xr.Dataset) -> dict[str, Any]:
     return table | {"is_best": column(results["best_n_components"]) == table["n_components"]}
 
 
-def csv_bytes(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> bytes:
+def spreadsheet_safe(text: str) -> str:
+    """Text for a CSV cell that a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+
+
+def csv_bytes(names: Iterable[str], rows: Iterable[Sequence[object]]) -> bytes:
     """Missing numbers are empty cells."""
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, str):
             return spreadsheet_safe(value)
         return ("" if math.isnan(value) else f"{value:.9g}") if isinstance(value, float) else value

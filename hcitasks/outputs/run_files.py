@@ -1,14 +1,12 @@
 """Writing a run's output folder, and opening it again."""
 
 import json
-import os
 import platform
 import shutil
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,9 +15,10 @@ from .._version import __version__
 from ..errors import InputError
 from ..graphs import residuals as residual_graph
 from ..graphs.residuals import Grid, Layout
-from . import results as result_files
+from ..types import PathName, Record
 from . import store
 from .files import replacing
+from .results import FORMAT_VERSION, csv_bytes, limits_table, netcdf_bytes, read_results
 
 FILES = ("results.nc", "limits.csv", "run.toml", "report.html")
 
@@ -30,12 +29,12 @@ def _versions() -> str:
     return json.dumps({"hcitasks": __version__, "python": platform.python_version(), **libraries})
 
 
-def stamp() -> dict[str, Any]:
+def stamp() -> Record:
     """The attributes of every result file."""
-    return {"format_version": result_files.FORMAT_VERSION, "library_versions": _versions()}
+    return {"format_version": FORMAT_VERSION, "library_versions": _versions()}
 
 
-def description(layout: Layout, grid: Grid) -> dict[str, Any]:
+def description(layout: Layout, grid: Grid) -> Record:
     """What `open_residuals` needs, as JSON."""
     return {
         "grid": asdict(grid),
@@ -45,7 +44,7 @@ def description(layout: Layout, grid: Grid) -> dict[str, Any]:
     }
 
 
-def _opened(kept: store.Store, run: dict[str, Any]) -> xr.Dataset:
+def _opened(kept: store.Store, run: Record) -> xr.Dataset:
     grid = Grid(**{dim: tuple(values) for dim, values in run["grid"].items()})
     layout = Layout(run["side"], np.array(run["psf"]), run["attrs"], [1.0] * len(grid.separation))
     contrasts = max(2**25 // (len(grid.n_components) * layout.side**2), 1)
@@ -53,7 +52,7 @@ def _opened(kept: store.Store, run: dict[str, Any]) -> xr.Dataset:
     return residual_graph.residuals(layout, grid, chunks, None, kept, str(kept.folder))
 
 
-def open_residuals(folder: str | os.PathLike[str]) -> xr.Dataset:
+def open_residuals(folder: PathName) -> xr.Dataset:
     """The residuals of the last finished run in an output folder, as a lazy Dataset.
 
     It has ``planet_residual`` (n_components, contrast, separation, position_angle, y, x) and the
@@ -78,13 +77,13 @@ def _page(results: xr.Dataset, residuals: xr.Dataset | None) -> bytes:
     return run_page(results, residuals).encode()
 
 
-def publish(out: Path, results: xr.Dataset, identity: str, run: dict[str, Any], *, keep: bool) -> None:
+def publish(out: Path, results: xr.Dataset, identity: str, run: Record, *, keep: bool) -> None:
     """Write every file of a run. The earlier ones stay until all of the new ones are whole."""
     kept = store.Store(out / "residuals", identity, writable=False, verify=False)
-    table = result_files.limits_table(results)
+    table = limits_table(results)
     contents = (
-        result_files.netcdf_bytes(results),
-        result_files.csv_bytes(table, zip(*(column.tolist() for column in table.values()), strict=True)),
+        netcdf_bytes(results),
+        csv_bytes(table, zip(*(column.tolist() for column in table.values()), strict=True)),
         results.attrs["run"].encode(),
         _page(results, _opened(kept, run)),
     )
@@ -98,7 +97,7 @@ def publish(out: Path, results: xr.Dataset, identity: str, run: dict[str, Any], 
 
 def rewrite_report(folder: Path) -> Path:
     """From the results, and the residuals if they are still there."""
-    results = result_files.read_results(folder)
+    results = read_results(folder)
     residuals = None
     if store.last_run(folder / "residuals"):
         residuals = stored_residuals(folder, verify=True)

@@ -16,23 +16,22 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import google_crc32c
 import numpy as np
 import zarr
-from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from .._version import __version__
 from ..errors import InputError, RunError
 from ..graphs.tasks.cells import Cell, Group
+from ..types import Array, Record
 from .files import replacing
 
 FORMAT_VERSION = 1
 
 Place = tuple[str, int]  # an array's folder, and a chunk in it
-Stored = tuple[Group, Place, int]  # and the group's first item in that chunk
+Entry = tuple[Group, Place, int]  # and the group's first item in that chunk
 
 
 @dataclass(frozen=True)
@@ -42,8 +41,8 @@ class StoreSlot:
     found: dict[Place, dict[Cell, int]]
     release: str  # the driver's
 
-    def load(self) -> dict[Cell, NDArray[Any]]:
-        items: dict[Cell, NDArray[Any]] = {}
+    def load(self) -> dict[Cell, Array]:
+        items: dict[Cell, Array] = {}
         found = dict(self.found)
         if self.target and _is_whole(_chunk_file(Path(self.target[0]), self.target[1])):
             # This task ran before, on a worker that has since gone and taken the result with it.
@@ -62,7 +61,7 @@ class StoreSlot:
             items |= {cell: values[index] for cell, index in cells.items()}
         return items
 
-    def save(self, computed: Sequence[NDArray[Any]]) -> None:
+    def save(self, computed: Sequence[Array]) -> None:
         assert self.target is not None
         if self.release != __version__:
             raise RunError(
@@ -87,14 +86,14 @@ def _is_whole(file: Path) -> bool:
     return len(raw) > 4 and google_crc32c.value(raw[:-4]) == int.from_bytes(raw[-4:], "little")
 
 
-def _attributes(folder: Path) -> dict[str, Any] | None:
+def _attributes(folder: Path) -> Record | None:
     try:
         return dict(json.loads((folder / "zarr.json").read_bytes())["attributes"])
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
-def _write_group(folder: Path, attributes: dict[str, Any]) -> None:
+def _write_group(folder: Path, attributes: Record) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(folder / "zarr.json") as [file]:
         file.write_text(json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}))
@@ -111,7 +110,7 @@ def check_version(root: Path) -> None:
             )
 
 
-def last_run(root: Path) -> dict[str, Any] | None:
+def last_run(root: Path) -> Record | None:
     """What `Store.describe` recorded."""
     check_version(root)
     return (_attributes(root) or {}).get("last_run")
@@ -128,7 +127,7 @@ class Store:
         self.verify = verify
         self.folder = self.root / identity
         self.computed = self.reused = 0
-        self._index: dict[tuple[str, float, float], list[Stored]] = defaultdict(list)
+        self._index: dict[tuple[str, float, float], list[Entry]] = defaultdict(list)
         self._counted: dict[tuple[float, float], set[tuple[int, float]]] = defaultdict(set)
         self._seen: set[Path] = set()
         if writable:
@@ -212,6 +211,6 @@ class Store:
                 file.write_text(json.dumps(planned))
         return slots
 
-    def describe(self, run: dict[str, Any]) -> None:
+    def describe(self, run: Record) -> None:
         """Record which residuals belong to the folder's results."""
         _write_group(self.root, {"format_version": FORMAT_VERSION, "last_run": {**run, "identity": self.identity}})

@@ -1,23 +1,25 @@
 """From a run file to a checked plan. Everything that can be refused is refused here, before any work."""
 
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from ..errors import InputError
-from ..graphs import cost
+from ..graphs.cost import Cost, estimate_cost
 from ..graphs.residuals import Grid
 from ..graphs.tasks.limits import Statistics
 from ..reductions.scene import Reduction
 from ..runfile.document import RunFile
 from ..runfile.keys import Settings
-from .observation import Outline, observe, outline
-from .tables import AUTO_CONTRASTS, advice, counts_of, grid_of, reduction_of, statistics_of
+from ..types import Record
+from .grid import AUTO_CONTRASTS, grid_of, grid_warnings
+from .observation import Inputs, observation_of, read_inputs
+from .outline import Outline, make_outline
+from .tables import counts_of, reduction_of, statistics_of
 
 
 @contextmanager
@@ -31,16 +33,20 @@ def naming(origin: str) -> Iterator[None]:
         raise InputError(f"{origin}: {error}") from error
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
-    job: RunFile
-    outline: Outline
+    run_file: RunFile
+    inputs: Inputs
     observation: xr.Dataset
     reduction: Reduction
     grid: Grid
     statistics: Statistics
-    cost: cost.Cost
-    notes: list[str]
+    cost: Cost
+    warnings: list[str]
+
+    @property
+    def outline(self) -> Outline:
+        return self.inputs.outline
 
     @property
     def planets(self) -> int:
@@ -52,15 +58,21 @@ class Plan:
         return 3.2 * self.planets * len(self.grid.n_components) * self.outline.field.side**2
 
     @property
-    def inputs(self) -> list[str]:
+    def files(self) -> list[str]:
         """Files that workers have to read."""
         return [part for part in self.outline.frames.parts[:1] if isinstance(part, str)]
 
+    def moved(self, paths: Mapping[str, str]) -> "Plan":
+        """The same plan, with some inputs that were arrays read from the files that they were saved in."""
+        data = self.run_file.settings.data.model_copy(update=paths)
+        inputs = self.inputs.moved(data)
+        return replace(self, run_file=self.run_file.with_data(data), inputs=inputs, observation=observation_of(inputs))
+
     def resolved(self, contrasts: Iterable[float]) -> Settings:
         """The settings with every default filled in."""
-        given = self.job.settings
-        updates: dict[str, dict[str, Any]] = {
-            "data": {"fwhm": self.outline.fwhm, "star_center": self.outline.star_center},
+        given = self.run_file.settings
+        updates: dict[str, Record] = {
+            "data": {"fwhm": self.outline.scales.fwhm, "star_center": self.outline.star_center},
             "injection": {
                 "separations": list(self.grid.separation),
                 "contrasts": list(contrasts),
@@ -74,39 +86,42 @@ class Plan:
         )
 
 
-def make_plan(job: RunFile, memory: float, *, inject: bool = True) -> Plan:
-    """``memory`` is a worker's, in bytes. Without ``inject`` the [injection] table is left aside."""
-    given = job.settings
-    with naming(job.origin):
-        shape = outline(given.data, given.reduction.field_radius)
-        side = shape.field.side
-        attrs = {"fwhm": shape.fwhm, "pixel_scale": given.data.pixel_scale, "sector": given.data.sector}
-        reduction = reduction_of(given.reduction, attrs, job.folder)
-        statistics = statistics_of(given.statistics, attrs)
-        grid = (
-            grid_of(given.injection, attrs, side, reduction.mask_radius, statistics.how.radius)
-            if inject
-            else Grid((), (), (), ())
+def _check_memory(outline: Outline, cost: Cost, memory: float) -> None:
+    if cost.memory > memory:
+        side = outline.field.side
+        raise InputError(
+            f"{outline.length:,} frames of {side} x {side} px need about {cost.memory / 1e9:.1f} GB of memory "
+            f"on a worker, which has {memory / 1e9:.1f} GB. "
+            "Set field_radius, bin or frames, or use fewer workers with more memory each."
         )
-        price = cost.estimate(shape.length, side, len(given.reduction.components), reduction)
-        if price.memory > memory:
-            raise InputError(
-                f"{shape.length:,} frames of {side} x {side} px need about {price.memory / 1e9:.1f} GB of memory "
-                f"on a worker, which has {memory / 1e9:.1f} GB. "
-                "Set field_radius, bin or frames, or use fewer workers with more memory each."
-            )
-        observation = observe(shape)
-        notes = list(shape.notes)
-        grid = replace(grid, n_components=counts_of(given.reduction, reduction, observation, notes))
+
+
+def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
+    """``memory`` is a worker's, in bytes. Without ``inject`` the [injection] table is left aside."""
+    given = run_file.settings
+    with naming(run_file.origin):
+        outline = make_outline(given.data, given.reduction.field_radius)
+        side = outline.field.side
+        reduction = reduction_of(given.reduction, outline.scales, run_file.folder)
+        statistics = statistics_of(given.statistics, outline.scales)
+        grid = Grid((), (), (), ())
+        if inject:
+            grid = grid_of(given.injection, outline.scales, side, reduction.mask_radius, statistics.how.radius)
+        cost = estimate_cost(outline.length, side, len(given.reduction.components), reduction)
+        _check_memory(outline, cost, memory)
+        inputs = read_inputs(outline)
+        observation = observation_of(inputs)
+        counts, count_warnings = counts_of(given.reduction, reduction, observation)
+    advice = grid_warnings(observation, reduction, grid) if inject else ()
     return Plan(
-        job,
-        shape,
-        observation,
-        reduction,
-        grid,
-        statistics,
-        price,
-        [*notes, *(advice(observation, reduction, grid) if inject else ())],
+        run_file=run_file,
+        inputs=inputs,
+        observation=observation,
+        reduction=reduction,
+        grid=replace(grid, n_components=counts),
+        statistics=statistics,
+        cost=cost,
+        warnings=[*inputs.warnings, *count_warnings, *advice],
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..types import Array
 from . import annular, cadi, pca, plugin, rdi
-from .scene import Reducer, Reduction, Scene
+from .scene import Plugin, Reducer, Reduction, Scene
 
 #: Raise this whenever a change alters residuals beyond rounding, so that stored ones are not reused.
 REVISION = 1
@@ -28,6 +28,6 @@ ALGORITHMS = {
 
 
 def algorithm_of(reduction: Reduction) -> Algorithm:
-    if isinstance(reduction.algorithm, plugin.Plugin):
+    if isinstance(reduction.algorithm, Plugin):
         return Algorithm(plugin.prepare, counted=reduction.algorithm.counted, needs_rotation=False)
     return ALGORITHMS[reduction.algorithm]

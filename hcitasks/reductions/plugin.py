@@ -3,8 +3,6 @@
 import math
 import pickle
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,28 +10,18 @@ from ..errors import InputError
 from ..imaging.geometry import middle
 from ..types import Array
 from .framewise import Direct
-from .scene import Reducer, Scene
-
-
-@dataclass(frozen=True)
-class Plugin:
-    name: str
-    code: bytes  # the pickled function, so that workers need not import it
-    fingerprint: str  # changes when its code does
-    parameters: tuple[str, ...]
-
-    @property
-    def counted(self) -> bool:
-        return bool({"n_components", "components"} & set(self.parameters))
+from .scene import Plugin, Reducer, Scene
 
 
 class PluginReducer(Direct):
     def __init__(self, scene: Scene, cube: Array, reference: Array | None) -> None:
-        self.scene, self.plugin = scene, scene.reduction.algorithm
+        assert isinstance(scene.reduction.algorithm, Plugin)
+        self.scene = scene
+        self.plugin = scene.reduction.algorithm
         self.data = scene.matrix(cube)
         self.reference = None if reference is None else scene.matrix(reference).reshape(reference.shape)
 
-    def _call(self, data: Array, planet: str, **counts: Any) -> Array:
+    def _call(self, data: Array, planet: str, **counts: int | list[int]) -> Array:
         scene, plugin = self.scene, self.plugin
         known = {"star_center": scene.star, "fwhm": scene.fwhm, "reference": self.reference}
         arguments = {name: value for name, value in known.items() if name in plugin.parameters}

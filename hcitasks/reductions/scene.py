@@ -1,31 +1,42 @@
 """What every reduction works with."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..imaging import derotation, injection
 from ..imaging.geometry import inscribed, polar_pixels
 from ..imaging.psf import SIGMA_TO_FWHM
-from ..types import Array
+from ..types import Array, Point, Record
 
 _LEAST_COVERAGE = 0.5
+
+
+@dataclass(frozen=True)
+class Plugin:
+    name: str
+    code: bytes  # the pickled function, so that workers need not import it
+    fingerprint: str  # changes when its code does
+    parameters: tuple[str, ...]
+
+    @property
+    def counted(self) -> bool:
+        return bool({"n_components", "components"} & set(self.parameters))
 
 
 @dataclass(frozen=True)
 class Reduction:
     """The settings that decide a residual, lengths in px."""
 
-    algorithm: Any = "pca"  # a registered name, or a `Plugin`
+    algorithm: str | Plugin = "pca"
     engine: str = "fast"
     combine: str = "mean"
     mask_radius: float = 0.0
     high_pass: float | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Record = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -37,7 +48,7 @@ class Scene:
     """An observation without its frames."""
 
     angles: Array  # degrees
-    star: tuple[float, float]  # (x, y) in the field
+    star: Point  # (x, y) in the field
     good: Array  # (y, x): the frame pixels that hold data
     psf: Array  # scaled and centred
     fwhm: float

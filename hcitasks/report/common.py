@@ -19,6 +19,7 @@ from bokeh.resources import Resources
 from markupsafe import Markup
 
 from .._version import __version__
+from ..types import Array
 
 #: Okabe and Ito's palette, which the common kinds of colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -48,7 +49,7 @@ def arcsec_per_fwhm(data: xr.Dataset) -> float | None:
     return data.attrs["fwhm"] * data.attrs["pixel_scale"] if "pixel_scale" in data.attrs else None
 
 
-def new_figure(x_label: str, y_label: str, height: int = 400, **options: Any) -> Any:
+def new_figure(x_label: str, y_label: str, height: int = 400, **options: object) -> models.Plot:
     defaults = {"sizing_mode": "stretch_width", "tools": "box_zoom,reset,save", "toolbar_location": "above"}
     plot = figure(x_axis_label=x_label, y_axis_label=y_label, height=height, **{**defaults, **options})
     plot.toolbar.logo = None
@@ -56,7 +57,7 @@ def new_figure(x_label: str, y_label: str, height: int = 400, **options: Any) ->
     return plot
 
 
-def edges_of(centres: Any) -> Any:
+def edges_of(centres: Array) -> Array:
     """The boundaries of cells around ascending centres."""
     if len(centres) == 1:
         return np.array([centres[0] - 0.5, centres[0] + 0.5])
@@ -64,7 +65,7 @@ def edges_of(centres: Any) -> Any:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
-def span_of(magnitudes: Any) -> tuple[float, float]:
+def span_of(magnitudes: Array) -> tuple[float, float]:
     """A range that holds some limits, with room above for the marks of missing ones."""
     finite = np.asarray(magnitudes)[np.isfinite(magnitudes)]
     return (
@@ -76,7 +77,7 @@ def span_of(magnitudes: Any) -> tuple[float, float]:
 
 def contrast_figure(
     x_span: tuple[float, float], span: tuple[float, float], unit: str, arcsec: float | None = None, height: int = 440
-) -> Any:
+) -> models.Plot:
     """Magnitudes run down, with the flux ratio on the right. ``arcsec`` per x unit adds a second x axis."""
     plot = new_figure(f"Separation ({unit})", "Contrast (mag)", height, x_range=x_span, y_range=span[::-1])
     plot.extra_y_ranges = {"ratio": models.Range1d(10 ** (-0.4 * span[1]), 10 ** (-0.4 * span[0]))}
@@ -95,7 +96,7 @@ def contrast_figure(
     return plot
 
 
-def legend_below(plot: Any, items: Sequence[tuple[str, list[Any]]], columns: int = 3) -> None:
+def legend_below(plot: models.Plot, items: Sequence[tuple[str, list[models.GlyphRenderer]]], columns: int = 3) -> None:
     plot.add_layout(
         models.Legend(
             items=list(items), ncols=columns, border_line_color=None, location="top_left", spacing=14, label_standoff=4
@@ -104,19 +105,19 @@ def legend_below(plot: Any, items: Sequence[tuple[str, list[Any]]], columns: int
     )
 
 
-def stretches(valid: Any) -> Iterator[Any]:
+def stretches(valid: Array) -> Iterator[Array]:
     """The indices of each unbroken run of true values."""
     indices = np.flatnonzero(valid)
     return (run for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1) if len(run))
 
 
-def bands(x: Any, one: Any, other: Any) -> Columns:
+def bands(x: Array, one: Array, other: Array) -> Columns:
     """Patches between two curves, broken wherever either has no value."""
     runs = list(stretches(np.isfinite(one + other)))
     return {"xs": [np.r_[x[r], x[r][::-1]] for r in runs], "ys": [np.r_[one[r], other[r][::-1]] for r in runs]}
 
 
-def selector(title: str, options: Sequence[str], chosen: int = 0) -> Any:
+def selector(title: str, options: Sequence[str], chosen: int = 0) -> models.Select:
     return models.Select(
         title=title,
         options=[(str(i), text) for i, text in enumerate(options)],
@@ -125,7 +126,7 @@ def selector(title: str, options: Sequence[str], chosen: int = 0) -> Any:
     )
 
 
-def count_selector(data: xr.Dataset) -> Any:
+def count_selector(data: xr.Dataset) -> models.Select:
     """It opens on the component count that most often gives the best limit."""
     wins = [
         np.sum(data["best_n_components"].values == k) if "best_n_components" in data else 0
@@ -134,14 +135,16 @@ def count_selector(data: xr.Dataset) -> Any:
     return selector("Components", labels(data, "n_components"), int(np.argmax(wins)))
 
 
-def no_limit_strip(plot: Any, span: tuple[float, float], rows: int) -> float:
+def no_limit_strip(plot: models.Plot, span: tuple[float, float], rows: int) -> float:
     """Shade the top of a `contrast_figure` for ``rows`` of marks that are no limits. Gives a row's height."""
     height = (span[1] - span[0]) * min(0.04, 0.12 / rows)
     plot.hstrip([span[0]], [span[0] + (rows + 0.5) * height], color="#e4e4e4", level="underlay")
     return height
 
 
-def switched(selectors: Sequence[Any], columns_of: Callable[..., Columns], name: str | None = None) -> Any:
+def switched(
+    selectors: Sequence[models.Select], columns_of: Callable[..., Columns], name: str | None = None
+) -> models.ColumnDataSource:
     """A data source that shows ``columns_of(*indices)`` for whatever the selectors have chosen."""
     choices = itertools.product(*(range(len(s.options)) for s in selectors))
     variants = {",".join(map(str, indices)): columns_of(*indices) for indices in choices}
@@ -153,12 +156,12 @@ def switched(selectors: Sequence[Any], columns_of: Callable[..., Columns], name:
     return source
 
 
-def panel(selectors: Sequence[Any], *plots: Any) -> Any:
+def panel(selectors: Sequence[models.Select], *plots: models.Plot) -> models.LayoutDOM:
     """Selectors above a row of plots."""
     return column(row(*selectors), row(*plots, sizing_mode="stretch_width"), sizing_mode="stretch_width")
 
 
-def _figure(value: Any, spec: str = ".2f") -> str:
+def _figure(value: float | None, spec: str = ".2f") -> str:
     return "\u2013" if value is None or math.isnan(value) else format(value, spec)
 
 
@@ -176,7 +179,7 @@ def _library() -> str:
     return Resources("inline", components=["bokeh", "bokeh-widgets"]).render_js()
 
 
-def page(template: str, plots: Mapping[str, Any], **context: Any) -> str:
+def page(template: str, plots: Mapping[str, models.LayoutDOM], **context: object) -> str:
     """One file that needs nothing else. Everything in ``context`` is escaped."""
     document = Document()
     with document.models.freeze():  # else Bokeh walks every model again for each plot that is added

@@ -1,25 +1,24 @@
 """Plots of limits and throughput against separation."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from bokeh import models
 
+from ..types import Array
 from . import common
 from .common import COLOURS, DASHES, Columns
 
 MISSING = {"never_detected": ("x", "never detected"), "always_detected": ("inverted_triangle", "beyond the grid")}
 
 
-def best_status(results: xr.Dataset) -> Any:
+def best_status(results: xr.Dataset) -> Array:
     """The status of the best limit, as (noise, sigma, separation)."""
     status = results["grid_status"].values
     cases = ("always_detected", "found", "never_detected")
     return np.select([(status == case).any(axis=2) for case in cases], cases, "undefined")
 
 
-def limits(results: xr.Dataset) -> Any:
+def limits(results: xr.Dataset) -> models.LayoutDOM:
     """The best limits, as a band from the optimistic (Gaussian) to the conservative (Laplace).
 
     Separations without a limit are marked, and no line crosses them.
@@ -73,7 +72,7 @@ def limits(results: xr.Dataset) -> Any:
     return common.panel([sigma], plot)
 
 
-def throughput(results: xr.Dataset) -> Any:
+def throughput(results: xr.Dataset) -> models.LayoutDOM:
     """The share of a planet's flux that survives the reduction, for each component count."""
     contrast = common.selector("Contrast (mag)", common.labels(results, "contrast"), -1)
     x = results["separation"].values
@@ -93,7 +92,7 @@ def throughput(results: xr.Dataset) -> Any:
     return common.panel([contrast], plot)
 
 
-def comparison(runs: xr.Dataset) -> Any:
+def comparison(runs: xr.Dataset) -> models.LayoutDOM:
     """The best limits of several runs, from `hcitasks.compare`, for one noise model at a time."""
     x, best = runs["separation"].values, runs["best_limit"].values
     selectors = [
@@ -108,7 +107,7 @@ def comparison(runs: xr.Dataset) -> Any:
         status = best_status(runs.isel(run=i))
         own = (runs["grid_status"].values[i] != "").any(axis=(0, 1, 2))
 
-        def curve(m: int, s: int, i: int = i, own: Any = own, status: Any = status) -> Columns:
+        def curve(m: int, s: int, i: int = i, own: Array = own, status: Array = status) -> Columns:
             never = np.where(status[m, s] == "never_detected", span[0] + row * (i + 0.75), np.nan)
             return {"x": x[own], "y": best[i, m, s, own], "never": never[own]}
 

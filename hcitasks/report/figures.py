@@ -1,9 +1,10 @@
 """The limits and the grid as figures for a paper."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
@@ -14,14 +15,14 @@ _STYLES = ("-", "--", ":", "-.")
 _MARKERS = {"never_detected": ("x", 0.97), "always_detected": ("v", 0.03)}
 
 
-def _dress(axes: Any, results: xr.Dataset) -> None:
+def _dress(axes: Axes, results: xr.Dataset) -> None:
     axes.set(
         xlabel="Separation (FWHM)", ylabel="Contrast (mag)", xlim=common.edges_of(results["separation"].values)[[0, -1]]
     )
     if arcsec := common.arcsec_per_fwhm(results):
-        axes.secondary_xaxis("top", functions=(lambda x: x * arcsec, lambda x: x / arcsec)).set_xlabel(
-            "Separation (arcsec)"
-        )
+        axes.secondary_xaxis(
+            "top", functions=(partial(np.multiply, arcsec), partial(np.multiply, 1 / arcsec))
+        ).set_xlabel("Separation (arcsec)")
 
 
 def limits_figure(results: xr.Dataset) -> Figure:

@@ -1,7 +1,6 @@
 """The contrast grid, with the residual behind each cell."""
 
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,6 +8,7 @@ from bokeh import models, palettes
 from bokeh.layouts import column
 from bokeh.transform import linear_cmap
 
+from ..types import Array
 from . import common
 from .common import DASHES, Columns
 from .images import draw, sky_figure
@@ -29,7 +29,7 @@ title.text = `${contrast.toFixed(2)} mag, ${separation.toFixed(2)} FWHM, PA ${an
 """
 
 
-def _previews(results: xr.Dataset, residuals: xr.Dataset) -> tuple[Any, list[float]]:
+def _previews(results: xr.Dataset, residuals: xr.Dataset) -> tuple[Array, list[float]]:
     """One planet per cell as bytes (count, contrast, separation, y, x), with 0 for NaN, and its position angles.
 
     Images are shrunk if that keeps the page small.
@@ -52,7 +52,9 @@ def _previews(results: xr.Dataset, residuals: xr.Dataset) -> tuple[Any, list[flo
     return out, angles
 
 
-def _preview_plot(results: xr.Dataset, residuals: xr.Dataset, cells: Any, selectors: list[Any]) -> Any:
+def _preview_plot(
+    results: xr.Dataset, residuals: xr.Dataset, cells: models.ColumnDataSource, selectors: list[models.Select]
+) -> models.LayoutDOM:
     stack, angles = _previews(results, residuals)
     k = int(selectors[1].value)
     plot, scale = sky_figure(results, residuals.sizes["x"], 260)
@@ -92,7 +94,7 @@ def _preview_plot(results: xr.Dataset, residuals: xr.Dataset, cells: Any, select
     return column(plot)
 
 
-def _draw_cells(plot: Any, results: xr.Dataset, selectors: list[Any]) -> Any:
+def _draw_cells(plot: models.Plot, results: xr.Dataset, selectors: list[models.Select]) -> models.GlyphRenderer:
     """The coloured cells and their colour bar. Gives the cells' renderer."""
     x, contrasts = results["separation"].values, results["contrast"].values
     across = common.edges_of(x)
@@ -134,7 +136,7 @@ def _draw_cells(plot: Any, results: xr.Dataset, selectors: list[Any]) -> Any:
     return quads
 
 
-def _draw_limits(plot: Any, results: xr.Dataset, selectors: list[Any]) -> None:
+def _draw_limits(plot: models.Plot, results: xr.Dataset, selectors: list[models.Select]) -> None:
     """The limit at each threshold, the analytic one, the marks of separations without any, and their legend."""
     x, contrasts = results["separation"].values, results["contrast"].values
     limit, status = results["grid_limit"].values, results["grid_status"].values
@@ -195,7 +197,7 @@ def _draw_limits(plot: Any, results: xr.Dataset, selectors: list[Any]) -> None:
     common.legend_below(plot, items, 4)
 
 
-def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> Any:
+def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> models.LayoutDOM:
     """Significance by separation and contrast, with a contour at each threshold and the analytic curve.
 
     Given the ``residuals`` too, a click on a cell shows one of its planets.

@@ -1,22 +1,21 @@
 """Images on the sky, north up and east left."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from bokeh import models, palettes
 from bokeh.layouts import column
 
+from ..types import Record
 from . import common
 
 _TITLES = {"residual": "Planet-free residual", "significance_map": "Significance (sigma)", "stim_map": "STIM"}
 
 
-def sky_figure(data: xr.Dataset, side: int, size: int) -> tuple[Any, float]:
+def sky_figure(data: xr.Dataset, side: int, size: int) -> tuple[models.Plot, float]:
     """An empty square figure with a compass, and the size of a pixel in the axes' unit."""
     scale, unit = (data.attrs["pixel_scale"], "arcsec") if "pixel_scale" in data.attrs else (1.0, "px")
     half = side / 2 * scale
-    ranges: dict[str, Any] = {"x_range": (half, -half), "y_range": (-half, half)}
+    ranges: Record = {"x_range": (half, -half), "y_range": (-half, half)}
     plot = common.new_figure(
         f"East ({unit})", f"North ({unit})", sizing_mode="fixed", frame_width=size, frame_height=size, **ranges
     )
@@ -33,14 +32,14 @@ def sky_figure(data: xr.Dataset, side: int, size: int) -> tuple[Any, float]:
     return plot, scale
 
 
-def draw(plot: Any, source: Any, mapper: Any) -> None:
+def draw(plot: models.Plot, source: models.ColumnDataSource, mapper: models.ColorMapper) -> None:
     """Fill a `sky_figure` with an image. Its first column is the easternmost, where x is largest."""
     half = plot.y_range.end
     place = {"x": 0, "y": 0, "dw": 2 * half, "dh": 2 * half, "anchor": "center", "origin": "bottom_right"}
     plot.image("image", source=source, color_mapper=mapper, level="image", **place)
 
 
-def residual(results: xr.Dataset) -> Any:
+def residual(results: xr.Dataset) -> models.LayoutDOM:
     """The planet-free residual, and the significance and STIM maps if ``results`` has them. Candidates are ringed."""
     count = common.count_selector(results)
     plots = []

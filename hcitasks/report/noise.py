@@ -1,21 +1,21 @@
 """Plots that ask whether the noise is Gaussian and independent."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from bokeh import models
 
 from . import common
 from .common import COLOURS, Columns
 
 
-def _selectors(data: xr.Dataset) -> list[Any]:
+def _selectors(data: xr.Dataset) -> list[models.Select]:
     separations = common.labels(data, "separation")
     return [common.count_selector(data), common.selector("Annulus (FWHM)", separations, len(separations) // 3)]
 
 
-def _qq(data: xr.Dataset, selectors: Sequence[Any]) -> Any:
+def _qq(data: xr.Dataset, selectors: Sequence[models.Select]) -> models.Plot:
     noises = data["noise"].values.tolist()
     model = data["qq_model"].values.astype(np.float32)
     seen = data["qq_observed"].values.astype(np.float32)
@@ -52,7 +52,7 @@ def _qq(data: xr.Dataset, selectors: Sequence[Any]) -> Any:
     return plot
 
 
-def _correlation(data: xr.Dataset, selectors: Sequence[Any]) -> Any:
+def _correlation(data: xr.Dataset, selectors: Sequence[models.Select]) -> models.Plot:
     lags = data["lag"].values / data.attrs["fwhm"]
     plot = common.new_figure("Distance (FWHM)", "Correlation", 360, title="Spatial correlation")
     source = common.switched(selectors, lambda k, s: {"x": lags, "y": data["correlation"].values[k, s]}, "correlation")
@@ -62,19 +62,19 @@ def _correlation(data: xr.Dataset, selectors: Sequence[Any]) -> Any:
     return plot
 
 
-def qq(diagnostics: xr.Dataset) -> Any:
+def qq(diagnostics: xr.Dataset) -> models.LayoutDOM:
     """The pixels of an annulus against each noise model. Points above the line at the right are a heavy tail."""
     selectors = _selectors(diagnostics)
     return common.panel(selectors, _qq(diagnostics, selectors))
 
 
-def correlation(diagnostics: xr.Dataset) -> Any:
+def correlation(diagnostics: xr.Dataset) -> models.LayoutDOM:
     """The spatial correlation of the derotated residual frames in an annulus, beside the PSF."""
     selectors = _selectors(diagnostics)
     return common.panel(selectors, _correlation(diagnostics, selectors))
 
 
-def qq_and_correlation(diagnostics: xr.Dataset) -> Any:
+def qq_and_correlation(diagnostics: xr.Dataset) -> models.LayoutDOM:
     selectors = _selectors(diagnostics)
     known = np.isfinite(diagnostics["correlation"].values).any()
     return common.panel(
@@ -82,7 +82,7 @@ def qq_and_correlation(diagnostics: xr.Dataset) -> Any:
     )
 
 
-def shapiro(diagnostics: xr.Dataset) -> Any:
+def shapiro(diagnostics: xr.Dataset) -> models.LayoutDOM:
     """The Shapiro-Wilk p-value of spaced pixels, beside the test's power to notice Laplace noise."""
     count = common.count_selector(diagnostics)
     x = diagnostics["separation"].values

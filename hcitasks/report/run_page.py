@@ -2,15 +2,15 @@
 
 import tomllib
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..types import Record
 from . import common, curves, grids, images, noise
 
 
-def best_limit_rows(results: xr.Dataset) -> list[dict[str, Any]]:
+def best_limit_rows(results: xr.Dataset) -> list[Record]:
     """Per separation, the best limit under each noise model at the highest threshold, in words where there is none."""
     status = curves.best_status(results)[:, -1]
     best = results.isel(sigma=-1)
@@ -32,7 +32,7 @@ def best_limit_rows(results: xr.Dataset) -> list[dict[str, Any]]:
     ]
 
 
-def candidate_rows(results: xr.Dataset) -> list[dict[str, Any]]:
+def candidate_rows(results: xr.Dataset) -> list[Record]:
     arcsec = common.arcsec_per_fwhm(results)
     sigmas = np.fmax.reduce(results["candidate_significance"].values, axis=1).T
     return [

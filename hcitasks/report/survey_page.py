@@ -1,20 +1,20 @@
 """The page of a survey."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from bokeh import models
 
+from ..types import Array
 from . import common
 from .common import COLOURS, Columns
 from .run_page import candidate_rows
 
 
 def _with_spread(
-    plot: Any, selectors: list[Any], radius: Any, quantiles: Any, name: str
-) -> list[tuple[str, list[Any]]]:
+    plot: models.Plot, selectors: list[models.Select], radius: Array, quantiles: Array, name: str
+) -> list[tuple[str, list[models.GlyphRenderer]]]:
     """Draw the median and the middle 68% of ``quantiles`` (selectors..., radius, quantile)."""
     band = common.switched(selectors, lambda *i: common.bands(radius, quantiles[i][:, 0], quantiles[i][:, 2]))
     median = common.switched(selectors, lambda *i: {"x": radius, "y": quantiles[i][:, 1]}, name)
@@ -26,7 +26,7 @@ def _with_spread(
     return [("median", line), ("16% to 84% of targets", [patches])]
 
 
-def _curves(targets: Mapping[str, xr.Dataset], spread: xr.Dataset) -> Any:
+def _curves(targets: Mapping[str, xr.Dataset], spread: xr.Dataset) -> models.LayoutDOM:
     unit, radius = spread["radius"].attrs["units"], spread["radius"].values
     shown = {name: run for name, run in targets.items() if unit == "FWHM" or "pixel_scale" in run.attrs}
     selectors = [
@@ -67,7 +67,7 @@ def _curves(targets: Mapping[str, xr.Dataset], spread: xr.Dataset) -> Any:
     return common.panel(selectors, plot)
 
 
-def _laplace_cost(spread: xr.Dataset) -> Any:
+def _laplace_cost(spread: xr.Dataset) -> models.LayoutDOM:
     sigma = common.selector("Threshold (sigma)", common.labels(spread, "sigma"), -1)
     radius = spread["radius"]
     plot = common.new_figure(

@@ -1,16 +1,16 @@
 """Reading and writing run files."""
 
-import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import tomli_w
 
 from ..errors import InputError
 from ..inputs.text import read_toml
-from .keys import LOST, Settings, validated
+from ..types import Record, RunFileSource
+from .keys import LOST, DataTable, Settings, validated
 
 _ANNULAR_KEYS = ("annulus_width", "rotation_threshold", "library_size")
 _SCALE_KEYS = {"psf_scale", "dit_science", "dit_psf", "nd_transmission"}
@@ -22,8 +22,11 @@ class RunFile:
     origin: str  # the file, for messages; empty if the settings came from Python
     folder: Path
 
+    def with_data(self, data: DataTable) -> "RunFile":
+        return replace(self, settings=self.settings.model_copy(update={"data": data}))
 
-def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+
+def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> Record:
     """Tables with some keys replaced. A PSF scale in one form replaces one in the other."""
     out = dict(base)
     for name, table in overrides.items():
@@ -35,7 +38,7 @@ def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, A
     return out
 
 
-def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> RunFile:
+def read_run_file(source: RunFileSource, overrides: Mapping[str, Any] | None = None) -> RunFile:
     """From a TOML file, or from the same tables as nested dicts."""
     if isinstance(source, Mapping):
         tables = source
@@ -53,23 +56,23 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
     return RunFile(validated(Settings, merged(tables, overrides or {}), origin, folder), origin, folder)
 
 
-def _as_range(values: list[int]) -> Any:
+def _as_range(values: list[int]) -> object:
     step = values[1] - values[0] if len(values) > 3 else 0
     even = step and values == list(range(values[0], values[-1] + 1, step))
     return {"start": values[0], "stop": values[-1], "step": step} if even else values
 
 
-def dumps(settings: Settings) -> str:
+def to_toml(settings: Settings) -> str:
     """The run file of settings that hold no arrays. A plug-in's option that TOML cannot hold is marked as lost."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, dict):
             return {str(key): plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
         return value if isinstance(value, str | int | float) else f"{LOST}{value!r:.80}"
 
-    tables = plain(settings.model_dump(exclude_none=True))
+    tables = cast(Record, plain(settings.model_dump(exclude_none=True)))
     tables["reduction"]["options"] = plain(settings.reduction.options)
     if settings.data.frames:
         tables["data"]["frames"] = _as_range(settings.data.frames)

@@ -1,5 +1,6 @@
 """The run file's tables and keys. docs/run-file.md describes each."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -7,7 +8,21 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, field_validator, model_validator
 
 from ..errors import InputError, did_you_mean
-from .values import Count, Distinct, Length, Listed, Magnitude, Number, Positive, Source, TableSource, Whole, Word
+from ..types import Noise, Record
+from .values import (
+    AsGiven,
+    CheckedLength,
+    CheckedSource,
+    CheckedTable,
+    Count,
+    Distinct,
+    Listed,
+    Magnitude,
+    Number,
+    Positive,
+    Whole,
+    Word,
+)
 
 LOST = "<given in Python> "  # marks a value that a resolved run file could not hold
 
@@ -16,7 +31,7 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-def _word_or(value: Any, words: tuple[str, ...], kind: Any) -> Any:
+def _word_or(value: object, words: tuple[str, ...], kind: Any) -> object:
     """One of ``words``, or else a value of ``kind``."""
     if isinstance(value, str) and value.strip().lower() in words:
         return value.strip().lower()
@@ -26,23 +41,23 @@ def _word_or(value: Any, words: tuple[str, ...], kind: Any) -> Any:
 
 
 class CompanionTable(Table):
-    separation: Length
+    separation: CheckedLength
     position_angle: Number
     contrast: Magnitude
 
 
 class DataTable(Table):
     name: str | None = None
-    cube: Source
-    angles: Source
-    psf: Source
-    reference: Source | None = None
+    cube: CheckedSource
+    angles: CheckedSource
+    psf: CheckedSource
+    reference: CheckedSource | None = None
     psf_scale: Positive | None = None
     dit_science: Positive | None = None
     dit_psf: Positive | None = None
     nd_transmission: Annotated[Positive, Field(le=1)] | None = None
-    psf_background: Any = None
-    fwhm: Any = "gaussian"
+    psf_background: Annotated[Literal["subtract"] | float | None, AsGiven] = None
+    fwhm: Annotated[str | float, AsGiven] = "gaussian"
     pixel_scale: Positive | None = None
     star_center: tuple[Number, Number] | None = None
     angle_offset: Number = 0.0
@@ -52,12 +67,12 @@ class DataTable(Table):
     frames: Annotated[list[Whole], Listed, Distinct] | None = None
     bin: Count = 1
     sector: tuple[Number, Number] | None = None
-    transmission: TableSource | None = None
+    transmission: CheckedTable | None = None
     companions: Annotated[list[CompanionTable], Field(default_factory=list)]
 
     @field_validator("fwhm")
     @classmethod
-    def _fwhm(cls, value: Any) -> Any:
+    def _fwhm(cls, value: object) -> object:
         return _word_or(
             value.removesuffix("px") if isinstance(value, str) else value,
             ("gaussian", "moffat"),
@@ -66,12 +81,12 @@ class DataTable(Table):
 
     @field_validator("psf_background")
     @classmethod
-    def _background(cls, value: Any) -> Any:
+    def _background(cls, value: object) -> object:
         return None if value is None else _word_or(value, ("subtract",), Number)
 
     @field_validator("companions", mode="before")
     @classmethod
-    def _one_companion(cls, value: Any) -> Any:
+    def _one_companion(cls, value: object) -> object:
         return [value] if isinstance(value, dict) else value
 
     @field_validator("pixel_scale")
@@ -104,13 +119,13 @@ class DataTable(Table):
 
 
 class InjectionTable(Table):
-    separations: Annotated[list[Length], Listed] | None = None
-    contrasts: Any = "auto"
-    position_angles: Any = 6
+    separations: Annotated[list[CheckedLength], Listed] | None = None
+    contrasts: Annotated[Literal["auto"] | list[float], AsGiven] = "auto"
+    position_angles: Annotated[int | list[float], AsGiven] = 6
 
     @field_validator("contrasts")
     @classmethod
-    def _contrasts(cls, value: Any) -> Any:
+    def _contrasts(cls, value: object) -> object:
         return _word_or(value, ("auto",), Annotated[list[Magnitude], Listed, Distinct])
 
     @field_validator("position_angles")
@@ -129,28 +144,28 @@ class InjectionTable(Table):
 
 
 class ReductionTable(Table):
-    algorithm: Any = "pca"
+    algorithm: Annotated[str | Callable[..., object], AsGiven] = "pca"
     components: Annotated[list[Whole], Listed, Distinct] = Field(default_factory=lambda: [5, 10, 20])
     engine: Annotated[Literal["fast", "direct"], Word] = "fast"
     combine: Annotated[Literal["mean", "median"], Word] = "mean"
-    mask_radius: Length = 0.0
-    field_radius: Length | None = None
-    high_pass: Length | None = None
-    annulus_width: Length = 1.0
-    rotation_threshold: Length = 0.5
+    mask_radius: CheckedLength = 0.0
+    field_radius: CheckedLength | None = None
+    high_pass: CheckedLength | None = None
+    annulus_width: CheckedLength = 1.0
+    rotation_threshold: CheckedLength = 0.5
     library_size: Annotated[Whole, Field(ge=2)] = 200
-    options: Annotated[dict[str, Any], Field(default_factory=dict)]
+    options: Annotated[Record, Field(default_factory=dict)]
 
     @field_validator("options")
     @classmethod
-    def _not_lost(cls, options: dict[str, Any]) -> dict[str, Any]:
+    def _not_lost(cls, options: Record) -> Record:
         if lost := [name for name, value in options.items() if LOST in repr(value)]:
             raise ValueError(f"{lost[0]} was a Python value that TOML cannot hold. Run it from Python again")
         return options
 
 
 class StatisticsTable(Table):
-    noise: Annotated[list[Any], Listed] = Field(default_factory=lambda: ["gaussian", "laplace"])
+    noise: Annotated[list[Annotated[Noise, AsGiven]], Listed] = Field(default_factory=lambda: ["gaussian", "laplace"])
     sigma: Annotated[list[Annotated[Positive, Field(le=30)]], Listed, Distinct] = Field(
         default_factory=lambda: [3.0, 5.0]
     )
@@ -216,7 +231,7 @@ def _unknown(model: type[Table], place: list[str]) -> str:
     return f"unknown key {name!r}{f' in [{chr(46).join(tables)}]' if tables else ''}.{hint}"
 
 
-def validated(model: type[T], values: Any, origin: str = "", folder: Path = Path()) -> T:
+def validated(model: type[T], values: object, origin: str = "", folder: Path = Path()) -> T:
     """``values`` as a ``model``, with paths relative to ``folder``, or one `InputError` that starts with ``origin``."""
     try:
         return model.model_validate(values, context={"folder": folder})

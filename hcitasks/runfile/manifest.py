@@ -8,12 +8,12 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from ..errors import DataWarning, InputError, did_you_mean
 from ..inputs import tables
 from ..inputs.frames import natural
 from ..inputs.text import read_toml
+from ..types import Record
 from .document import merged
 from .keys import TABLES, Settings, table_of, validated
 
@@ -27,7 +27,7 @@ _RESERVED = ("survey.nc", "survey.csv", "report.html", "logs")
 class Target:
     name: str
     run_file: Path | None
-    overrides: dict[str, Any]
+    overrides: Record
 
     @property
     def folder(self) -> str:
@@ -41,7 +41,7 @@ def _path(folder: Path, text: str) -> Path:
     return path if path.exists() else folder / os.path.expanduser(text.strip().replace("\\", "/"))
 
 
-def _target(run_file: Path | None, name: str, overrides: dict[str, Any], folder: Path) -> Target:
+def _target(run_file: Path | None, name: str, overrides: Record, folder: Path) -> Target:
     if run_file and run_file.is_dir():
         run_file = run_file / "run.toml"
     if isinstance(data := overrides.get("data"), dict):
@@ -91,7 +91,7 @@ def _setting(column: str) -> tuple[str, str] | None:
     return (home, name) if home and table in ("", home) else None
 
 
-def _value(cell: str) -> Any:
+def _value(cell: str) -> object:
     if re.fullmatch(r"[+-]?\d+", cell):
         return int(cell)
     if (value := tables.number(cell)) is not None:
@@ -143,7 +143,7 @@ def _from_csv(path: Path) -> list[Target]:
                 f"{path}, line {n}: it has more cells than the header. Put quotes around cells that hold {delimiter!r}."
             )
         row = dict(enumerate(cells))
-        overrides: dict[str, Any] = {}
+        overrides: Record = {}
         for i, setting in settings.items():
             if setting and row.get(i):
                 overrides.setdefault(setting[0], {})[setting[1]] = (

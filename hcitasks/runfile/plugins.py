@@ -9,7 +9,7 @@ import inspect
 import sys
 import sysconfig
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -19,6 +19,7 @@ import cloudpickle
 from dask.base import tokenize
 
 from ..errors import InputError
+from ..reductions.scene import Plugin
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _lock = threading.RLock()  # sys.path and cloudpickle's registry are global
@@ -65,7 +66,7 @@ def _locate(name: str, folder: Path) -> tuple[Path, str, str]:
     return path.parent.absolute(), path.name, attribute
 
 
-def _find(name: str, module: str, attribute: str) -> Any:
+def _find(name: str, module: str, attribute: str) -> object:
     try:
         return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
     except Exception as error:
@@ -80,10 +81,10 @@ def _names(code: CodeType, *operations: str) -> set[str]:
     return {op.argval for op in dis.get_instructions(code) if op.opname in operations}.union(*inner)
 
 
-def _describe(value: Any, seen: dict[int, Any], modules: set[ModuleType]) -> Any:
+def _describe(value: Any, seen: dict[int, object], modules: set[ModuleType]) -> object:
     """Plain values that change when what ``value`` does changes. Gathers the user's ``modules`` that it needs."""
 
-    def each(values: Any) -> list[Any]:
+    def each(values: Iterable[object]) -> list[object]:
         return [_describe(item, seen, modules) for item in values]
 
     if value is None or isinstance(value, str | bytes | int | float):
@@ -153,9 +154,10 @@ def _imports(function: FunctionType) -> list[str]:
     return found
 
 
-def pack(algorithm: Any, options: Mapping[str, Any], folder: Path) -> tuple[str, bytes, str, tuple[str, ...]]:
-    """The name, pickle, fingerprint and parameters of a function, or of one named "module:function"."""
-    package, name = "", algorithm
+def pack(algorithm: str | Callable[..., object], options: Mapping[str, object], folder: Path) -> Plugin:
+    """A function, or one named "module:function", as workers can get it."""
+    package = ""
+    name = str(algorithm)
     if isinstance(algorithm, str):
         folder, module_name, attribute = _locate(algorithm, folder)
         if (top := folder / module_name.split(".")[0]).is_dir() or top.with_suffix(".py").is_file():
@@ -184,7 +186,7 @@ def pack(algorithm: Any, options: Mapping[str, Any], folder: Path) -> tuple[str,
         try:
             for module in modules:
                 cloudpickle.register_pickle_by_value(module)
-            return name, cloudpickle.dumps(function), fingerprint, tuple(signature.parameters)
+            return Plugin(name, cloudpickle.dumps(function), fingerprint, tuple(signature.parameters))
         except Exception as error:
             raise InputError(
                 f"The algorithm {name} cannot be sent to workers ({error}). Keep files and locks out of its globals."

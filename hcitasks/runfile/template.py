@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
@@ -48,7 +47,7 @@ sigma = [3, 5]
 """
 
 
-def _toml(value: Any) -> str:
+def _toml(value: object) -> str:
     if isinstance(value, list) and not any(isinstance(item, str) for item in value):
         return str(value)
     return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip()

@@ -3,14 +3,15 @@
 import math
 import os
 import re
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, ValidationInfo
 
-from ..errors import InputError
+from ..types import ArraySource, Length, Record
 
 MOST_PLANETS = 1_000_000
 
@@ -26,7 +27,7 @@ _UNITS = {
 }
 
 
-def split_length(value: float | str) -> tuple[float, str]:
+def split_length(value: Length) -> tuple[float, str]:
     """A separation or radius as its number and unit."""
     if not isinstance(value, str):
         return value, "fwhm"
@@ -39,28 +40,13 @@ def split_length(value: float | str) -> tuple[float, str]:
     raise ValueError(f'{value!r} is not a length. Write a number in FWHM, or "453 mas", "0.45 arcsec" or "16.6 px"')
 
 
-def pixels_per(unit: str, fwhm: float, pixel_scale: float | None, what: str) -> float:
-    if unit in ("fwhm", "px"):
-        return fwhm if unit == "fwhm" else 1.0
-    if pixel_scale is None:
-        raise InputError(
-            f"{what} is in {unit}, but the size of a pixel is unknown. Give pixel_scale, in arcsec per px."
-        )
-    return (1e-3 if unit == "mas" else 1.0) / pixel_scale
-
-
-def to_pixels(value: float | str, fwhm: float, pixel_scale: float | None, what: str) -> float:
-    number, unit = split_length(value)
-    return number * pixels_per(unit, fwhm, pixel_scale, what)
-
-
-def _number(value: Any) -> Any:
+def _number(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("must be a number")
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _length(value: Any) -> float | str:
+def _length(value: object) -> Length:
     if hasattr(value, "unit") and hasattr(value, "value"):  # an astropy Quantity
         value = f"{float(value.value)!r} {value.unit}"
     if not isinstance(value, str | Real) or isinstance(value, bool):
@@ -71,7 +57,7 @@ def _length(value: Any) -> float | str:
     return number if unit == "fwhm" else f"{number!r} {unit}"
 
 
-def _range(table: dict[str, Any]) -> list[Any]:
+def _range(table: Record) -> Sequence[Length]:
     if not {"start", "stop"} <= set(table) <= {"start", "stop", "step"}:
         raise ValueError(f"a range has the keys start, stop and step, not {', '.join(table)}")
     parts = [table["start"], table["stop"], table.get("step", 1)]
@@ -89,7 +75,7 @@ def _range(table: dict[str, Any]) -> list[Any]:
     return values if units[0] == "fwhm" else [f"{value!r} {units[0]}" for value in values]
 
 
-def _list(value: Any) -> list[Any]:
+def _list(value: Any) -> Sequence[object]:
     if isinstance(value, dict):
         return _range(value)
     values = list(value) if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
@@ -108,7 +94,7 @@ def _magnitude(value: float) -> float:
     return value
 
 
-def _source(value: Any, info: ValidationInfo) -> Any:
+def _source(value: Any, info: ValidationInfo) -> ArraySource:
     """A path made absolute, a list of them, or an array."""
     if isinstance(value, str | os.PathLike):
         text = os.path.expanduser(os.fspath(value).strip())
@@ -119,7 +105,7 @@ def _source(value: Any, info: ValidationInfo) -> Any:
             text = text.replace("\\", "/")
         return os.path.join(os.path.realpath(folder / os.path.dirname(text)), os.path.basename(text))
     if isinstance(value, list | tuple) and value and all(isinstance(item, str | os.PathLike) for item in value):
-        return [_source(item, info) for item in value]
+        return [str(_source(item, info)) for item in value]
     if hasattr(value, "unit") and getattr(value.unit, "physical_type", "") == "angle":
         value = value.to_value("deg")
     array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
@@ -128,7 +114,7 @@ def _source(value: Any, info: ValidationInfo) -> Any:
     return array
 
 
-def _table_source(value: Any, info: ValidationInfo) -> Any:
+def _table_source(value: Any, info: ValidationInfo) -> object:
     if isinstance(value, str | os.PathLike):
         return _source(value, info)
     if not hasattr(value, "keys"):
@@ -144,6 +130,8 @@ Positive = Annotated[Number, Field(gt=0)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_number)]
 Count = Annotated[Whole, Field(ge=1)]
 Magnitude = Annotated[Number, AfterValidator(_magnitude)]
-Length = Annotated[Any, AfterValidator(_length)]
-Source = Annotated[Any, AfterValidator(_source)]
-TableSource = Annotated[Any, AfterValidator(_table_source)]
+#: Leaves a value to the validators that follow, whose messages are clearer than those of a union.
+AsGiven = GetPydanticSchema(lambda _, handler: handler(Any))
+CheckedLength = Annotated[Length, AsGiven, AfterValidator(_length)]
+CheckedSource = Annotated[ArraySource, AsGiven, AfterValidator(_source)]
+CheckedTable = Annotated[str | Mapping[str, list[float]], AsGiven, AfterValidator(_table_source)]

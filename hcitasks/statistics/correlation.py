@@ -1,4 +1,7 @@
-"""How the derotated residual frames vary over time, and how far that is correlated in space."""
+"""How the derotated residual frames vary over time, and how far that is correlated in space.
+
+The correlation is that of Appendix E of Bonse et al. 2023.
+"""
 
 import math
 

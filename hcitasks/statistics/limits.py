@@ -28,7 +28,10 @@ def median_deviation(values: Array) -> Array:
 
 
 def crossing(values: Array, contrasts: Array, threshold: float | Array) -> tuple[Array, Array]:
-    """The faintest contrast at which ``values`` (..., contrast) cross a threshold, and its status."""
+    """The faintest contrast at which ``values`` (..., contrast) cross a threshold, and its status.
+
+    This turns a contrast grid into a curve, as in Section 6.2 of Bonse et al. 2023.
+    """
     excess = values - np.asarray(threshold)[..., None]
     reached = excess >= 0
     defined = ~np.isnan(excess)
@@ -82,7 +85,8 @@ def share_limits(limit: Array, status: Array, share: float) -> Array:
 def required_fluxes(ring: Array, model: NoiseModel, sigmas: Array) -> Array:
     """The flux a planet needs in the residual, with each position of a ring in turn under it.
 
-    ``ring`` is (image, rotation, position), and the result (sigma, image, rotation x position).
+    ``ring`` is (image, rotation, position), and the result (sigma, image, rotation x position). This is Equation B1
+    of Bonse et al. 2023 less the speckle under the planet, and so the numerator of its Equation B4.
     """
     mean, spread, m = (values[..., None] for values in moments(ring))
     n = np.maximum(m - 1, 1)

@@ -1,7 +1,8 @@
 """Is a sample Gaussian? Q-Q pairs, and the Shapiro-Wilk test with its power.
 
-The test follows Royston 1992 (Statistics and Computing 2, 117). It is written out because the power
-needs thousands of samples at once, and scipy.stats.shapiro takes one at a time. The tests hold it to that.
+Bonse et al. 2023 use them in Section 4.2 and Appendix C. The test follows Royston 1992 (Statistics and Computing 2,
+117). It is written out because the power needs thousands of samples at once, and scipy.stats.shapiro takes one at
+a time. The tests hold it to that.
 """
 
 import math

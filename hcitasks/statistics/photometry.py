@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from ..types import Array
+from ..types import Array, Point
 
 
 def _corner_area(x: Array, y: Array, radius: float) -> Array:
@@ -48,7 +48,7 @@ def fluxes(images: Array, x: Array, y: Array, radius: float) -> Array:
     return np.sum(np.where(weights > 0, pick(images, rows, columns), 0) * weights, axis=(-2, -1))
 
 
-def flux_at(images: Array, position: tuple[float, float], radius: float) -> Array:
+def flux_at(images: Array, position: Point, radius: float) -> Array:
     """The sums of images (image, y, x) at one (x, y)."""
     return fluxes(images, np.full(1, position[0]), np.full(1, position[1]), radius)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..imaging.geometry import in_sector, locate, middle
-from ..types import Array
+from ..types import Array, Point, Sector
 from . import centroid, photometry
 
 
@@ -21,8 +21,8 @@ class Measurement:
     signal: str = "fit"
     search: float = 0.5
     rotations: int = 20
-    sector: tuple[float, float] | None = None
-    off_middle: tuple[float, float] = (0.0, 0.0)  # the star's place, in a residual from another tool
+    sector: Sector | None = None
+    off_middle: Point = (0.0, 0.0)  # the star's place, in a residual from another tool
 
     @property
     def radius(self) -> float:
@@ -65,6 +65,7 @@ ring = lru_cache(maxsize=128)(make_ring)
 
 
 def t_statistic(signal: Array, mean: Array, spread: Array, n: Array | int) -> Array:
+    """Equation 1 of Bonse et al. 2023: one signal value against ``n`` noise values."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return (signal - mean) / (spread * np.sqrt(1 + 1 / np.asarray(n)))
 
@@ -86,7 +87,10 @@ class SourceTest:
 
 
 def source_test(images: Array, separation: float, position_angle: float, how: Measurement) -> SourceTest:
-    """T of the source at (px, degrees) in each residual (image, y, x), for each turn of the ring."""
+    """T of the source at (px, degrees) in each residual (image, y, x), for each turn of the ring.
+
+    Steps 2 to 4 and 6 of Section 6.1 of Bonse et al. 2023. The turns are those of its Appendix A.
+    """
     side = images.shape[-1]
     x0, y0 = locate(side, separation, position_angle)
     position = (x0 + how.off_middle[0], y0 + how.off_middle[1])

@@ -12,8 +12,8 @@ import zarr
 from support import GRID, assert_same, chunk_files, counts, numbers, small, snapshot, write_run
 
 import hcitasks as hci
+from hcitasks.imaging import cleaning
 from hcitasks.outputs import store
-from hcitasks.planning import plan as planning
 
 DIMS = {
     "significance fpf": "noise n_components contrast separation",
@@ -187,7 +187,7 @@ def test_a_foreign_folder_is_left_alone(tmp_path, cli):
 
 
 def test_a_run_that_cannot_fit_the_disk_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(planning.shutil, "disk_usage", lambda _: shutil._ntuple_diskusage(0, 0, 1000))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: shutil._ntuple_diskusage(0, 0, 1000))
     with pytest.raises(hci.InputError, match="GB of disk space"):
         hci.run(write_run(tmp_path), tmp_path / "out")
 
@@ -232,3 +232,10 @@ def test_compare_warns_only_when_it_is_unfair(tmp_path, recwarn):
         "photometry",
         "thresholds",
     ]
+
+
+def test_arrays_are_scanned_once(tmp_path, monkeypatch):
+    scans, take_census = [], cleaning.take_census
+    monkeypatch.setattr(cleaning, "take_census", lambda *given: scans.append(1) or take_census(*given))
+    hci.run({"data": small(), "injection": GRID, "reduction": {"components": 2}}, tmp_path)
+    assert scans == [1] and "inputs/cube.npy" in (tmp_path / "run.toml").read_text()

@@ -64,7 +64,7 @@ def test_the_fingerprint_sees_bases_slots_and_library_objects(tmp_path, old, new
     prints = []
     for code in (CLASSES, CLASSES, CLASSES.replace(old, new)):
         (tmp_path / "mine.py").write_text(code)
-        prints.append(plugins.pack("mine:run", {}, tmp_path)[2])
+        prints.append(plugins.pack("mine:run", {}, tmp_path).fingerprint)
     assert prints[0] == prints[1] != prints[2]
 
 

@@ -8,7 +8,7 @@ from astropy.io import fits
 from support import REPO, small, write_run
 
 import hcitasks as hci
-from hcitasks.runfile import document as runfile
+from hcitasks.runfile.document import read_run_file
 from hcitasks.runfile.keys import TABLES
 from hcitasks.runfile.manifest import read_manifest
 
@@ -67,7 +67,7 @@ def test_bad_input_is_one_message_and_no_output(tmp_path, cli, tables, words):
 def test_unreadable_run_files(tmp_path, text, words):
     (tmp_path / "run.toml").write_text(text)
     with pytest.raises(hci.InputError, match=words):
-        runfile.load(tmp_path / "run.toml")
+        read_run_file(tmp_path / "run.toml")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
@@ -91,7 +91,7 @@ sigma = 5
 signal = "Fixed"
 """
     (tmp_path / "run.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    got = runfile.load(tmp_path / "run.toml").settings
+    got = read_run_file(tmp_path / "run.toml").settings
     assert (got.data.cube, got.data.angles, got.data.scale) == (
         str(tmp_path / "é t/c.fits"),
         str(tmp_path / "sub/a.txt"),

@@ -1,7 +1,6 @@
 """The tasks that look at the planet-free residual: candidates and noise. Clear of xarray, for workers."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ...statistics.limits import median_deviation, quantile
 from ...statistics.noise import noise_model
 from ...statistics.noise.base import log_fpf, median_significance
 from ...statistics.t_statistic import ring, source_test
-from ...types import Array
+from ...types import Array, Noise
 from .limits import Statistics, placement_significance
 
 _QQ_POINTS = 60
@@ -48,7 +47,7 @@ def detection(residual: Array, separation: float, position_angle: float, statist
 
 
 @one_thread()
-def search(statistics: Statistics, model: Any, threshold: float, residual: Array, scatter: Array) -> dict[str, Array]:
+def search(statistics: Statistics, model: Noise, threshold: float, residual: Array, scatter: Array) -> dict[str, Array]:
     """The maps, and the sources that reach ``threshold`` under ``model`` with any count."""
     how, side = statistics.how, residual.shape[-1]
     significance = noise_model(model).significance(*maps.t_map(residual, how))

@@ -14,7 +14,7 @@ from ...statistics.noise import noise_model
 from ...statistics.noise.base import log_fpf, median_significance
 from ...statistics.photometry import flux_at
 from ...statistics.t_statistic import Measurement, ring, source_test
-from ...types import Array
+from ...types import Array, Noise
 
 _RESOLVED = 1e-3  # of the typical speckle: the faintest planet that has a throughput
 
@@ -22,7 +22,7 @@ _RESOLVED = 1e-3  # of the typical speckle: the faintest planet that has a throu
 @dataclass(frozen=True)
 class Statistics:
     how: Measurement
-    noise: tuple[Any, ...] = ("gaussian", "laplace")
+    noise: tuple[Noise, ...] = ("gaussian", "laplace")
     sigma: tuple[float, ...] = (3.0, 5.0)
     shares: tuple[float, ...] = (0.5, 0.95)
 
@@ -31,7 +31,7 @@ class Statistics:
         return [noise_model(noise).name for noise in self.noise]
 
 
-def placement_significance(t: Array, n: Array, noise: Sequence[Any]) -> Array:
+def placement_significance(t: Array, n: Array, noise: Sequence[Noise]) -> Array:
     """Under each noise model, along a new first axis."""
     return np.array([noise_model(model).significance(t, n) for model in noise])
 
@@ -50,8 +50,8 @@ def measure(statistics: Statistics, separations: Sequence[float], angles: Sequen
     return out
 
 
-def _grid(planets: Array, contrasts: Array, counts: Array, statistics: Statistics) -> dict[str, Array]:
-    """``planets`` holds significances as (noise, count, contrast, separation, angle)."""
+def grid_limits(planets: Array, contrasts: Array, counts: Array, statistics: Statistics) -> dict[str, Array]:
+    """Section 6.2 of Bonse et al. 2023, on significances (noise, count, contrast, separation, angle)."""
     sigma = np.array(statistics.sigma)
     cells = median_significance(planets)
     limit, status = limits.crossing(cells.swapaxes(2, 3)[:, None], contrasts, sigma[:, None, None])
@@ -81,8 +81,11 @@ def _faintest(throughput: Array) -> Array:
     return np.array([np.take_along_axis(throughput, index, axis=1)[:, 0] for index in (last, np.maximum(last - 1, 0))])
 
 
-def _curve(rings: list[Array], gain: Array, statistics: Statistics) -> dict[str, Array]:
-    """From each separation's planet-free ring, and ``gain`` (count, separation): a faint planet's flux per ratio."""
+def analytic_limits(rings: list[Array], gain: Array, statistics: Statistics) -> dict[str, Array]:
+    """Equation B4 of Bonse et al. 2023, on each separation's planet-free ring.
+
+    ``gain`` (count, separation) is a faint planet's flux in the residual, per flux ratio.
+    """
     columns = []
     for values, column in zip(rings, np.where(gain > 0, gain, np.nan).T, strict=True):
         needed = [limits.required_fluxes(values, noise_model(m), np.array(statistics.sigma)) for m in statistics.noise]
@@ -95,8 +98,16 @@ def _curve(rings: list[Array], gain: Array, statistics: Statistics) -> dict[str,
     return {name: np.stack(parts, axis=-1) for name, parts in zip(names, zip(*columns, strict=True), strict=True)}
 
 
+def throughput_of(gained: Array, injected: Array, rings: list[Array]) -> Array:
+    """Kappa of Equation B3 of Bonse et al. 2023, from the flux that each planet added to its residual."""
+    # Residuals are float32, so a planet far below the speckles leaves only rounding in the difference.
+    speckles = np.array([limits.quantile(np.abs(values).reshape(len(gained), -1)) for values in rings])
+    unresolved = injected < _RESOLVED * speckles.T[:, None, :, None]
+    return limits.quantile(gained / np.where(unresolved, np.nan, np.maximum(injected, 1e-300)))
+
+
 @one_thread()
-def summarise(
+def gather_limits(
     statistics: Statistics, coords: dict[str, Array], stellar_flux: float, residual: Array, blocks: list[Any]
 ) -> dict[str, Array]:
     """Every grid and curve, from the `measure` blocks nested as they lie."""
@@ -107,16 +118,11 @@ def summarise(
     without = np.array([[flux_at(residual, place, how.radius) for place in row] for row in places]).transpose(2, 0, 1)
     injected = stellar_flux * flux_ratio(contrasts)[:, None, None]
     rings = [ring(residual.shape[-1], r, how).values(residual) for r in separations.tolist()]
-    # Residuals are float32, so a planet far below the speckles leaves only rounding in the difference.
-    speckles = np.array([limits.quantile(np.abs(values).reshape(len(residual), -1)) for values in rings])
-    unresolved = injected < _RESOLVED * speckles.T[:, None, :, None]
-    throughput = limits.quantile(
-        (measured[..., 0] - without[:, None]) / np.where(unresolved, np.nan, np.maximum(injected, 1e-300))
-    )
+    throughput = throughput_of(measured[..., 0] - without[:, None], injected, rings)
     return {
-        **_grid(np.moveaxis(measured[..., 1:], -1, 0), contrasts, coords["n_components"], statistics),
+        **grid_limits(np.moveaxis(measured[..., 1:], -1, 0), contrasts, coords["n_components"], statistics),
         "throughput": throughput,
-        **_curve(rings, _faintest(throughput)[0] * stellar_flux, statistics),
+        **analytic_limits(rings, _faintest(throughput)[0] * stellar_flux, statistics),
     }
 
 

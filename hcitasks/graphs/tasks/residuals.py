@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dask.sizeof import sizeof
+from numpy.typing import DTypeLike
 
 from ...imaging import cleaning
 from ...imaging.blas import one_thread
@@ -14,7 +14,7 @@ from ...imaging.injection import add_psf, flux_ratio, track
 from ...reductions import algorithm_of
 from ...reductions.scene import Reducer, Scene
 from ...statistics import correlation
-from ...types import Array
+from ...types import Array, Point
 from .cells import Group, Slot
 
 _STATISTICS_FRAMES = 200  # enough for the scatter over time to 5%
@@ -29,8 +29,8 @@ class Loading:
     angles: Array  # of those frames
     good: Array
     mean: Array
-    dtype: Any
-    star: tuple[float, float]
+    dtype: DTypeLike
+    star: Point
     psf: Array
     companions: tuple[tuple[float, float, float], ...] = ()  # px, degrees, flux relative to the star
     bin: int = 1
@@ -60,7 +60,7 @@ def decompose(scene: Scene, counts: Sequence[int], cube: Array, reference: Array
     return algorithm_of(scene.reduction).prepare(scene, cube, counts, reference)
 
 
-def _array_bytes(value: Any) -> int:
+def _array_bytes(value: object) -> int:
     if isinstance(value, np.ndarray):
         return value.nbytes
     if isinstance(value, dict):

@@ -14,7 +14,7 @@ from scipy import fft
 from ...imaging import splines
 from ...imaging.derotation import derotate
 from ...imaging.geometry import middle, polar_pixels
-from ...types import Array
+from ...types import Array, Point
 
 _RING_STEPS = (0.5, 0.3, 0.2)  # px, tried in turn
 
@@ -29,7 +29,7 @@ _BATCH_BYTES = 2**23
 class PolarGrid:
     """Takes frames, with the star at ``star``, to spectra, and spectra to a residual's valid pixels."""
 
-    def __init__(self, star: tuple[float, float], valid: Array, step: float) -> None:
+    def __init__(self, star: Point, valid: Array, step: float) -> None:
         self.side = len(valid)
         self.band = 16 if self.side < 160 else 32
         count = math.ceil(middle(self.side) / step) + 2 * _GUARD
@@ -114,7 +114,7 @@ class PolarGrid:
 
 
 def accurate_grid(
-    frames: Array, angles: Array, star: tuple[float, float], valid: Array, fwhm: float, tolerance: float
+    frames: Array, angles: Array, star: Point, valid: Array, fwhm: float, tolerance: float
 ) -> PolarGrid | None:
     """The coarsest grid that derotates like the cubic spline, to ``tolerance`` of the noise, or None if none does.
 

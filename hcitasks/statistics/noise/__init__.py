@@ -3,11 +3,11 @@
 import re
 from functools import cache, lru_cache
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, did_you_mean
+from ...types import Distribution, Noise
 from .base import NoiseModel
 from .family import Family
 from .gaussian import Gaussian
@@ -50,7 +50,7 @@ def _named(name: str, shapes: tuple[float, ...]) -> NoiseModel:
     return Family(family(*shapes), f"{name}({', '.join(f'{v:g}' for v in shapes)})" if shapes else name)
 
 
-def frozen(distribution: Any) -> Any:
+def frozen(distribution: Distribution) -> Distribution:
     """Any continuous scipy.stats distribution, behind the methods of a frozen one."""
     if hasattr(distribution, "icdf"):  # SciPy's newer classes, such as stats.Normal()
         d = distribution
@@ -72,11 +72,11 @@ def frozen(distribution: Any) -> Any:
 
 
 @lru_cache(maxsize=16)
-def _custom(distribution: Any) -> NoiseModel:
+def _custom(distribution: Distribution) -> NoiseModel:
     return Family(frozen(distribution), str(getattr(getattr(distribution, "dist", distribution), "name", "custom")))
 
 
-def portable(noise: Any) -> Any:
+def portable(noise: Noise) -> Noise:
     """A noise model as its canonical name, or unchanged if it is a distribution that no name describes."""
     if isinstance(noise, str):
         return _named(*_parse(noise)).name
@@ -92,7 +92,7 @@ def portable(noise: Any) -> Any:
     return _named(_ALIASES.get(family.name, family.name), shapes).name
 
 
-def noise_model(noise: Any) -> NoiseModel:
+def noise_model(noise: Noise) -> NoiseModel:
     """The model for a name such as "laplace" or "t(5)", or a scipy.stats distribution."""
     noise = portable(noise)
     return _named(*_parse(noise)) if isinstance(noise, str) else _custom(noise)

@@ -11,6 +11,7 @@ from ...types import Array
 
 
 def log_fpf(sigma: Array) -> Array:
+    """Equation 3 of Bonse et al. 2023, as a logarithm. `sigma_of` is its inverse."""
     return special.log_ndtr(-np.asarray(sigma, float))
 
 
@@ -19,7 +20,10 @@ def sigma_of(log_fpf: Array) -> Array:
 
 
 def median_significance(sigma: Array) -> Array:
-    """The significance of the median FPF along the last axis, leaving NaNs out."""
+    """The significance of the median FPF along the last axis, leaving NaNs out.
+
+    Step 7 of Section 6.1 of Bonse et al. 2023.
+    """
     low, high = middle_two(np.array(sigma))
     with np.errstate(invalid="ignore"):
         sign = np.where(low + high < 0, -1.0, 1.0)  # average the small tail, where the digits are
@@ -46,7 +50,7 @@ class NoiseModel(ABC):
         return self._by_size(t, n, inverse=False)
 
     def required_t(self, sigma: Array | float, n: Array | int) -> Array:
-        """The inverse of `significance`."""
+        """The inverse of `significance`. It does the work of Equation B2 of Bonse et al. 2023."""
         return self._by_size(sigma, n, inverse=True)
 
     def _by_size(self, values: Array | float, n: Array | int, *, inverse: bool) -> Array:

@@ -7,12 +7,11 @@ quadrature is the trapezoid rule in variables that stretch the family's support 
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ...types import Array
+from ...types import Array, Distribution
 from .tabulated import NODES, Tabulated, representatives
 
 _FLOOR = -1e18  # stands for log(0), so that sums and interpolation stay finite
@@ -22,7 +21,7 @@ _REACH, _STEP = 32.0, 0.002  # of the look-up tables, in asinh(x)
 class Family(Tabulated):
     """``distribution`` is frozen: it has logpdf, logsf, logcdf, ppf, support and rvs."""
 
-    def __init__(self, distribution: Any, name: str) -> None:
+    def __init__(self, distribution: Distribution, name: str) -> None:
         super().__init__()
         self.distribution, self.name = distribution, name
         first, self.centre, third = distribution.ppf([0.25, 0.5, 0.75])

@@ -1,4 +1,4 @@
-"""Gaussian noise: T follows Student's t with n - 1 degrees of freedom."""
+"""Gaussian noise: T follows Student's t with n - 1 degrees of freedom (Bonse et al. 2023, Equation 2)."""
 
 import math
 

@@ -4,7 +4,8 @@ With ``z`` the standardised sample, ``L(u) = sum |z_i - u|`` and ``c = T sqrt(1 
 
     P(T* > T | z) = [int_{u<c} (L + c - u)^-n / 2 + int_{u>c} (L^-n - (L + u - c)^-n / 2)] / int L^-n
 
-and every integrand is a power of a piecewise linear function.
+and every integrand is a power of a piecewise linear function. This is the distribution that Section 5.2 of
+Bonse et al. 2023 draws from; by its Section 5.3 the standard density (Equation 9) stands for all.
 """
 
 from functools import lru_cache

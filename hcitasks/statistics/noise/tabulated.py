@@ -1,4 +1,7 @@
-"""Noise models whose tail is integrated once per n, at a few points, and interpolated between them."""
+"""Noise models whose tail is integrated once per n, at a few points, and interpolated between them.
+
+The interpolation stands in for Equation 5 of Bonse et al. 2023, which interpolates between counted draws.
+"""
 
 import math
 from abc import abstractmethod

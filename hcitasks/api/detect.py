@@ -1,0 +1,134 @@
+"""Is this spot a planet?"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypeGuard
+
+import numpy as np
+import xarray as xr
+
+from ..clusters.choice import Cluster, choose_site
+from ..errors import InputError, warn
+from ..graphs import diagnostics
+from ..graphs import residuals as residual_graph
+from ..graphs.residuals import Layout
+from ..graphs.tasks.limits import Statistics
+from ..graphs.variables import as_task, dataset
+from ..imaging import geometry
+from ..inputs.arrays import opened, reader_of, split_source
+from ..planning.plan import make_plan
+from ..planning.scales import Scales
+from ..runfile.document import read_run_file
+from ..runfile.keys import Table, validated
+from ..runfile.values import CheckedSource, Number, Positive
+from ..types import Given, Length, Record, RunFileSource
+from .datasets import statistics_for, whole
+from .place import checked_place, place_in, removed_near
+
+
+class _ImageTable(Table):
+    image: CheckedSource
+    fwhm: Positive
+    pixel_scale: Positive | None = None
+    star_center: tuple[Number, Number] | None = None
+
+
+def _from_image(image: object, keywords: Record) -> tuple[xr.Dataset, Statistics]:
+    """A residual from another tool, cut to the field around its star."""
+    geometry_keys: Record = {
+        name: keywords.pop(name) for name in ("fwhm", "pixel_scale", "star_center") if name in keywords
+    }
+    if "fwhm" not in geometry_keys:
+        raise InputError("A residual image does not tell the PSF's width. Give fwhm, in px.")
+    given = validated(_ImageTable, geometry_keys | {"image": image})
+    with opened(given.image, "source", (2,), ("sci", "residual")) as array:
+        values = array.read().astype(float)
+    ny, nx = values.shape
+    if not given.star_center and not (nx % 2 and ny % 2):
+        warn(
+            [
+                "The image is even, and the star was taken to be at (N-1)/2, as in PynPoint. "
+                f"VIP puts it at N/2 = ({nx // 2}, {ny // 2}). Give star_center."
+            ]
+        )
+    field = geometry.field_around(given.star_center or (geometry.middle(nx), geometry.middle(ny)), (ny, nx))
+    if field.side < 5:
+        raise InputError(
+            f"star_center {given.star_center} is not well inside the image of {nx} x {ny} px. Give zero-based x, y."
+        )
+    values = np.where(np.isfinite(values) & (values != 0), values, np.nan)[field.window]  # other tools mask with zeros
+    residuals = dataset(
+        {"residual": values[None]}, {"n_components": [0]}, {"fwhm": given.fwhm, "pixel_scale": given.pixel_scale}
+    )
+    statistics = statistics_for(residuals, "residual", keywords)
+    off_middle = (field.star[0] - geometry.middle(field.side), field.star[1] - geometry.middle(field.side))
+    return residuals, replace(statistics, how=replace(statistics.how, off_middle=off_middle))
+
+
+def _is_run_file(source: object) -> TypeGuard[RunFileSource]:
+    return isinstance(source, Mapping) or (
+        isinstance(source, str | os.PathLike) and not reader_of(split_source(os.fspath(source))[0])
+    )
+
+
+def detect(
+    source: RunFileSource | xr.Dataset | Given,
+    separation: Length,
+    position_angle: float,
+    *,
+    cluster: Cluster = None,
+    workers: int | None = None,
+    **keywords: object,
+) -> xr.Dataset:
+    """The significance of a candidate, under each noise model and component count.
+
+    Parameters
+    ----------
+    source
+        A run file or its tables, whose listed companions are removed first; residuals from `reduce` or
+        `open_residuals`; or a residual image from any tool, as an array or a file, north up and east left.
+    separation, position_angle
+        In FWHM or with a unit, and in degrees east of north.
+    **keywords
+        Keys of the run file's [statistics] table. An image also needs ``fwhm`` in px, and takes
+        ``pixel_scale`` and ``star_center`` (zero-based x, y). Its NaN and exactly zero pixels are invalid.
+
+    Returns
+    -------
+    ``t``, ``fpf`` and ``significance`` as medians over noise placements, each with ``_mad``, ``_min`` and
+    ``_max``; ``placement_t`` and ``placement_significance`` for each placement; and ``n_noise``,
+    ``fitted_separation`` and ``fitted_position_angle``.
+    """
+    if not isinstance(source, xr.Dataset) and _is_run_file(source):
+        site = choose_site(cluster, workers)
+        plan = make_plan(read_run_file(source, {"statistics": keywords}), site.memory, inject=False)
+        statistics = plan.statistics
+        layout = Layout.of(plan.observation, plan.grid)
+        place = place_in(plan, separation, position_angle, statistics.how.radius)
+        warn(plan.warnings)
+        if removed_near(plan, *place):
+            warn(["A companion listed in the run file was removed at this place, so this tests what is left of it."])
+        start = residual_graph.source(plan.observation, plan.reduction, plan.grid.n_components)
+        residuals = residual_graph.residuals(layout, plan.grid, {}, start)[["residual"]]
+        graph, key = as_task(residuals["residual"].data)
+        with site.start(None, plan.files) as executor:
+            residuals["residual"].data = executor.compute(graph, [key])[0]
+    else:
+        if isinstance(source, xr.Dataset):
+            statistics = statistics_for(source, "residual", keywords)
+            residuals = whole(source[["residual"]])
+        else:
+            residuals, statistics = _from_image(source, keywords)
+        place = checked_place(
+            separation, position_angle, Scales.of(residuals), residuals.sizes["x"], radius=statistics.how.radius
+        )
+    result = diagnostics.detection(residuals, statistics, *place)
+    if result["t"].isnull().all():
+        warn(
+            [
+                "The test is undefined here: the source touches invalid pixels, "
+                "or there are fewer than two noise values. A bare number is in FWHM."
+            ]
+        )
+    return result

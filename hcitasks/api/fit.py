@@ -1,0 +1,64 @@
+"""Where and how bright is a companion?"""
+
+import math
+
+import xarray as xr
+
+from ..clusters.choice import Cluster, choose_site
+from ..clusters.progress import stage
+from ..errors import InputError, warn
+from ..graphs import companion
+from ..planning.plan import make_plan
+from ..runfile.document import read_run_file
+from ..types import Length, RunFileSource
+from .place import place_in, removed_near
+
+
+def fit(
+    run_file: RunFileSource,
+    separation: Length,
+    position_angle: float,
+    *,
+    n_components: int | None = None,
+    trials: int = 12,
+    cluster: Cluster = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """A companion's ``separation`` (FWHM), ``position_angle`` and ``contrast``, by negative injection.
+
+    Start within about half a FWHM of the source. If the run file lists a companion there, it is left in
+    the data for the fit. ``n_components`` defaults to the middle one of the run file's counts.
+
+    Each value has an ``_error``: the rms by which the same fit misses ``trials`` fake planets of that
+    contrast and separation. It leaves out errors in the star's centre, the plate scale and the PSF's scale.
+    """
+    if trials < 2:
+        raise InputError(f"trials is {trials}, too few for an error. Use 2 or more.")
+    site = choose_site(cluster, workers)
+    job = read_run_file(run_file, {} if n_components is None else {"reduction": {"components": [n_components]}})
+    plan = make_plan(job, site.memory, inject=False)
+    start = place_in(plan, separation, position_angle)
+    if listed := removed_near(plan, *start):
+        data = job.settings.data
+        data = data.model_copy(update={"companions": [c for c in data.companions if c not in listed]})
+        plan = make_plan(job.with_data(data), site.memory, inject=False)
+    warn(plan.warnings)
+    count = plan.grid.n_components[len(plan.grid.n_components) // 2]
+    graph, keys = companion.graph(plan.observation, plan.reduction, count, start, trials)
+    with site.start(None, plan.files) as executor, stage("fitting", len(keys), "planets", shown=progress) as bar:
+        found, *misses = executor.compute(graph, keys, keys, lambda key: bar.advance(1))
+    if math.isnan(found[2]):
+        raise InputError(
+            "There is no source to fit at that place: no negative planet improves the residual. "
+            "Check the separation and position angle."
+        )
+    result = companion.result(plan.observation, count, found, misses)
+    if not result["contrast_error"] < 0.5:
+        warn(
+            [
+                "Fake planets of this contrast are hardly recovered, so the source is too faint to be fitted. "
+                "Test it with detect."
+            ]
+        )
+    return result

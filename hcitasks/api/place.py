@@ -1,0 +1,53 @@
+"""The place of one source, as `detect` and `fit` take it."""
+
+import math
+
+from ..imaging import geometry
+from ..planning.grid import check_in_sector, check_inside
+from ..planning.plan import Plan, naming
+from ..planning.scales import Scales
+from ..runfile.keys import CompanionTable, Table, validated
+from ..runfile.values import CheckedLength, Number
+from ..types import Length
+
+
+class _PlaceTable(Table):
+    separation: CheckedLength
+    position_angle: Number
+
+
+def checked_place(
+    separation: Length, position_angle: float, scales: Scales, side: int, *, mask_radius: float = 0, radius: float = 0.5
+) -> tuple[float, float]:
+    """In px and degrees, once a measurement of this ``radius`` is known to fit there."""
+    given = validated(_PlaceTable, {"separation": separation, "position_angle": position_angle})
+    pixels = scales.pixels(given.separation, "The separation")
+    check_inside(pixels, side, scales.fwhm, mask_radius, radius)
+    check_in_sector([given.position_angle], scales.sector)
+    return pixels, given.position_angle % 360
+
+
+def place_in(plan: Plan, separation: Length, position_angle: float, radius: float = 0.5) -> tuple[float, float]:
+    """The same in a plan's field."""
+    outline = plan.outline
+    with naming(plan.run_file.origin):
+        return checked_place(
+            separation,
+            position_angle,
+            outline.scales,
+            outline.field.side,
+            mask_radius=plan.reduction.mask_radius,
+            radius=radius,
+        )
+
+
+def removed_near(plan: Plan, separation: float, position_angle: float) -> list[CompanionTable]:
+    """The listed companions within a FWHM of a place."""
+    scales = plan.outline.scales
+    here = geometry.locate(1, separation, position_angle)
+
+    def distance(companion: CompanionTable) -> float:
+        pixels = scales.pixels(companion.separation, "A companion's separation")
+        return math.dist(here, geometry.locate(1, pixels, companion.position_angle))
+
+    return [companion for companion in plan.outline.data.companions if distance(companion) < scales.fwhm]

@@ -1,0 +1,104 @@
+"""Where a run computes: threads, the current client, local processes, a batch system or an address."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import TypeAlias
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+from distributed.system import MEMORY_LIMIT
+
+from ..errors import InputError, RunError, did_you_mean
+from ..types import PathName
+from .batch import batch_site
+from .executor import ClusterExecutor, Executor
+from .local import local_site
+from .progress import say
+from .site import Site
+from .systems import SYSTEMS
+from .vetting import Vetting
+
+
+@contextmanager
+def _on_client(client: distributed.Client, folder: Path | None, inputs: Sequence[str]) -> Iterator[Executor]:
+    threads, memory = _resources(client)
+    if not client.nthreads():
+        say("The scheduler has no workers yet. Waiting for some to join.")
+    vetting = Vetting(client, folder, inputs)
+    vetting()
+    yield ClusterExecutor(client, threads, memory, [vetting])
+
+
+def _resources(client: distributed.Client) -> tuple[int, float]:
+    limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
+    return max(sum(client.nthreads().values()), 1), min(filter(None, limits), default=float("inf"))
+
+
+@contextmanager
+def _joined(address: str, folder: Path | None, inputs: Sequence[str]) -> Iterator[Executor]:
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        raise RunError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). "
+            "Check that it runs; for tls://, give its certificates under distributed.comm.tls in Dask's YAML."
+        ) from error
+    with client:
+        say(f"Dashboard: {client.dashboard_link}")
+        with _on_client(client, folder, inputs) as executor:
+            yield executor
+
+
+@contextmanager
+def _threads(workers: int, folder: Path | None, inputs: Sequence[str]) -> Iterator[Executor]:
+    yield Executor(workers, MEMORY_LIMIT / workers)
+
+
+#: "local", a batch system's name, a scheduler's address, or a Dask client or cluster.
+Cluster: TypeAlias = str | distributed.Client | distributed.deploy.Cluster | None
+
+
+def choose_site(cluster: Cluster = None, workers: int | None = None) -> Site:
+    """With neither argument: the current Dask client if there is one, and else this process's threads."""
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise InputError(f"workers is {workers!r}. Give a whole number from 1.")
+    if cluster is None and workers is None:
+        with suppress(ValueError):
+            cluster = distributed.get_client()
+        if cluster is None:
+            return Site(CPU_COUNT, MEMORY_LIMIT, partial(_threads, CPU_COUNT))
+    if isinstance(cluster, distributed.Client):
+        return Site(*_resources(cluster), partial(_on_client, cluster))
+    name = str(getattr(cluster, "scheduler_address", cluster) or "local")
+    if name.lower() == "local":
+        return local_site(workers)
+    if name.lower() in SYSTEMS:
+        return batch_site(name.lower(), workers)
+    if re.search(r":\d+$|^inproc://", name):
+        return Site(1, float("inf"), partial(_joined, name))
+    raise InputError(
+        f"Unknown cluster {name!r}.{did_you_mean(name, ['local', *SYSTEMS])} Use local, "
+        f"{', '.join(SYSTEMS)}, or a scheduler's address such as tcp://host:8786."
+    )
+
+
+@contextmanager
+def recording(executor: Executor, path: PathName | None) -> Iterator[None]:
+    """Save Dask's performance report of what happens inside, if a path is given."""
+    if path is None:
+        yield
+        return
+    if not isinstance(executor, ClusterExecutor) or not Path(path).absolute().parent.is_dir():
+        raise InputError(
+            f"Cannot write the performance report {path}. It needs an existing folder, and a cluster or workers."
+        )
+    with (
+        executor.client.as_current(),
+        dask.config.set(scheduler=executor.client),
+        distributed.performance_report(str(path)),
+    ):
+        yield

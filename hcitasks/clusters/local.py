@@ -1,0 +1,73 @@
+"""Worker processes on this machine."""
+
+import logging
+import re
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+from distributed.system import MEMORY_LIMIT
+
+from ..errors import InputError
+from ..types import Record
+from . import prestart
+from .executor import ClusterExecutor, Executor
+from .progress import say
+from .site import LOOPBACK, Site, dashboard_address
+
+_MEMORY_PER_WORKER = 3.5e9  # local workers by default get at least this
+
+
+def _require_main_guard() -> None:
+    main = sys.modules["__main__"]
+    with suppress(OSError, UnicodeDecodeError):
+        file = Path(getattr(main, "__file__", ""))
+        if file.name != "__main__.py" and not re.search(r"__name__\s*([!=]=|in\b)|==\s*__name__", file.read_text()):
+            raise InputError(
+                f"{file}: worker processes import this script again, so it needs a guard. "
+                'Put its work under if __name__ == "__main__":'
+            )
+
+
+@contextmanager
+def _local(workers: int, memory: float, folder: Path | None, inputs: Sequence[str]) -> Iterator[Executor]:
+    config: Record = {
+        # Spilling a decomposition that every task needs only slows things down, and a paused worker never resumes.
+        **dict.fromkeys(
+            ("distributed.worker.memory.target", "distributed.worker.memory.spill", "distributed.worker.memory.pause"),
+            False,
+        ),
+        "distributed.worker.profile.interval": "100ms",
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    }
+    if prestart.started:
+        config["distributed.worker.multiprocessing-method"] = "forkserver"
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(config))
+        cluster = distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=int(memory),
+            host=LOOPBACK,
+            dashboard_address=dashboard_address(),
+            silence_logs=logging.CRITICAL,
+            local_directory=stack.enter_context(
+                tempfile.TemporaryDirectory(prefix="hcitasks-", ignore_cleanup_errors=True)
+            ),
+        )
+        stack.enter_context(cluster)
+        client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        say(f"Dashboard: {client.dashboard_link}")
+        yield ClusterExecutor(client, workers, memory)
+
+
+def local_site(workers: int | None) -> Site:
+    _require_main_guard()
+    workers = workers or max(min(CPU_COUNT, int(MEMORY_LIMIT // _MEMORY_PER_WORKER)), 1)
+    return Site(workers, MEMORY_LIMIT / workers, partial(_local, workers, MEMORY_LIMIT / workers))

@@ -1,0 +1,10 @@
+"""Batch systems by name. A new one is a `BatchSystem` in a file of its own, listed in `SYSTEMS`."""
+
+from .base import BatchSystem
+from .htcondor import HtCondor
+from .lsf import Lsf
+from .pbs import Pbs
+from .sge import Sge
+from .slurm import Slurm
+
+SYSTEMS: dict[str, BatchSystem] = {system.name: system for system in (Slurm(), Pbs(), Sge(), Lsf(), HtCondor())}

@@ -1,0 +1,43 @@
+"""The star's centre, and the field around it."""
+
+from ..errors import InputError
+from ..imaging import geometry
+from ..imaging.geometry import Field
+from ..inputs.layouts import pipeline_of
+from ..runfile.keys import DataTable
+from ..types import Length, Point
+from .scales import Scales
+
+_SMALLEST_SIDE = 7
+
+
+def star_center(data: DataTable, shape: tuple[int, int]) -> tuple[Point, list[str]]:
+    """In frames of ``shape`` (ny, nx), as they were saved."""
+    if data.star_center:
+        return data.star_center, []
+    ny, nx = shape
+    x = geometry.middle(nx)
+    y = geometry.middle(ny)
+    if nx % 2 and ny % 2:
+        return (x, y), []
+    if pipeline := pipeline_of(data.cube):
+        x, y = (n // 2 - (0 if n % 2 else pipeline[1]) for n in (nx, ny))
+        return (x, y), [
+            f"The frames are even, and the star was taken to be at ({x:g}, {y:g}), where {pipeline[0]} puts it. "
+            "Set star_center to be sure."
+        ]
+    return (x, y), [
+        f"The frames are even, and the star was taken to be at (N-1)/2 = ({x:g}, {y:g}), as in PynPoint and applefy. "
+        f"VIP and the SPHERE pipelines put it at N/2 = ({nx // 2}, {ny // 2}). Set star_center."
+    ]
+
+
+def field_of(star: Point, shape: tuple[int, int], radius: Length | None, scales: Scales) -> Field:
+    field = geometry.field_around(star, shape, None if radius is None else scales.pixels(radius, "field_radius"))
+    if field.side < max(_SMALLEST_SIDE, 2 * scales.fwhm + 3):
+        raise InputError(
+            f"The field around star_center {star} in frames of {shape[1]} x {shape[0]} px is {max(field.side, 0)} px "
+            f"wide, too small for a FWHM of {scales.fwhm:.3g} px. "
+            "Check star_center (zero-based x, y), field_radius and fwhm."
+        )
+    return field

@@ -1,0 +1,112 @@
+"""The grid of fake planets: where they go, and how they are shared among tasks."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..graphs.cost import Cost, default_chunks
+from ..graphs.residuals import Grid
+from ..imaging import geometry
+from ..reductions import algorithm_of
+from ..reductions.scene import Reduction
+from ..runfile.keys import ChunksTable, InjectionTable
+from ..runfile.values import MOST_PLANETS
+from ..types import Length, Sector
+from .scales import Scales
+
+AUTO_CONTRASTS = 20  # about as many as "auto" comes to
+
+
+def check_inside(separation: float, side: int, fwhm: float, mask_radius: float, radius: float = 0.5) -> None:
+    """Refuse a separation in px at which a measurement of this radius would leave the field or touch the mask."""
+    outermost = geometry.middle(side) - radius - 0.75
+    innermost = mask_radius and mask_radius + radius + 0.75
+    if separation > outermost:
+        raise InputError(
+            f"The separation {separation / fwhm:.4g} FWHM ({separation:.4g} px) is outside the field, "
+            f"which can be measured out to {outermost / fwhm:.4g} FWHM ({outermost:.4g} px). Lower it. "
+            "A bare number is in FWHM."
+        )
+    if separation <= innermost:
+        raise InputError(
+            f"The separation {separation / fwhm:.4g} FWHM ({separation:.4g} px) is "
+            + (
+                "inside the mask, or touches it. Raise it, or lower mask_radius."
+                if mask_radius
+                else "on the star. Raise it."
+            )
+        )
+
+
+def check_in_sector(angles: Iterable[float], sector: Sector | None) -> None:
+    if sector and (outside := [angle for angle in angles if not geometry.in_sector(angle, sector)]):
+        raise InputError(
+            f"The position angle {outside[0]:g} is outside the sector from {sector[0]:g} to {sector[1]:g}, "
+            "whose noise says nothing about it. Change one of them."
+        )
+
+
+def separations_of(
+    lengths: list[Length] | None, scales: Scales, side: int, mask_radius: float, radius: float
+) -> tuple[float, ...]:
+    fwhm = scales.fwhm
+    if lengths is None:
+        halves = np.arange(2, 2 * (geometry.middle(side) / fwhm - 1) + 1e-9) / 2
+        lengths = halves[halves * fwhm >= mask_radius + radius + 1].tolist()
+        if not lengths:
+            raise InputError(
+                "No separation fits between 1 FWHM, the mask and the field's edge. Give separations, or a larger field."
+            )
+    values = sorted(
+        {v if isinstance(v, float) else round(scales.pixels(v, "A separation") / fwhm, 12) for v in lengths}
+    )
+    for value in (values[0], values[-1]):
+        check_inside(value * fwhm, side, fwhm, mask_radius, radius)
+    return tuple(values)
+
+
+def grid_of(table: InjectionTable, scales: Scales, side: int, mask_radius: float, radius: float = 0.5) -> Grid:
+    """Without counts yet, and without contrasts if they are "auto"."""
+    separations = separations_of(table.separations, scales, side, mask_radius, radius)
+    angles = table.position_angles
+    sector = scales.sector
+    contrasts = () if table.contrasts == "auto" else tuple(table.contrasts)
+    planets = (
+        len(separations) * (len(contrasts) or AUTO_CONTRASTS) * (angles if isinstance(angles, int) else len(angles))
+    )
+    if planets > MOST_PLANETS:
+        raise InputError(
+            f"The grid has {planets:,} planets, above the limit of {MOST_PLANETS:,}. "
+            "Use fewer separations, contrasts or position_angles."
+        )
+    if isinstance(angles, int):
+        spread = np.arange(angles) * 360 / angles
+        if sector is not None:
+            spread = sector[0] + (np.arange(angles) + 0.5) * geometry.sector_width(sector) / angles
+        angles = sorted((spread % 360).round(9).tolist())
+    check_in_sector(angles, sector)
+    return Grid(n_components=(), contrast=contrasts, separation=separations, position_angle=tuple(angles))
+
+
+def grid_warnings(observation: xr.Dataset, reduction: Reduction, grid: Grid) -> Iterator[str]:
+    rotation = geometry.rotation(observation["angles"].values)
+    if grid.separation[0] < 0.85:
+        yield f"At {grid.separation[0]:g} FWHM there are hardly any noise values. A bare number is in FWHM."
+    elif algorithm_of(reduction).needs_rotation and np.radians(rotation) * grid.separation[0] < 0.5:
+        yield (
+            f"There is little rotation ({rotation:.3g} degrees): "
+            f"inside {0.5 / np.radians(rotation):.3g} FWHM a planet moves by less than half its width, "
+            "and is mostly subtracted."
+        )
+    if (smear := np.radians(observation.attrs.get("bin_smear", 0)) * grid.separation[-1]) > 0.5:
+        yield (
+            f"bin smears the outermost planets over {smear:.2g} FWHM. "
+            "Fake planets are not smeared, so those limits are too deep. Lower bin."
+        )
+
+
+def chunks_of(table: ChunksTable, grid: Grid, side: int, cost: Cost, workers: int, memory: float) -> dict[str, int]:
+    sizes = {dim: max(size, 1) for dim, size in grid.sizes.items()}
+    return default_chunks(sizes, side, cost, workers, memory) | table.model_dump(exclude_none=True)
