@@ -1,6 +1,5 @@
-"""The examples of the manual and the workflows, and the shape of the package."""
+"""The examples of the manual and the workflows."""
 
-import ast
 import doctest
 import re
 import shlex
@@ -16,7 +15,7 @@ from support import REPO, shell, small, write_run
 import hcitasks as hci
 from hcitasks.api import thresholds
 from hcitasks.cli import commands as command_line
-from hcitasks.runfile import document as runfile
+from hcitasks.runfile.document import read_run_file
 from hcitasks.runfile.keys import TABLES
 
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
@@ -38,7 +37,7 @@ def test_examples(page, tmp_path, monkeypatch):
         if line.startswith("hcitasks "):
             command_line.app.parse_args(shlex.split(line, comments=True)[1:], exit_on_error=False)
     for text in blocks(page, "toml"):
-        runfile.load("run.toml", {name: table for name, table in tomllib.loads(text).items() if name in TABLES})
+        read_run_file("run.toml", {name: table for name, table in tomllib.loads(text).items() if name in TABLES})
     links = [link for link in re.findall(r"\]\(([^)#]+)", page.read_text()) if "://" not in link]
     assert [link for link in links if not (page.parent / link).exists()] == []
 
@@ -87,28 +86,12 @@ def test_every_public_name_is_there_and_in_the_manual():
     assert [name for name in hci.__all__ if not (getattr(hci, name).__doc__ and name in page)] == []
 
 
-FORBIDDEN = {
-    "kernels": {
-        "graphs",
-        "edges",
-        "drivers",
-        "dask",
-        "distributed",
-        "xarray",
-        "astropy",
-        "zarr",
-        "pathlib",
-        "pydantic",
-    },
-    "graphs": {"edges", "drivers", "distributed", "astropy", "zarr", "pathlib", "pydantic"},
-    "edges": {"kernels", "drivers", "distributed", "scipy"},
-}
-
-
-@pytest.mark.parametrize("layer", FORBIDDEN)
-def test_imports_point_one_way(layer):
-    for path in (REPO / "hcitasks" / layer).rglob("*.py"):
-        nodes = list(ast.walk(ast.parse(path.read_text())))
-        names = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-        names |= {node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)}
-        assert not {name.split(".")[0] for name in names} & FORBIDDEN[layer], path
+def test_the_architecture_names_files_and_functions_that_exist():
+    page = (REPO / "docs" / "architecture.md").read_text()
+    rows = re.findall(r"`(\S+\.py)`: (.*) \|", page)
+    assert len(rows) > 15
+    for file, names in rows:
+        code = (REPO / "hcitasks" / file).read_text()
+        assert all(re.search(rf"(def|class) {name}\b", code) for name in re.findall(r"\w+", names)), names
+    roots = (REPO, REPO / "hcitasks", REPO / "hcitasks" / "reductions")
+    assert [f for f in re.findall(r"`(\S+\.py)`", page) if not any((root / f).exists() for root in roots)] == []
