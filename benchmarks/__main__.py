@@ -8,6 +8,7 @@ from pathlib import Path
 import agreement
 import calibration
 import psutil
+import quiet
 import speed
 import threadpoolctl
 
@@ -17,7 +18,7 @@ PARTS = {
 }
 PARTS |= {
     part.__name__: part
-    for part in (agreement.median, agreement.reductions, agreement.checkpoint, calibration.calibration)
+    for part in (agreement.median, agreement.reductions, agreement.checkpoint, calibration.calibration, quiet.quiet)
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

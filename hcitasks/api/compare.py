@@ -25,7 +25,7 @@ def _conditions(results: xr.Dataset) -> dict[str, Record]:
     return {
         "data": {
             "frames or field": digests.get("cube"),
-            **{name: digests.get(name) for name in ("angles", "psf", "transmission")},
+            **{name: digests.get(name) for name in ("angles", "psf", "transmission", "frame_flux")},
             **{name: data.get(name) for name in ("companions", "bin", "star_center", "sector")},
         },
         "photometry": {

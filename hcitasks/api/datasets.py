@@ -30,7 +30,7 @@ def whole(residuals: xr.Dataset) -> xr.Dataset:
             raise InputError(f"The residuals have lost their {dim} coordinate. Select without drop=True.")
         if dim in residuals.coords and dim not in residuals.dims:
             names = (
-                [name for name in residuals.data_vars if name != "psf"]
+                [name for name in residuals.data_vars if name not in ("psf", "plain_residual")]
                 if dim == "n_components"
                 else ["planet_residual"]
             )

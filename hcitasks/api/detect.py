@@ -104,7 +104,7 @@ def detect(
         site = choose_site(cluster, workers)
         plan = make_plan(read_run_file(source, {"statistics": keywords}), site.memory, inject=False)
         statistics = plan.statistics
-        layout = Layout.of(plan.observation, plan.grid)
+        layout = Layout.of(plan.observation)
         place = place_in(plan, separation, position_angle, statistics.how.radius)
         warn(plan.warnings)
         if removed_near(plan, *place):

@@ -48,11 +48,23 @@ def fit(
     graph, keys = companion.graph(plan.observation, plan.reduction, count, start, trials)
     with site.start(None, plan.files) as executor, stage("fitting", len(keys), "planets", shown=progress) as bar:
         found, *misses = executor.compute(graph, keys, keys, lambda key: bar.advance(1))
-    if math.isnan(found[2]):
+    if math.isnan(found.flux):
         raise InputError(
             "There is no source to fit at that place: no negative planet improves the residual. "
             "Check the separation and position angle."
         )
+    if not found.converged:
+        raise InputError(
+            "The fit failed: it came to no minimum within a FWHM of that place. "
+            "Start closer to the source, or try fewer components."
+        )
+    if found.left > 5:
+        doubt = (
+            f"The fit leaves {found.left:.0f} times the noise of its ring at the source. "
+            "It may have failed to find the true minimum, and its errors may be too small. "
+            "Check the PSF and star_center, and try fewer components."
+        )
+        warn([doubt])
     result = companion.result(plan.observation, count, found, misses)
     if not result["contrast_error"] < 0.5:
         warn(

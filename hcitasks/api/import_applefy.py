@@ -59,6 +59,9 @@ class _Filling:
     def __init__(self, kept: store.Store, copier: _Copier) -> None:
         self.kept, self.copier = kept, copier
 
+    def has(self, kind: str) -> bool:
+        return self.kept.has(kind)
+
     def slots(self, kind: str, shape: tuple[int, ...], tasks: Sequence[Sequence[Group]]) -> list[store.StoreSlot]:
         for slot in self.kept.slots(kind, shape, tasks):
             groups: list[Group] = list(slot.missing)
@@ -99,7 +102,7 @@ def import_applefy(
     radii, angles, contrasts = (tuple(sorted(set(values))) for values in zip(*found.planets, strict=True))
     grid = Grid(tuple(found.methods), contrasts, tuple(round(r / star.fwhm, 12) for r in radii), angles)
     side = len(found.residual(grid.n_components[0], None))
-    layout = Layout(side, centred(star.image, fit, side) * data.scale, attrs, [1.0] * len(radii))
+    layout = Layout(side, centred(star.image, fit, side) * data.scale, attrs)
     statistics = statistics_of(table, Scales(star.fwhm))
     files = [found.file(count, planet) for count in found.methods for planet in (None, *found.planets)]
     identity = digest(

@@ -22,7 +22,8 @@ from ..graphs.variables import Key
 from ..outputs import folder, run_files, store
 from ..outputs.files import replacing
 from ..planning.grid import chunks_of
-from ..planning.plan import Plan, check_disk, make_plan
+from ..planning.plan import Plan, check_disk, make_plan, overview_of
+from ..reductions import REVISION
 from ..runfile.document import read_run_file, to_toml
 from ..types import PathName, RunFileSource
 from .results import Provenance, assembled, result_tasks
@@ -31,7 +32,7 @@ from .results import Provenance, assembled, result_tasks
 def fingerprint(plan: Plan) -> str:
     """Changes with anything that the files of a run depend on."""
     settings = to_toml(plan.resolved(plan.grid.contrast))
-    return digest(residual_graph.identity(plan.observation, plan.reduction), settings, run_files.stamp())
+    return digest(residual_graph.identity(plan.observation, plan.reduction), settings, run_files.stamp(), REVISION)
 
 
 class Passes:
@@ -45,13 +46,15 @@ class Passes:
         self.status = status
         self.shown = shown
         self.workers = workers
-        self.store = store.Store(out / "residuals", residual_graph.identity(plan.observation, plan.reduction))
+        self.store = store.Store(
+            out / "residuals", residual_graph.identity(plan.observation, plan.reduction), reduction=plan.reduction
+        )
         self.source = residual_graph.source(plan.observation, plan.reduction, plan.grid.n_components)
         self.kept: dict[Key, object] = {} if plan.grid.contrast else {self.source.reducer: None}
 
     def _residuals(self, grid: Grid) -> xr.Dataset:
         plan = self.plan
-        layout = Layout.of(self.plan.observation, grid)
+        layout = Layout.of(self.plan.observation)
         chunks = chunks_of(
             plan.run_file.settings.compute.chunks, grid, layout.side, plan.cost, self.workers, self.executor.memory
         )
@@ -97,6 +100,8 @@ def execute(
     grid, results = passes.results()
     passes.kept.clear()
     resolved = plan.resolved(grid.contrast)
+    overview = overview_of(plan)
+    results = results.assign(overview.data_vars).assign_attrs(overview.attrs)
     Provenance(
         name=resolved.data.name or (plan.run_file.folder.name if plan.run_file.origin else out.absolute().name),
         algorithm=plan.reduction.name,
@@ -107,7 +112,7 @@ def execute(
         reductions_reused=passes.store.reused,
     ).attach(results, plan.warnings)
     status.update(stage="writing")
-    described = run_files.description(Layout.of(plan.observation, grid), grid)
+    described = run_files.description(Layout.of(plan.observation), grid)
     write = partial(
         run_files.publish,
         out.absolute(),

@@ -106,7 +106,7 @@ def reduce(
 
     def residuals(grid: Grid) -> xr.Dataset:
         sizes = chunks_of(given, grid, side, cost, site.workers, site.memory)
-        return residual_graph.residuals(Layout.of(observation, grid), grid, sizes, source)
+        return residual_graph.residuals(Layout.of(observation), grid, sizes, source)
 
     if contrasts is not None and not grid.contrast:
         standard = statistics_of(StatisticsTable(), scales)

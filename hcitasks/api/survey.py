@@ -48,6 +48,8 @@ def _up_to_date(plan: Plan, out: Path) -> xr.Dataset | None:
 
 def _inspect(target: Target, out: Path, memory: float) -> tuple[Plan, xr.Dataset | None]:
     """This runs on a worker, since it reads the whole cube."""
+    if target.fault:
+        raise InputError(target.fault)
     job = read_run_file(target.run_file or {}, merged(target.overrides, {"data": {"name": target.name}}))
     plan = make_plan(job, memory)
     check_output(plan, out)

@@ -18,7 +18,7 @@ import hcitasks as hci
 
 from ..clusters.prestart import prestart
 from ..clusters.progress import say
-from ..errors import DataWarning, InputError, RunError
+from ..errors import DataWarning, InputError, RunError, warn
 from . import printouts
 
 app = App(
@@ -85,6 +85,7 @@ def init(*paths: Path, out: Annotated[Path, Parameter(help="The run file to writ
     text, unsettled = run_file_text(layout, out.absolute().parent)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
+    warn(layout.warnings)
     print(
         f"Wrote {out} ({layout.source}).\nSettle what is marked {TODO} there: {', '.join(unsettled)}.\nThen: hcitasks "
         f"check {out}"
@@ -92,15 +93,28 @@ def init(*paths: Path, out: Annotated[Path, Parameter(help="The run file to writ
 
 
 @app.command
-def check(run_file: Path, /, *, workers: Workers = None, cluster: Cluster = "local") -> None:
+def check(
+    run_file: Path,
+    /,
+    *,
+    plot: Annotated[Path | None, Parameter(help="Draw the data to this .png, .pdf, .svg or .html file.")] = None,
+    workers: Workers = None,
+    cluster: Cluster = "local",
+) -> None:
     """Validate a run file and its inputs, and state what was understood and what the run will cost."""
+    from ..api.check import check_plot_path, write_plot
     from ..clusters.choice import choose_site
     from ..planning.plan import check_disk, make_plan
     from ..runfile.document import read_run_file
 
+    if plot:
+        check_plot_path(plot)
     site = choose_site(cluster, workers)
     plan = make_plan(read_run_file(run_file), site.memory)
     print(printouts.plan(plan, site))
+    if plot:
+        write_plot(plan, plot.expanduser())
+        print(f"Plot: {plot}")
     check_disk(plan, Path("results"))
 
 

@@ -53,6 +53,18 @@ def limits(results: "xr.Dataset", out: Path) -> str:
     )
 
 
+def _dimming(plan: "Plan") -> str:
+    dimming = plan.outline.dimming
+    parts = ["the coronagraph's profile"] * bool(dimming.profile) + ["the coronagraph's map"] * (
+        dimming.map is not None
+    )
+    if "frame_flux" in plan.observation:
+        flux = plan.observation["frame_flux"].values
+        origin = "the PSF of each frame" if plan.outline.data.frame_flux is None else "frame_flux"
+        parts.append(f"{flux.min():.3g} to {flux.max():.3g} in time, from {origin}")
+    return "; ".join(parts) or "none"
+
+
 def plan(plan: "Plan", site: "Site") -> str:
     from ..imaging.geometry import rotation
 
@@ -77,6 +89,7 @@ def plan(plan: "Plan", site: "Site") -> str:
         "North": f"up after turning each frame by {data.angle_sign:+d} x its angle {data.angle_offset:+g} degrees",
         "FWHM": f"{outline.scales.fwhm:.3f} px used; the PSF fits {outline.fitted_fwhm:.3f} px",
         "Stellar flux": f"{plan.statistics.how.stellar_flux(outline.psf):.6g} (PSF scaled by {data.scale:.6g})",
+        "Dimming": _dimming(plan),
         "Companions": f"{len(data.companions)} to remove",
         "Separations": f"{len(grid.separation)} from {grid.separation[0]:.3g} to {grid.separation[-1]:.3g} FWHM",
         "Contrasts": contrasts,

@@ -1,25 +1,23 @@
 """Fitting a companion by negative injection, with errors from fake planets fitted the same way."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from ..imaging.blas import one_thread
-from ..imaging.geometry import in_sector, locate, sector_width
+from ..imaging.geometry import in_sector, rotation, sector_width
 from ..imaging.injection import add_psf, track
-from ..reductions.scene import Reduction, Scene
-from ..statistics.companion import negative_injection
-from ..statistics.photometry import flux_at
+from ..reductions import cadi
+from ..reductions.scene import Reducer, Reduction, Scene
+from ..statistics.companion import Solution, Without, negative_injection
 from ..types import Array, Sector
-from .observation import digest, scene_of, transmission_at
+from .observation import digest, scene_of
 from .residuals import identity
 from .tasks.residuals import decompose
 from .variables import Graph, Key, as_task, dataset
-
-Planet = tuple[float, float, float]  # px, degrees, flux in the frames relative to the star
 
 _VARIABLES = {
     f"{name}{suffix}": ("", unit, text.format(meaning))
@@ -39,23 +37,21 @@ class _Fitter:
     sector: Sector | None
 
     @one_thread()
-    def fit(self, start: tuple[float, float], cube: Array, reference: Array | None) -> Planet:
-        reducer = decompose(self.scene, [self.count], cube, reference)
+    def fit(self, start: tuple[float, float], cube: Array, reference: Array | None) -> Solution:
+        def without(reducer: Reducer, count: int) -> Without:
+            return lambda r, angle, fluxes: reducer.reduce(r, angle, [-f for f in fluxes], [count])[0]
+
         scene = self.scene
-
-        def without(separation: float, position_angle: float, fluxes: list[float]) -> Array:
-            return reducer.reduce(separation, position_angle, [-f for f in fluxes], [self.count])[0]
-
-        # A first guess: the light near the source against the star's, with a typical throughput.
-        seen = abs(flux_at(without(*start, [0.0]), locate(scene.side, *start), scene.fwhm / 4)[0])
-        star = flux_at(scene.psf[None], (len(scene.psf) // 2,) * 2, scene.fwhm / 4)[0]
-        return negative_injection(without, scene.side, start, scene.fwhm, max(np.nan_to_num(3 * seen / star), 1e-12))
+        reducer = decompose(scene, [self.count], cube, reference)
+        absorbs = scene.reduction.algorithm not in ("cadi", "rdi") and rotation(scene.angles) >= 1
+        plain = without(cadi.of_some_frames(scene, cube), 0) if absorbs else None
+        return negative_injection(without(reducer, self.count), plain, scene.psf, start, scene.fwhm)
 
     @one_thread()
-    def trial(self, share: float, found: Planet, cube: Array, reference: Array | None) -> Array:
+    def trial(self, share: float, found: Solution, cube: Array, reference: Array | None) -> Array:
         """How far off the fit is for the same planet, moved round by a share of the free position angles."""
-        separation, position_angle, flux = found
-        if math.isnan(flux):
+        separation, position_angle, flux = astuple(found)[:3]
+        if not found.converged:
             return np.full(3, np.nan)
         first, width = (self.sector[0], sector_width(self.sector)) if self.sector else (position_angle, 360)
         angles = first + np.linspace(0, width, 721)
@@ -66,10 +62,20 @@ class _Fitter:
         angle = float(free[int(share * len(free))])
         moved = cube.astype(float)
         for place, sign in ((position_angle, -1), (angle, 1)):
-            add_psf(moved, self.scene.psf, track(self.scene.star, separation, place, self.scene.angles), sign * flux)
+            shares = self.scene.dimming.in_frames(separation, place, self.scene.angles)
+            add_psf(
+                moved,
+                self.scene.psf,
+                track(self.scene.star, separation, place, self.scene.angles),
+                sign * flux * shares,
+            )
         fitted = self.fit((separation, angle), moved, reference)
         return np.array(
-            [fitted[0] - separation, (fitted[1] - angle + 180) % 360 - 180, -2.5 * math.log10(fitted[2] / flux)]
+            [
+                fitted.separation - separation,
+                (fitted.position_angle - angle + 180) % 360 - 180,
+                -2.5 * math.log10(fitted.flux / flux),
+            ]
         )
 
 
@@ -88,13 +94,14 @@ def graph(
     return tasks, [f"fit-{token}", *keys]
 
 
-def result(observation: xr.Dataset, count: int, found: Planet, misses: list[Array]) -> xr.Dataset:
+def result(observation: xr.Dataset, count: int, found: Solution, misses: list[Array]) -> xr.Dataset:
     """Label what the tasks of `graph` gave. Trials that found nothing make the errors infinite."""
-    fwhm, (separation, position_angle, flux) = observation.attrs["fwhm"], found
+    fwhm = observation.attrs["fwhm"]
+    separation, position_angle, flux = astuple(found)[:3]
     errors = np.sqrt(np.mean(np.square(misses), axis=0))
     if np.isnan(errors).any():
         errors[:] = np.inf
-    contrast = -2.5 * math.log10(flux / transmission_at(observation, [separation])[0])
+    contrast = -2.5 * math.log10(flux)
     values = {"separation": separation / fwhm, "position_angle": position_angle, "contrast": contrast}
     values |= {f"{name}_error": error for name, error in zip(list(values), errors / [fwhm, 1, 1], strict=True)}
     attrs = {

@@ -30,8 +30,12 @@ def _result_task(
 def search(
     residuals: xr.Dataset, statistics: Statistics, model: Noise = "gaussian", threshold: float = 5.0
 ) -> ResultTask:
+    if "plain_residual" not in residuals:
+        residuals = residuals.assign(plain_residual=(("y", "x"), np.full(residuals["residual"].shape[1:], np.nan)))
     task = partial(tasks.search, statistics, model, threshold)
-    return _result_task("search", task, residuals, ("residual", "frame_scatter"), {"noise": statistics.names})
+    return _result_task(
+        "search", task, residuals, ("residual", "frame_scatter", "plain_residual"), {"noise": statistics.names}
+    )
 
 
 def diagnose(residuals: xr.Dataset, statistics: Statistics, separations: Sequence[float]) -> ResultTask:

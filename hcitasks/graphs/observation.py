@@ -1,15 +1,15 @@
 """The observation Dataset, whose cube is loaded by a task."""
 
 import hashlib
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ..imaging.dimming import Dimming
 from ..reductions.scene import Reduction, Scene
-from ..types import Array
 from .tasks.residuals import Loading, load
 from .variables import Data, as_task, single_chunk
 
@@ -24,13 +24,29 @@ def digest(*parts: object) -> str:
     return sha.hexdigest()[:32]
 
 
+def _seen(loading: Loading) -> tuple[tuple[float, float, float], ...]:
+    """The companions behind the coronagraph's profile, which is how stored residuals are named."""
+    profile = loading.dimming.profile
+    return tuple(
+        (r, angle, float(flux * (np.interp(r, *profile) if profile else 1))) for r, angle, flux in loading.companions
+    )
+
+
 def lazy_cube(loading: Loading, content: str, place: str) -> da.Array:
     """The frames that ``loading`` describes. ``content`` is a digest of those it reads.
 
     ``place`` tells where they are read from. It keeps apart the tasks of copies, without changing `content_name`.
     """
-    sources = (loading.angles, loading.psf, loading.star, loading.companions) if loading.companions else ()
-    name = f"load-{digest(content, loading.good, loading.bin, *sources)}-{digest(place)}"
+    repairs: list[object] = [loading.spikes] if len(loading.spikes) else []
+    if loading.companions:
+        repairs += [
+            loading.angles,
+            loading.psf,
+            loading.star,
+            _seen(loading),
+            *replace(loading.dimming, profile=None).parts,
+        ]
+    name = f"load-{digest(content, loading.good, loading.bin, *repairs)}-{digest(place)}"
     return single_chunk({}, name, (partial(load, loading),), loading.shape, loading.dtype)
 
 
@@ -40,14 +56,28 @@ def content_name(cube: Data) -> str:
     return name.rsplit("-", 1)[0] if name.startswith("load-") else name
 
 
+def dimming_of(observation: xr.Dataset) -> Dimming:
+    found = {name: observation[name].values for name in ("frame_flux", "transmission_map") if name in observation}
+    profile = None
+    if "transmission" in observation:
+        profile = observation["transmission_separation"].values, observation["transmission"].values
+    x, y = observation.attrs.get("transmission_center", (0, 0))
+    return Dimming(
+        frame_flux=found.get("frame_flux"),
+        profile=profile,
+        map=found.get("transmission_map"),
+        map_star=(float(x), float(y)),
+    )
+
+
 def scene_of(observation: xr.Dataset, reduction: Reduction) -> Scene:
     x, y = observation.attrs["star_center"]
-    angles, good, psf = (observation[name].values for name in ("angles", "good", "psf"))
-    return Scene(angles, (float(x), float(y)), good, psf, float(observation.attrs["fwhm"]), reduction)
-
-
-def transmission_at(observation: xr.Dataset, separations: Sequence[float] | Array) -> Array:
-    """The coronagraph's transmission at separations in px."""
-    if "transmission" not in observation:
-        return np.ones(len(separations))
-    return np.interp(separations, observation["transmission_separation"].values, observation["transmission"].values)
+    return Scene(
+        angles=observation["angles"].values,
+        star=(float(x), float(y)),
+        good=observation["good"].values,
+        psf=observation["psf"].values,
+        fwhm=float(observation.attrs["fwhm"]),
+        reduction=reduction,
+        dimming=dimming_of(observation),
+    )

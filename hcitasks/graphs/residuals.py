@@ -11,15 +11,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..reductions import REVISION
-from ..reductions.scene import Reduction
+from ..reductions.scene import Reduction, Scene
 from ..statistics import correlation
 from ..types import Array, Record
 from .cost import DIMS
-from .observation import content_name, digest, scene_of, transmission_at
+from .observation import content_name, digest, scene_of
 from .tasks import residuals as tasks
 from .tasks.cells import Cache, Group, Slot, Uncached, planet_free
 from .variables import Graph, Key, as_task, dataset, single_chunk
+
+_IDENTITY_VERSION = 1
 
 #: The attributes that travel from an observation to its residuals and results.
 SHARED_ATTRS = ("name", "fwhm", "pixel_scale", "sector")
@@ -47,13 +48,21 @@ def identity(observation: xr.Dataset, reduction: Reduction) -> str:
     """A digest of everything that decides a residual, other than its planet and count."""
     scene = scene_of(observation, reduction)
     cubes = [content_name(observation[name].data) for name in ("cube", "reference") if name in observation]
-    table = [observation[name].values for name in ("transmission", "transmission_separation") if name in observation]
     algorithm = getattr(reduction.algorithm, "fingerprint", reduction.algorithm)
     settings = (algorithm, reduction.engine, reduction.combine, reduction.mask_radius, reduction.high_pass)
     # A plug-in's options are in its fingerprint.
     options = sorted(reduction.options.items()) if isinstance(reduction.algorithm, str) else None
     return digest(
-        REVISION, cubes, scene.angles, scene.star, scene.good, scene.psf, scene.fwhm, *table, settings, options
+        _IDENTITY_VERSION,
+        cubes,
+        scene.angles,
+        scene.star,
+        scene.good,
+        scene.psf,
+        scene.fwhm,
+        *scene.dimming.parts,
+        settings,
+        options,
     )
 
 
@@ -64,6 +73,7 @@ class Source:
     graph: Graph
     reducer: str
     cube: Key
+    scene: Scene
 
 
 def source(observation: xr.Dataset, reduction: Reduction, counts: Sequence[int]) -> Source:
@@ -75,8 +85,9 @@ def source(observation: xr.Dataset, reduction: Reduction, counts: Sequence[int])
             graph |= part
             inputs.append(cube)
     key = f"decompose-{digest(identity(observation, reduction), tuple(counts), inputs)}"
-    graph[key] = (partial(tasks.decompose, scene_of(observation, reduction), tuple(counts)), *inputs)
-    return Source(graph, key, inputs[0])
+    scene = scene_of(observation, reduction)
+    graph[key] = (partial(tasks.decompose, scene, tuple(counts)), *inputs)
+    return Source(graph, key, inputs[0], scene)
 
 
 @dataclass(frozen=True)
@@ -86,13 +97,11 @@ class Layout:
     side: int
     psf: Array
     attrs: Record
-    transmission: Sequence[float]  # per separation
 
     @classmethod
-    def of(cls, observation: xr.Dataset, grid: Grid) -> "Layout":
+    def of(cls, observation: xr.Dataset) -> "Layout":
         attrs = {name: observation.attrs[name] for name in SHARED_ATTRS if name in observation.attrs}
-        transmission = transmission_at(observation, np.array(grid.separation) * attrs["fwhm"]).tolist()
-        return cls(observation.sizes["x"], observation["psf"].values, attrs, transmission)
+        return cls(observation.sizes["x"], observation["psf"].values, attrs)
 
 
 def _slots(cache: Cache | None, kind: str, shape: tuple[int, ...], wanted: list[list[Group]]) -> Sequence[Slot]:
@@ -103,7 +112,6 @@ def _planets(
     layout: Layout, grid: Grid, chunks: Mapping[str, int], token: str, start: Source | None, cache: Cache | None
 ) -> da.Array:
     pixels = tuple(round(s * layout.attrs["fwhm"], 9) for s in grid.separation)
-    transmission = dict(zip(pixels, layout.transmission, strict=True))
     axes: tuple[Any, ...] = (grid.n_components, grid.contrast, pixels, grid.position_angle)
     pieces = [
         [axis[i : i + chunks[dim]] for i in range(0, len(axis), chunks[dim])]
@@ -116,7 +124,7 @@ def _planets(
     name = f"{'reduce' if any(slot.missing for slot in slots) else 'read'}-{token}"
     graph = dict(start.graph) if start else {}
     for index, block, groups, slot in zip(np.ndindex(*map(len, pieces)), blocks, wanted, slots, strict=True):
-        task = partial(tasks.reduce, slot, groups, {r: transmission[r] for r in block[2]}, (*map(len, block), *image))
+        task = partial(tasks.reduce, slot, groups, (*map(len, block), *image))
         graph[(name, *index, 0, 0)] = (task, start.reducer) if start and slot.missing else (task,)
     return da.Array(graph, name, (*(tuple(map(len, piece)) for piece in pieces), *((n,) for n in image)), np.float32)
 
@@ -129,7 +137,7 @@ def _planet_free(
     graph = start.graph if start else {}
     shape = (len(counts), *image)
     [slot] = _slots(cache, "residual", image, [[group]])
-    task = (partial(tasks.reduce, slot, [group], {}, shape), *([start.reducer] if start and slot.missing else []))
+    task = (partial(tasks.reduce, slot, [group], shape), *([start.reducer] if start and slot.missing else []))
     values = {"residual": single_chunk(graph, f"planet-free-{token}", task, shape, np.float32)}
 
     sums = (len(counts), 2, correlation.rings(layout.side), len(correlation.lags(layout.attrs["fwhm"], layout.side)))
@@ -143,6 +151,15 @@ def _planet_free(
         label = f"{name.replace('_', '-')}-{token}"
         values[name] = single_chunk(graph, label, (partial(tasks.columns, part, dims), key), dims, np.float32)
     return values
+
+
+def _plain(side: int, token: str, start: Source | None, cache: Cache | None) -> da.Array:
+    group = planet_free([0])
+    [slot] = _slots(cache, "plain", (side, side), [[group]])
+    task: tuple[object, ...] = (partial(tasks.plain_residual, slot, group, side),)
+    if start and slot.missing:
+        task = (partial(tasks.plain_residual, slot, group, side, start.scene), start.cube)
+    return single_chunk(start.graph if start else {}, f"plain-{token}", task, (side, side), np.float32)
 
 
 def residuals(
@@ -160,5 +177,7 @@ def residuals(
     token = digest(start and start.reducer, grid, sorted(chunks.items()), salt)
     values = {"planet_residual": _planets(layout, grid, chunks, token, start, cache)} if grid.planets else {}
     values |= _planet_free(layout, grid.n_components, token, start, cache)
+    if start or (cache and cache.has("plain")):
+        values["plain_residual"] = _plain(layout.side, token, start, cache)
     coords = {dim: getattr(grid, dim) for dim in DIMS} | {"lag": correlation.lags(layout.attrs["fwhm"], layout.side)}
     return dataset({**values, "psf": layout.psf}, coords, layout.attrs)

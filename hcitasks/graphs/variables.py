@@ -47,9 +47,14 @@ VARIABLES: dict[str, tuple[str, str, str]] = {
     "good": ("y x", "1", "frame pixels that hold data"),
     "psf": ("psf_y psf_x", "flux", "PSF, centred and scaled to the star's flux in a frame"),
     "transmission": ("transmission_separation", "1", "coronagraph's transmission"),
+    "transmission_map": ("map_y map_x", "1", "coronagraph's transmission, in the frames' orientation"),
+    "frame_flux": ("time", "1", "star's flux in each frame, relative to the scaled PSF, as planets are given it"),
+    "halo_flux": ("time", "1", "star's light as each frame shows it, over its median"),
+    "mean_frame": ("y x", "flux", "mean of the frames as they were read; NaN where masked"),
     # Residuals
     "planet_residual": ("n_components contrast separation position_angle y x", "flux", "residual with one fake planet"),
     "residual": ("n_components y x", "flux", "planet-free residual, north up and east left"),
+    "plain_residual": ("y x", "flux", "planet-free residual of some frames, with only their median subtracted"),
     "frame_scatter": ("n_components y x", "flux", "standard deviation over time of the derotated residual frames"),
     "correlation_sums": ("n_components term ring lag", "1", "sum of correlations, and of pixel pairs, per 1 px ring"),
     # Limits

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..types import Array, Point
+from ..types import Array
 
+_HALO = 64  # px from the star, within which its light is summed
 _NEIGHBOURS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
 
@@ -17,6 +18,16 @@ def _clustered(bad: Array) -> Array:
     return bad & (sum(padded[:, 1 + dy : 1 + dy + ny, 1 + dx : 1 + dx + nx] for dy, dx in _NEIGHBOURS) > 2)
 
 
+def _star_light(frames: Array, bad: Array) -> Array:
+    """The mean of the middle of each frame, less that of its rim. Invalid values are zero in ``frames``."""
+    margin = max(frames.shape[1] // 2 - _HALO, 0)
+    outer, inner = (np.s_[:, m : frames.shape[1] - m, m : frames.shape[2] - m] for m in (margin, margin + 2))
+    (total, count), (core, core_count) = (
+        (frames[box].sum(axis=(1, 2)), np.sum(~bad[box], axis=(1, 2))) for box in (outer, inner)
+    )
+    return core / np.maximum(core_count, 1) - (total - core) / np.maximum(count - core_count, 1)
+
+
 @dataclass(frozen=True)
 class Census:
     """What one pass over the frames finds."""
@@ -24,6 +35,7 @@ class Census:
     usable: Array  # per frame
     good: Array  # per pixel
     mean: Array  # the mean frame
+    light: Array  # per frame: the star's light
     lone: int  # bad samples in good pixels, which `mend` fills
     patchy: Array  # per frame: whether it has a bad region that most frames lack
 
@@ -38,6 +50,7 @@ def take_census(batches: Iterable[Array]) -> Census:
     lacking: list[int] = []
     blank: list[bool] = []
     patches: list[int] = []
+    light: list[float] = []
     for batch in batches:
         if not lacking:
             total = np.zeros(batch.shape[1:])
@@ -49,6 +62,7 @@ def take_census(batches: Iterable[Array]) -> Census:
         empty = ~filled.any(axis=(1, 2))
         lacking += np.count_nonzero(bad, axis=(1, 2)).tolist()
         blank += np.asarray(empty).tolist()
+        light += _star_light(filled, bad).tolist()
         total += filled.sum(axis=0, dtype=float)
         lit |= filled.any(axis=0)
         if bad.any():
@@ -66,7 +80,9 @@ def take_census(batches: Iterable[Array]) -> Census:
     mean = np.where(good, total / np.maximum(count - missing, 1), 0)
     passing = (regions & (missing < count / 2)).any()
     patchy = passing & (np.array(patches) > np.count_nonzero(_clustered((missing >= count / 2)[None])))
-    return Census(usable, good, mean, int(missing[good].sum()), patchy)
+    return Census(
+        usable=usable, good=good, mean=mean, light=np.array(light), lone=int(missing[good].sum()), patchy=patchy
+    )
 
 
 def mend(frames: Array, good: Array, mean: Array) -> None:
@@ -96,17 +112,3 @@ def binned(values: Array, size: int) -> Array:
     if size == 1:
         return values
     return np.array([values[i : i + size].mean(axis=0, dtype=float) for i in range(0, len(values), size)])
-
-
-def centre_of_symmetry(image: Array, good: Array, near: Point) -> tuple[float, float]:
-    """(x, y) about which a mean frame best matches itself turned by 180 degrees, to half a pixel."""
-    from scipy import fft
-
-    low, high = np.quantile(image[good], [0.5, 0.995])
-    halo = np.sqrt(np.clip(image - low, 0, high - low)) * good
-    size = 2 * len(image)
-    match = fft.irfft2(fft.rfft2(halo, (size, size)) ** 2, (size, size))
-    if not match.max() > 0:
-        return near
-    y, x = np.unravel_index(match.argmax(), match.shape)
-    return float(x / 2), float(y / 2)

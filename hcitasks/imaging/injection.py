@@ -36,8 +36,8 @@ def track(star: Point, separation: float, position_angle: float, angles: Array) 
     return np.array([star[0] + separation * np.cos(theta), star[1] + separation * np.sin(theta)])
 
 
-def add_psf(frames: Array, psf: Array, positions: Array, flux: float = 1.0) -> None:
-    """Add ``flux * psf`` to each frame at its (x, y), in place. What falls off the edge is lost.
+def add_psf(frames: Array, psf: Array, positions: Array, flux: float | Array = 1.0) -> None:
+    """Add the PSF to each frame at its (x, y) and times its ``flux``, in place. What falls off the edge is lost.
 
     The PSF is an odd square, centred on its middle pixel.
     """
@@ -48,7 +48,7 @@ def add_psf(frames: Array, psf: Array, positions: Array, flux: float = 1.0) -> N
     for start in range(0, len(frames), _BATCH):
         batch = slice(start, start + _BATCH)
         dx, dy = (positions - nearest)[:, batch]
-        stamps = shifted(flux * psf, dx, dy, REACH)
+        stamps = shifted(psf, dx, dy, REACH) * np.broadcast_to(flux, len(frames))[batch, None, None]
         for frame, stamp, (x, y) in zip(frames[batch], stamps, corner[:, batch].T.tolist(), strict=True):
             left = max(x, 0)
             right = min(x + size, nx)

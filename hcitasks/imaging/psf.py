@@ -66,7 +66,7 @@ def fit_psf(image: Array, model: str = "gaussian") -> PsfFit:
 
 
 def fill_gaps(image: Array, fit: PsfFit) -> Array:
-    """Replace NaNs by the PSF's own radial profile, and by zero where a whole ring is missing."""
+    """Replace NaNs by the PSF's own radial profile, by the fit inside all that is left, and by zero outside it."""
     missing = ~np.isfinite(image)
     if not missing.any():
         return image
@@ -75,6 +75,8 @@ def fill_gaps(image: Array, fit: PsfFit) -> Array:
     filled = image.copy()
     order = np.argsort(radius[~missing])
     filled[missing] = np.interp(radius[missing], radius[~missing][order], image[~missing][order], right=0)
+    core = radius < radius[~missing].min()
+    filled[core] = np.maximum(filled, fit.peak * np.exp2(-4 * (radius / fit.fwhm) ** 2))[core]
     return filled
 
 
@@ -104,14 +106,6 @@ def background(image: Array, fit: PsfFit) -> tuple[float, bool]:
     flat = abs(np.median(nearer) - level) < 0.3 * abs(level)
     certain = abs(level) > 5 * 1.25 * np.std(far) / math.sqrt(len(far))
     return level, bool(flat and certain and abs(level) > 0.005 * (np.max(values) - level))
-
-
-def looks_saturated(image: Array) -> bool:
-    """Whether the top is flat: more pixels share the peak than a smooth core allows."""
-    top = np.nanmax(image)
-    flat = np.count_nonzero(image > 0.99 * top)
-    core = np.count_nonzero(image > 0.5 * top)
-    return bool(flat > 4 + 0.04 * core)
 
 
 def radial_profile(image: Array, radii: Array) -> Array:

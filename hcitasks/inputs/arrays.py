@@ -6,26 +6,33 @@ A new format is a function that lists a file's arrays, registered in `FORMATS`.
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError, did_you_mean
-from ..types import Array, ArraySource
-from .fits import fits_arrays, fits_names
+from ..types import ArraySource
+from .fits import fits_arrays
 from .hdf5 import hdf5_arrays
 from .npy import npy_arrays, npz_arrays
 from .stored import Arrays, Stored
 
 FORMATS: dict[tuple[str, ...], Callable[[Path, ExitStack], Arrays]] = {
-    tuple(f".{name}{packed}" for name in ("fits", "fit", "fts") for packed in ("", ".gz", ".bz2", ".fz")): fits_arrays,
+    tuple(
+        f".{name}{packed}" for name in ("fits", "fit", "fts") for packed in ("", ".gz", ".bz2", ".xz", ".zip", ".fz")
+    ): fits_arrays,
     (".fz",): fits_arrays,
     (".npy",): npy_arrays,
     (".npz",): npz_arrays,
     (".h5", ".hdf5", ".hdf", ".he5"): hdf5_arrays,
 }
+
+
+def label(source: ArraySource, what: str) -> str:
+    """How to name an input in a message."""
+    return source if isinstance(source, str) else f"The array given as {what}"
 
 
 def reader_of(path: Path) -> Callable[[Path, ExitStack], Arrays] | None:
@@ -41,21 +48,8 @@ def split_source(source: str) -> tuple[Path, str | None]:
     return Path(source), None
 
 
-class Squeezed:
-    """An array without its axes of length one."""
-
-    def __init__(self, array: Stored) -> None:
-        self.array = array
-        self.shape = tuple(n for n in array.shape if n != 1)
-        self.precise = np.dtype(array.dtype).kind == "f" and np.dtype(array.dtype).itemsize > 4
-
-    def read(self, *index: int | slice) -> Array:
-        given = iter(index)
-        return np.asarray(self.array[tuple(0 if n == 1 else next(given, slice(None)) for n in self.array.shape)])
-
-
 @contextmanager
-def contents(path: Path, what: str) -> Iterator[dict[str, Squeezed]]:
+def contents(path: Path, what: str) -> Iterator[dict[str, Stored]]:
     """The numeric arrays in a file, by name. A fault while they are read is reported as bad input."""
     if not path.is_file():
         raise InputError(f"{path}: the file given as {what} does not exist. Check the path.")
@@ -66,11 +60,7 @@ def contents(path: Path, what: str) -> Iterator[dict[str, Squeezed]]:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="astropy")  # about headers, which hardly matter here
                 arrays = reader(path, stack)
-            yield {
-                name: Squeezed(a)
-                for name, a in arrays.items()
-                if np.dtype(a.dtype).kind in "fiu" and a.shape is not None
-            }
+            yield {name: stored for name, stored in arrays.items() if np.dtype(stored.array.dtype).kind in "fiu"}
     except InputError:
         raise
     except (OSError, EOFError, ValueError, KeyError, IndexError, TypeError, zipfile.BadZipFile, zlib.error) as error:
@@ -79,8 +69,31 @@ def contents(path: Path, what: str) -> Iterator[dict[str, Squeezed]]:
         ) from error
 
 
+def distinct(arrays: Arrays, names: Iterable[str]) -> list[str]:
+    """One name for each array that has several."""
+    first: dict[Hashable, str] = {}
+    for name in names:
+        first.setdefault(name if arrays[name].place is None else arrays[name].place, name)
+    return list(first.values())
+
+
+def _selected(arrays: Arrays, selector: str) -> list[str]:
+    wanted = selector.strip("/")
+    if wanted in arrays:
+        return [wanted]
+    return [name for name, array in arrays.items() if wanted.lower() in (name.lower(), str(array.place))]
+
+
+def _likely(arrays: Arrays, ranks: tuple[int, ...], usual: tuple[str, ...]) -> list[str]:
+    names = [name for name, array in arrays.items() if len(array.shape) in ranks] or list(arrays)
+    if 1 in ranks:  # a vector is likelier than an image
+        names = [name for name in names if len(arrays[name].shape) == 1] or names
+    bare = {name: name.lower().rsplit("/", 1)[-1].split(",")[0] for name in arrays}
+    return distinct(arrays, [name for name in names if bare[name] in usual] or names)
+
+
 @contextmanager
-def opened(source: ArraySource, what: str, ranks: tuple[int, ...], usual: tuple[str, ...]) -> Iterator[Squeezed]:
+def opened(source: ArraySource, what: str, ranks: tuple[int, ...], usual: tuple[str, ...]) -> Iterator[Stored]:
     """One array, given as itself or as "file[:name]". ``what`` is its run-file key.
 
     Without a name it is the file's only array of a fitting rank, or else the only one with a ``usual`` name.
@@ -88,20 +101,11 @@ def opened(source: ArraySource, what: str, ranks: tuple[int, ...], usual: tuple[
     if not isinstance(source, str):
         if isinstance(source, list):
             raise InputError(f"{what} is a list of files, but has to be one. Give one file.")
-        yield _ranked(Squeezed(source), f"The array given as {what}", ranks)
+        yield _ranked(Stored(source), f"The array given as {what}", ranks)
         return
     path, selector = split_source(source)
     with contents(path, what) as arrays:
-        names = [name for name, array in arrays.items() if len(array.shape) in ranks] or list(arrays)
-        if selector:
-            wanted = selector.strip("/")
-            names = [name for name in arrays if name == wanted] or [
-                name for name in arrays if name.lower() == wanted.lower()
-            ]
-            if not names and wanted.isdigit() and reader_of(path) is fits_arrays:
-                names = fits_names(path, int(wanted), arrays)
-        elif len(names) > 1:
-            names = [name for name in names if name.lower().rsplit("/", 1)[-1] in usual] or names
+        names = _selected(arrays, selector) if selector else _likely(arrays, ranks, usual)
         if len(names) != 1:
             listing = ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:20]) or "none"
             problem = (
@@ -113,7 +117,7 @@ def opened(source: ArraySource, what: str, ranks: tuple[int, ...], usual: tuple[
         yield _ranked(arrays[names[0]], f"{path}: {what}", ranks)
 
 
-def _ranked(array: Squeezed, label: str, ranks: tuple[int, ...]) -> Squeezed:
+def _ranked(array: Stored, label: str, ranks: tuple[int, ...]) -> Stored:
     if len(array.shape) not in ranks or 0 in array.shape:
         raise InputError(
             f"{label} has the shape {tuple(array.array.shape)}, "

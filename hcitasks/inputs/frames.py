@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..errors import InputError, RunError
-from ..types import Array, ArraySource
-from .arrays import opened, reader_of, split_source
+from ..types import Array, ArraySource, Point
+from .arrays import label, opened, reader_of, split_source
+from .headers import stated_centre
+from .stored import Stored
 
 _USUAL = ("cube", "sci", "data", "science", "science_no_planet")
 _BATCH_PIXELS = 2**22
@@ -23,9 +26,9 @@ def natural(path: Path) -> list[int | str]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
-def _expand(source: ArraySource, what: str) -> list[str | Array]:
+def expand(source: ArraySource, what: str) -> list[str | Array]:
     if isinstance(source, list):
-        return [part for item in source for part in _expand(item, what)]
+        return [part for item in source for part in expand(item, what)]
     if not isinstance(source, str):
         return [source]
     path, selector = split_source(source)
@@ -38,7 +41,7 @@ def _expand(source: ArraySource, what: str) -> list[str | Array]:
     return [f"{file}:{selector}" if selector else str(file) for file in files]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Frames:
     """Where the frames are. It holds no open file, so it can be sent to a worker."""
 
@@ -47,33 +50,63 @@ class Frames:
     lengths: tuple[int, ...]
     shape: tuple[int, int]  # (ny, nx)
     precise: bool  # stored as float64
-    spectral: bool  # has a wavelength axis
+    channels: int  # the length of the wavelength axis; 0 without one
     channel: int | None
+    per_exposure: bool  # each file is one frame in all channels
+    quality_bits: int
+    centres: tuple[Point, ...]  # of the star, zero-based, in those files whose header has it
 
     @classmethod
-    def find(cls, source: ArraySource, what: str, channel: int | None) -> "Frames":
-        """Read the headers only."""
-        parts = _expand(source, what)
-        lengths = []
+    def find(
+        cls, source: ArraySource, what: str, channel: int | None, *, quality_bits: int = 0, angles: int | None = None
+    ) -> "Frames":
+        """Read the headers only. ``angles`` is their number if that is known, which tells channels from time."""
+        parts = expand(source, what)
         shapes = []
+        centres: list[Point] = []
         precise = False
         for part in parts:
-            label = part if isinstance(part, str) else f"The array given as {what}"
             with opened(part, what, (3, 4) if len(parts) == 1 and what == "cube" else (2, 3, 4), _USUAL) as array:
-                shape, precise = array.shape, precise or array.precise
-            if len(shape) == 4 and (channel is None or channel >= shape[0]):
+                shapes.append(array.shape)
+                precise |= array.precise
+                centres += filter(None, [stated_centre(array)])
+            if shapes[-1][-2:] != shapes[0][-2:]:
                 raise InputError(
-                    f"{label}: the shape {shape} has {shape[0]} wavelength channels. "
+                    f"{label(part, what)}: its frames are {shapes[-1][-2:]}, "
+                    f"but those of {parts[0]} are {shapes[0][-2:]}. Make {what} name frames only."
+                )
+        alike = len(parts) > 1 and len(set(shapes)) == 1 and len(shapes[0]) == 3
+        per_exposure = alike and (angles == len(parts) or (angles is None and channel is not None))
+        spectral = [(part, shape) for part, shape in zip(parts, shapes, strict=True) if len(shape) == 4 or per_exposure]
+        for part, shape in spectral:
+            if channel is None or channel >= shape[0]:
+                raise InputError(
+                    f"{label(part, what)}: the shape {shape} has {shape[0]} wavelength channels. "
                     f"Choose one with channel = 0 to {shape[0] - 1} under [data]."
+                    + " If those are frames, give an angle for each, not one for each file."
+                    * per_exposure
                 )
-            lengths.append(shape[-3] if len(shape) > 2 else 1)
-            shapes.append(shape[-2:])
-            if shapes[-1] != shapes[0]:
-                raise InputError(
-                    f"{label}: its frames are {shapes[-1]}, but those of {parts[0]} are {shapes[0]}. "
-                    f"Make {what} name frames only."
-                )
-        return cls(what, tuple(parts), tuple(lengths), (shapes[0][0], shapes[0][1]), precise, len(shape) == 4, channel)
+        return cls(
+            what=what,
+            parts=tuple(parts),
+            lengths=tuple(1 if len(shape) == 2 or per_exposure else shape[-3] for shape in shapes),
+            shape=(shapes[0][-2], shapes[0][-1]),
+            precise=precise,
+            channels=spectral[0][1][0] if spectral else 0,
+            channel=channel,
+            per_exposure=per_exposure,
+            quality_bits=quality_bits,
+            centres=tuple(centres),
+        )
+
+    def each(self) -> Iterator[tuple[str, Stored]]:
+        """Each file's name and array, while it is open."""
+        for part, length in zip(self.parts, self.lengths, strict=True):
+            with self._opened(part, length) as array:
+                yield label(part, self.what), array
+
+    def _opened(self, part: str | Array, length: int) -> AbstractContextManager[Stored]:
+        return opened(part, self.what, (3, 4) if length > 1 or self.per_exposure else (2,), _USUAL)
 
     @property
     def count(self) -> int:
@@ -89,12 +122,13 @@ class Frames:
             own = chosen[np.searchsorted(chosen, first) : np.searchsorted(chosen, first + length)] - first
             if not len(own):
                 continue
-            with opened(part, self.what, (3, 4) if length > 1 else (2,), _USUAL) as array:
+            with self._opened(part, length) as array:
                 for run in np.split(own, np.flatnonzero(np.diff(own) != 1) + 1):
                     for start in range(run[0], run[-1] + 1, longest):
                         frames = slice(start, min(start + longest, int(run[-1]) + 1))
                         leading: Sequence[Any] = (self.channel, frames)[4 - len(array.shape) :]
-                        values = array.read(*leading, *window)
+                        leading = (self.channel,) if self.per_exposure else leading
+                        values = array.read(*leading, *window, quality_bits=self.quality_bits)
                         yield values.reshape(-1, *values.shape[-2:])
 
     def batches(

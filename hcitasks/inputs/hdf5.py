@@ -1,15 +1,41 @@
 """The HDF5 reader."""
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from .stored import Arrays
+from .stored import Arrays, Stored
+
+if TYPE_CHECKING:
+    import h5py
+
+
+def _open(path: Path) -> "h5py.File":
+    """Without a lock, unless this process has the file open with one, which HDF5 then insists on."""
+    import h5py
+
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        return h5py.File(path, "r")
+
+
+def _datasets(group: "h5py.Group", prefix: str, above: "list[h5py.Group]") -> Iterator[tuple[str, Stored]]:
+    """Under every name that leads to them. Links that lead nowhere, or in a circle, are passed over."""
+    import h5py
+
+    for name in group:
+        try:
+            item = group[name]
+        except (KeyError, OSError, RuntimeError):
+            continue
+        if isinstance(item, h5py.Dataset) and item.shape is not None:
+            yield prefix + name, Stored(item, headers=(item.attrs,), place=item.id)
+        elif isinstance(item, h5py.Group) and item not in above:
+            yield from _datasets(item, f"{prefix}{name}/", [*above, item])
 
 
 def hdf5_arrays(path: Path, stack: ExitStack) -> Arrays:
-    import h5py
-
-    found: Arrays = {}
-    file = stack.enter_context(h5py.File(path, "r", locking=False))
-    file.visititems(lambda name, item: found.update({name: item}) if isinstance(item, h5py.Dataset) else None)
-    return found
+    file = stack.enter_context(_open(path))
+    return dict(_datasets(file, "", [file["/"]]))

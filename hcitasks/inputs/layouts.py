@@ -1,18 +1,36 @@
 """What the common pipelines write, and what that tells about the data."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import InputError
 from ..types import Record
-from .arrays import FORMATS, contents, reader_of, split_source
-from .frames import natural
+from .arrays import contents, distinct, opened, reader_of, split_source
+from .frames import Frames, natural
+from .headers import (
+    INSTRUMENTS,
+    PREFIX,
+    differing_centres,
+    holds_still,
+    instrument_of,
+    proposed_formula,
+    stated_pixel_scale,
+)
+from .pipelines import pipeline_of
+from .transmission import read_transmission
 
 _TEXT = (".txt", ".csv", ".dat", ".tsv")
 _ANGLE_WORDS = r"angle|parang|derot|rotation|(^|[_\W])(pa|para)([_\W]|$)"
 _PSF_WORDS = r"psf|flux|unsat"
+_MASK_WORDS = r"transmission|psfmask"
+
+
+Shapes = dict[str, tuple[int, ...]]
 
 
 @dataclass
@@ -22,25 +40,9 @@ class Layout:
     source: str
     data: Record = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
-    shape: tuple[int, ...] = ()
-
-
-def pipeline_of(cube: object) -> tuple[str, float] | None:
-    """The pipeline that wrote a cube, if that shows, and how far below N / 2 it puts the star in even frames."""
-    if not isinstance(cube, str):
-        return None
-    path, selector = split_source(cube)
-    if "REDUCED_MASTER_CUBE" in path.name:
-        return "SPHERE data centre", 0.0
-    if path.name.startswith("science_cube.fits"):
-        return "vlt-sphere", 0.0
-    if path.is_file() and not path.name.lower().endswith(next(iter(FORMATS))):
-        with contents(path, "cube") as arrays:
-            if path.suffix.lower() == ".npz" and "cube" in arrays and {"fwhm", "px_scale"} & set(arrays):
-                return "VIP", 0.0
-            if any(name.startswith(f"header_{(selector or '').strip('/')}") for name in arrays):
-                return "applefy" if "science_no_planet" in arrays else "PynPoint", 0.5
-    return None
+    shape: tuple[int, ...] = ()  # of the cube, with all of its files
+    reference_frames: int = 0
+    warnings: list[str] = field(default_factory=list)
 
 
 def _choose(layout: Layout, key: str, candidates: list[str]) -> None:
@@ -58,18 +60,9 @@ def _number(source: str) -> float:
         return float(arrays[name or next(iter(arrays))].read().ravel()[0])
 
 
-def _pynpoint_scale(source: str) -> float | None:
-    import h5py
-
-    path, name = split_source(source)
-    with h5py.File(path, "r", locking=False) as file:
-        scale = file[name].attrs.get("PIXSCALE")
-    return None if scale is None else float(scale)
-
-
-def _inventory(paths: list[Path]) -> dict[str, tuple[int, ...]]:
+def _inventory(paths: list[Path]) -> Shapes:
     """Every array in the given files and folders, as "file[:name]", with its shape. Text counts as a vector."""
-    found: dict[str, tuple[int, ...]] = {}
+    found: Shapes = {}
     for given in paths:
         if not given.exists():
             raise InputError(f"{given} does not exist. Give the files of one observation, or their folder.")
@@ -78,67 +71,168 @@ def _inventory(paths: list[Path]) -> dict[str, tuple[int, ...]]:
                 continue
             if reader_of(path):
                 with contents(path, "an input") as arrays:
-                    bare = len(arrays) == 1
-                    found |= {str(path) if bare else f"{path}:{name}": array.shape for name, array in arrays.items()}
+                    names = ["SCI"] if "SCI" in arrays else distinct(arrays, arrays)
+                    if "transmission" in map(str.lower, names) and len(arrays[names[0]].shape) == 1:
+                        names = names[:1]  # the columns of one table
+                    found |= {str(path) if len(names) == 1 else f"{path}:{name}": arrays[name].shape for name in names}
             elif path.suffix.lower() in _TEXT:
                 found[str(path)] = (-1,)
     return found
 
 
-def recognise(paths: list[Path]) -> Layout:
-    """Tell the cube, angles and PSF apart by their names and shapes."""
-    shapes = _inventory(paths)
+def _named(pattern: str, among: Iterable[str]) -> list[str]:
+    return [s for s in among if re.search(pattern, s[len(str(split_source(s)[0].parent)) :].lower())]
 
-    def named(pattern: str, among: Iterable[str]) -> list[str]:
-        return [s for s in among if re.search(pattern, s[len(str(split_source(s)[0].parent)) :].lower())]
 
-    images = [source for source, shape in shapes.items() if len(shape) >= 2]
-    psfs = named(_PSF_WORDS, images)
-    others = [source for source in images if source not in psfs]
-    cubes = [source for source in others if len(shapes[source]) >= 3]
-    cubes = named("science_no_planet|science_cube|reduced_master_cube", cubes) or cubes
-    layout = Layout("plain files")
-    flat = [source for source in others if len(shapes[source]) == 2]
-    if not cubes and len(flat) > 3:
-        usual = max({shapes[source] for source in flat}, key=[shapes[source] for source in flat].count)
-        frames = [source for source in flat if shapes[source] == usual]
-        pattern = {re.sub(r"\d+", "*", Path(source).name) for source in frames}
-        matched = list(Path(frames[0]).parent.glob(next(iter(pattern))))
-        exact = len(pattern) == 1 and set(map(str, matched)) == set(frames)
-        layout.data["cube"] = str(Path(frames[0]).parent / pattern.pop()) if exact else frames
-        layout.shape = (len(frames), *usual)
-        flat = [source for source in flat if source not in frames]
-    elif not cubes:
-        raise InputError(
-            f"Found no cube in {', '.join(map(str, paths))}. Give FITS, HDF5 or NumPy files that hold the frames."
-        )
-    else:
+def _joined(files: list[str]) -> str | list[str]:
+    """A pattern if one matches just these files, and else their list."""
+    patterns = {str(Path(file).with_name(re.sub(r"\d+", "*", Path(file).name))) for file in files}
+    pattern = Path(min(patterns))
+    exact = len(patterns) == 1 and set(map(str, pattern.parent.glob(pattern.name))) == set(files)
+    return files[0] if len(files) == 1 else str(pattern) if exact else files
+
+
+def _is_reference(source: str) -> bool:
+    """By JWST's flag, or else by its name."""
+    with opened(source, "cube", (2, 3, 4), ("sci",)) as array:
+        flag = array.keyword("IS_PSF")
+    return flag if isinstance(flag, bool) else bool(_named(r"(^|[_\W])ref|cuberef", [source]))
+
+
+def _has_angle(source: str) -> bool:
+    with opened(source, "cube", (2, 3, 4), ("sci",)) as array:
+        return instrument_of(array) is not None
+
+
+def _sequence(images: list[str], shapes: Shapes) -> list[str]:
+    """The files that make one sequence together, if there are such."""
+    cubes = [source for source in images if len(shapes[source]) >= 3]
+    files = cubes or images
+    usual = Counter(shapes[source][-2:] for source in files).most_common(1)
+    files = [source for source in files if shapes[source][-2:] == usual[0][0] and Path(source).is_file()]
+    numbered = len({re.sub(r"\d+", "", Path(file).name) for file in files}) == 1
+    many = len(files) > 3 and (numbered or not cubes)
+    return files if len(files) > 1 and (many or all(map(_has_angle, files))) else []
+
+
+def _length(files: list[str], shapes: Shapes) -> int:
+    return sum(shapes[file][-3] if len(shapes[file]) > 2 else 1 for file in files)
+
+
+def _find_frames(layout: Layout, images: list[str], shapes: Shapes) -> list[str]:
+    """Set the cube and any reference, and return the cube's files."""
+    cubes = [source for source in images if len(shapes[source]) >= 3]
+    known = _named("science_no_planet|science_cube|reduced_master_cube", cubes)
+    references = [] if known else [source for source in cubes or images if _is_reference(source)]
+    images = [source for source in images if source not in references]
+    files = [] if known else _sequence(images, shapes)
+    if files:
+        layout.data["cube"] = _joined(files)
+    elif cubes := known or [source for source in cubes if source not in references]:
         _choose(layout, "cube", cubes)
-        layout.shape = shapes[cubes[0]] if len(cubes) == 1 else ()
-    cube = layout.data.get("cube")
-    vectors = [
-        s for s, shape in shapes.items() if len(shape) == 1 and (not layout.shape or shape[0] in (-1, layout.shape[-3]))
-    ]
-    vectors = [source for source in vectors if source not in named("transmission|lambda|wavelength", vectors)]
-    own = [s for s in vectors if isinstance(cube, str) and f"header_{split_source(cube)[1]}/" in s]
-    vectors = named("science_derot", vectors) or named("/parang$", own) or named("/new_para$", own) or vectors
-    _choose(layout, "angles", named(_ANGLE_WORDS, vectors) or vectors)
-    _choose(layout, "psf", named("psf_template$|:psf$", psfs) or psfs or flat)
-    if tables := named("transmission", shapes):
-        layout.data["transmission"] = tables[0]
+        files = cubes if len(cubes) == 1 else []
+    if not files:
+        return []
+    first = shapes[files[0]]
+    layout.shape = (*first[:-3], _length(files, shapes), *first[-2:])
+    if len(files) > 1 and len(first) == 3 and (len(files),) in shapes.values():  # an angle for each file
+        layout.shape = (first[0], len(files), *first[-2:])
+    if references := [source for source in references if shapes[source][-2:] == first[-2:]]:
+        layout.data["reference"] = _joined(references)
+        layout.reference_frames = _length(references, shapes)
+    return files
 
-    if pipeline := pipeline_of(cube):
+
+def _find_angles(layout: Layout, shapes: Shapes) -> None:
+    def fits_frames(shape: tuple[int, ...]) -> bool:
+        vector = len(shape) == 1 or (len(shape) == 2 and 2 in shape)  # the second row is the airmass
+        return vector and (not layout.shape or max(shape) in (-1, layout.shape[-3]))
+
+    vectors = [source for source, shape in shapes.items() if fits_frames(shape)]
+    vectors = [source for source in vectors if not _named(f"{_MASK_WORDS}|lambda|wavelength|_wls", [source])]
+    cube = layout.data.get("cube")
+    own = [s for s in vectors if isinstance(cube, str) and f"header_{split_source(cube)[1]}/" in s]
+    vectors = _named("science_derot", vectors) or _named("/parang$", own) or _named("/new_para$", own) or vectors
+    _choose(layout, "angles", _named(_ANGLE_WORDS, vectors) or vectors)
+
+
+def _read_headers(layout: Layout, files: list[str]) -> None:
+    """The angles, unless a file is named for them; the star's centre; and the size of a pixel."""
+    with opened(files[0], "cube", (2, 3, 4), ("sci",)) as array:
+        if scale := stated_pixel_scale(array):
+            layout.data["pixel_scale"] = scale
+        instrument = instrument_of(array)
+        listed = _named(_ANGLE_WORDS, [layout.data["angles"]] if "angles" in layout.data else [])
+        if instrument and not listed and (len(files) > 1 or holds_still(array)):
+            layout.source = instrument
+            layout.data["angles"] = PREFIX + proposed_formula(array, instrument)
+            layout.doubts.pop("angles", None)
+            if not INSTRUMENTS[instrument][1]:
+                layout.doubts["angle_sign"] = "the sign of these keywords is not verified; check it on a known source"
+            if instrument == "Keck/NIRC2":
+                layout.doubts["angles"] = "this formula holds in vertical angle mode only"
+            if instrument == "Roman":
+                layout.doubts["quality_bits"] = "the sum of the bits of DQ that mean bad; the default, 1, is JWST's"
+    frames = Frames.find(layout.data["cube"], "cube", 0)
+    if frames.centres:
+        layout.data["star_center"] = np.median(frames.centres, axis=0).round(9).tolist()
+        others = Frames.find(layout.data["reference"], "reference", 0).centres if "reference" in layout.data else ()
+        for warning in differing_centres([*frames.centres, *others]):
+            layout.warnings.append(warning)
+            layout.doubts["star_center"] = warning
+
+
+def _find_transmission(layout: Layout, masks: list[str]) -> None:
+    """spaceKLIP writes the same map beside each file, so the first stands for all."""
+    try:
+        found = read_transmission(masks[0])
+    except InputError as error:
+        layout.warnings.append(f"{error} It was left out.")
+        return
+    layout.data["transmission"] = masks[0]
+    if isinstance(found, np.ndarray):
+        if found.shape != layout.shape[-2:]:
+            layout.doubts["transmission_center"] = f"the map is {found.shape[::-1]} px, and not of the frames' size"
+    elif found.unit in ("mas", "arcsec") and "pixel_scale" not in layout.data:
+        layout.doubts["pixel_scale"] = f"the transmission's separations are in {found.unit}"
+
+
+def _apply_pipeline(layout: Layout, shapes: Shapes) -> None:
+    if pipeline := pipeline_of(layout.data.get("cube")):
         layout.source = pipeline[0]
         if layout.shape and not (layout.shape[-1] % 2 and layout.shape[-2] % 2):
             layout.data["star_center"] = [n // 2 if n % 2 else n / 2 - pipeline[1] for n in layout.shape[:-3:-1]]
-    if scales := named("px_?scale", shapes):
+    if scales := _named("px_?scale", shapes):
         layout.source = layout.source if pipeline else "Exoplanet Imaging Data Challenge"
         layout.data["pixel_scale"] = _number(scales[0])
-    elif pipeline and pipeline[1] and (scale := _pynpoint_scale(str(cube))):
-        layout.data["pixel_scale"] = scale
-    if (widths := named(":fwhm$", shapes)) and not shapes[widths[0]]:
+    if (widths := _named(":fwhm$", shapes)) and not shapes[widths[0]]:
         layout.data["fwhm"] = _number(widths[0])
     if layout.source == "SPHERE data centre":
         layout.data["angle_sign"] = -1
         layout.doubts["angle_sign"] = "the data centre's angles are usually negated; check it on a known source"
+
+
+def recognise(paths: list[Path]) -> Layout:
+    """Tell the cube, angles and PSF apart by their names, shapes and headers."""
+    shapes = _inventory(paths)
+    # vlt-sphere can save a copy of each cube that is rescaled by wavelength.
+    shapes = {s: shape for s, shape in shapes.items() if "_scaled" not in s or s.replace("_scaled", "") not in shapes}
+    masks = _named(_MASK_WORDS, shapes)
+    images = [s for s, shape in shapes.items() if len(shape) >= 2 and min(shape[-2:]) > 4 and s not in masks]
+    psfs = _named(_PSF_WORDS, images)
+    others = [source for source in images if source not in psfs]
+    layout = Layout("plain files")
+    files = _find_frames(layout, others, shapes)
+    if not files and "cube" not in layout.doubts:
+        raise InputError(
+            f"Found no cube in {', '.join(map(str, paths))}. Give FITS, HDF5 or NumPy files that hold the frames."
+        )
+    _find_angles(layout, shapes)
+    flat = [source for source in others if len(shapes[source]) == 2 and source not in files]
+    _choose(layout, "psf", _named("psf_template$|:psf$", psfs) or psfs or flat)
+    if files:
+        _read_headers(layout, files)
+    _apply_pipeline(layout, shapes)
+    if masks:
+        _find_transmission(layout, masks)
     return layout

@@ -7,10 +7,10 @@ from typing import IO
 
 import numpy as np
 
-from .stored import Arrays, LazyArray, RawArray, Stored
+from .stored import Arrays, LazyArray, RawArray, Sliceable, Stored
 
 
-def _npy_stream(stream: IO[bytes]) -> Stored:
+def _npy_stream(stream: IO[bytes]) -> Sliceable:
     """Only the header is parsed, so an object array is never unpickled."""
     formats = np.lib.format
     reader = formats.read_array_header_1_0 if formats.read_magic(stream) == (1, 0) else formats.read_array_header_2_0
@@ -20,10 +20,10 @@ def _npy_stream(stream: IO[bytes]) -> Stored:
 
 
 def npy_arrays(path: Path, stack: ExitStack) -> Arrays:
-    return {"array": _npy_stream(stack.enter_context(path.open("rb")))}
+    return {"array": Stored(_npy_stream(stack.enter_context(path.open("rb"))))}
 
 
 def npz_arrays(path: Path, stack: ExitStack) -> Arrays:
     archive = stack.enter_context(zipfile.ZipFile(path))
     members = [name for name in archive.namelist() if name.endswith(".npy")]
-    return {name[:-4]: _npy_stream(stack.enter_context(archive.open(name))) for name in members}
+    return {name[:-4]: Stored(_npy_stream(stack.enter_context(archive.open(name)))) for name in members}

@@ -1,9 +1,9 @@
 """Arrays in files, which are read only where they are indexed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import IO, Any, Protocol
+from typing import IO, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,7 +13,7 @@ from ..types import Array
 Index = tuple[int | slice, ...]
 
 
-class Stored(Protocol):
+class Sliceable(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
 
@@ -21,6 +21,39 @@ class Stored(Protocol):
     def dtype(self) -> DTypeLike: ...
 
     def __getitem__(self, index: Index, /) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array without its axes of length one, and what its file says of it."""
+
+    array: Sliceable
+    unit: str = ""
+    headers: tuple[Mapping[str, object], ...] = ()  # its own first
+    place: Hashable = None  # the same for all names of one array; a FITS image's is its extension's number
+    flags: "Stored | None" = None  # the DQ array that goes with it
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(n for n in self.array.shape if n != 1)
+
+    @property
+    def precise(self) -> bool:
+        dtype = np.dtype(self.array.dtype)
+        return dtype.kind == "f" and dtype.itemsize > 4
+
+    def keyword(self, name: str) -> object:
+        """None if no header has it."""
+        return next((header[name] for header in self.headers if name in header), None)
+
+    def read(self, *index: int | slice, quality_bits: int = 0) -> Array:
+        """Values whose flags have any of ``quality_bits`` are NaN."""
+        given = iter(index)
+        values = np.asarray(self.array[tuple(0 if n == 1 else next(given, slice(None)) for n in self.array.shape)])
+        if self.flags is None or not quality_bits:
+            return values
+        flags = self.flags.read(*index[len(self.shape) - len(self.flags.shape) :])
+        return np.where(np.nan_to_num(flags, nan=-1).astype(np.int64) & quality_bits, np.nan, values)
 
 
 Arrays = dict[str, Stored]
@@ -33,19 +66,14 @@ class RawArray:
     stream: IO[bytes]
     offset: int
     shape: tuple[int, ...]
-    stored: np.dtype[Any]
-    scaling: tuple[float, float, int | None] = (1, 0, None)  # FITS: BSCALE, BZERO, BLANK
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.stored
+    dtype: np.dtype[np.generic]
 
     def _values(self, start: int, count: int) -> Array:
-        self.stream.seek(self.offset + start * self.stored.itemsize)
-        raw = self.stream.read(count * self.stored.itemsize)
-        if len(raw) < count * self.stored.itemsize:
+        self.stream.seek(self.offset + start * self.dtype.itemsize)
+        raw = self.stream.read(count * self.dtype.itemsize)
+        if len(raw) < count * self.dtype.itemsize:
             raise EOFError("the file ends early")
-        return np.frombuffer(raw, self.stored)
+        return np.frombuffer(raw, self.dtype)
 
     def _read(self, start: int, shape: tuple[int, ...], index: Index) -> Array:
         if not index:
@@ -61,11 +89,7 @@ class RawArray:
         return self._values(start + low * stride, (high - low) * stride).reshape(-1, *shape[1:])[:, *rest]
 
     def __getitem__(self, index: Index) -> Array:
-        values = self._read(0, self.shape, index)
-        (scale, zero, blank) = self.scaling
-        if (scale, zero, blank) == (1, 0, None):
-            return values
-        return np.where(values == blank, np.nan, values * float(scale) + float(zero))
+        return self._read(0, self.shape, index)
 
 
 @dataclass

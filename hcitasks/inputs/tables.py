@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -111,7 +112,19 @@ def _numeric_delimiter(path: Path, rows: list[str]) -> str:
     return " "
 
 
-def read_numbers(path: Path, what: str) -> NumberTable:
+def _check_named(path: Path, rows: list[tuple[int, list[str]]], needed: Collection[str]) -> None:
+    """Below a header that names ``needed`` columns, each of their cells has to be a number."""
+    columns: dict[int, str] = {}
+    for n, cells in rows:
+        if named := {i: key(cell) for i, cell in enumerate(cells) if key(cell) in needed}:
+            columns = named if len(named) > 1 else columns
+        elif not is_units(cells):
+            for i, name in columns.items():
+                if number(cell := "".join(cells[i : i + 1])) is None:
+                    raise InputError(f"{path}, line {n}: the {name} {cell[:40]!r} is not a number. Mend or remove it.")
+
+
+def read_numbers(path: Path, what: str, needed: Collection[str] = ()) -> NumberTable:
     """The columns that hold numbers. Data start at the first row that looks like most rows."""
     lines = lines_of(path, what)
     rows = [(n, line.split("#")[0]) for n, line in lines if not is_comment(line)]
@@ -120,6 +133,7 @@ def read_numbers(path: Path, what: str) -> NumberTable:
         cells = [(n, split(line, delimiter)) for n, line in rows]
     except csv.Error as error:
         raise InputError(f"{path}: cannot read the {what} ({error}). Save it as CSV.") from None
+    _check_named(path, cells, needed)
     shapes = [tuple(i for i, cell in enumerate(row) if number(cell) is not None) for _, row in cells]
     if not any(shapes):
         raise InputError(f"{path}: the {what} holds no numbers. Write plain numbers, one row to a line.")

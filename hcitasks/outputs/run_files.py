@@ -46,7 +46,7 @@ def description(layout: Layout, grid: Grid) -> Record:
 
 def _opened(kept: store.Store, run: Record) -> xr.Dataset:
     grid = Grid(**{dim: tuple(values) for dim, values in run["grid"].items()})
-    layout = Layout(run["side"], np.array(run["psf"]), run["attrs"], [1.0] * len(grid.separation))
+    layout = Layout(run["side"], np.array(run["psf"]), run["attrs"])
     contrasts = max(2**25 // (len(grid.n_components) * layout.side**2), 1)
     chunks = {"n_components": len(grid.n_components), "contrast": contrasts, "separation": 1, "position_angle": 1}
     return residual_graph.residuals(layout, grid, chunks, None, kept, str(kept.folder))

@@ -16,6 +16,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import google_crc32c
 import numpy as np
@@ -25,13 +26,21 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from .._version import __version__
 from ..errors import InputError, RunError
 from ..graphs.tasks.cells import Cell, Group
+from ..reductions import REVISION, oldest_revision
+from ..reductions.scene import Reduction
 from ..types import Array, Record
 from .files import replacing
 
 FORMAT_VERSION = 1
 
 Place = tuple[str, int]  # an array's folder, and a chunk in it
-Entry = tuple[Group, Place, int]  # and the group's first item in that chunk
+
+
+class Entry(NamedTuple):
+    revision: int
+    group: Group
+    place: Place
+    first: int  # the group's first item in that chunk
 
 
 @dataclass(frozen=True)
@@ -119,7 +128,17 @@ def last_run(root: Path) -> Record | None:
 class Store:
     """The residuals of one identity. It is the `Cache` of a graph, and counts what that graph will do."""
 
-    def __init__(self, root: Path, identity: str, *, writable: bool = True, verify: bool = True) -> None:
+    def __init__(
+        self,
+        root: Path,
+        identity: str,
+        *,
+        writable: bool = True,
+        verify: bool = True,
+        reduction: Reduction | None = None,
+    ) -> None:
+        """Given the ``reduction``, it passes over residuals that a later revision has corrected."""
+        self.reduction = reduction
         check_version(root)
         self.root = root.absolute()
         self.identity = identity
@@ -145,13 +164,14 @@ class Store:
                 tasks = [[Group(r, angle, tuple(k), tuple(c)) for r, angle, k, c in groups] for groups in tasks]
             except (OSError, ValueError, TypeError):
                 tasks = []
+            revision = (_attributes(folder) or {}).get("revision", 1)
             present = _is_whole if self.verify else Path.exists
             whole = [chunk for chunk in range(len(tasks)) if present(_chunk_file(folder, chunk))]
             for chunk in whole:
                 first = 0
                 for group in tasks[chunk]:
                     self._index[folder.name.rsplit("-", 1)[0], group.separation, group.position_angle].append(
-                        (group, (str(folder), chunk), first)
+                        Entry(revision, group, (str(folder), chunk), first)
                     )
                     first += group.size
             if self.writable:
@@ -168,9 +188,11 @@ class Store:
     def _look_up(self, kind: str, group: Group, found: dict[Place, dict[Cell, int]]) -> list[Group]:
         """Add a group's stored cells to ``found``, and return the rest as groups."""
         wanted = set(group.cells())
-        for stored, place, first in self._index.get((kind, *group[:2]), ()):
+        for revision, stored, place, first in sorted(
+            self._index.get((kind, *group[:2]), ()), key=lambda e: -e.revision
+        ):
             for index, cell in enumerate(stored.cells(), first):
-                if cell in wanted:
+                if cell in wanted and not (self.reduction and revision < oldest_revision(self.reduction, cell[2])):
                     wanted.remove(cell)
                     found.setdefault(place, {})[cell] = index
         if kind == "residual":
@@ -182,6 +204,9 @@ class Store:
         for contrast in group.contrasts:
             by_counts[tuple(k for k in group.counts if (*group[:2], k, contrast) in wanted)].append(contrast)
         return [group._replace(counts=counts, contrasts=tuple(cs)) for counts, cs in by_counts.items() if counts]
+
+    def has(self, kind: str) -> bool:
+        return any(key[0] == kind for key in self._index)
 
     def slots(self, kind: str, shape: tuple[int, ...], tasks: Sequence[Sequence[Group]]) -> list[StoreSlot]:
         folder = self.folder / f"{kind}-{uuid.uuid4().hex[:12]}"
@@ -204,7 +229,7 @@ class Store:
                 fill_value=np.nan,
                 compressors=[BloscCodec(cname="lz4", clevel=3, shuffle="shuffle"), Crc32cCodec()],
                 chunk_key_encoding={"name": "default", "separator": "."},
-                attributes={"format_version": FORMAT_VERSION},
+                attributes={"format_version": FORMAT_VERSION, "revision": REVISION},
                 dimension_names=["task", "item", "y", "x"],
             )
             with replacing(folder / "cells.json") as [file]:

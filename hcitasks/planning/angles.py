@@ -1,42 +1,86 @@
 """The frames' angles."""
 
+import math
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
 from ..errors import InputError
-from ..inputs import readers
+from ..imaging import geometry
+from ..inputs.arrays import label
 from ..inputs.frames import Frames
+from ..inputs.headers import evaluate, formula_of, holds_still
+from ..inputs.series import read_angles
 from ..runfile.keys import DataTable
 from ..types import Array
 
 
-def frame_angles(data: DataTable, frames: Frames) -> tuple[Array, list[str]]:
-    """In degrees, one for each frame of the files, with sign and offset applied."""
-    angles = readers.read_angles(data.angles, data.angle_unit)
-    label = readers.label(data.angles, "angles")
-    if len(angles) != frames.count:
-        raise InputError(
-            f"{label}: there are {len(angles)} angles, but {frames.label} has {frames.count} frames. "
-            "Give one angle for each frame, and a cube with the axes (time, y, x)."
+def _from_headers(formula: str, frames: Frames) -> tuple[Array, bool]:
+    """An angle for each file, and whether the telescope holds still."""
+    if not isinstance(frames.parts[0], str):
+        raise InputError("angles are to come from headers, but the cube is an array. Give its files, or the angles.")
+    readings = [(evaluate(formula, array, name), holds_still(array)) for name, array in frames.each()]
+    return np.array([angle for angle, _ in readings]), readings[0][1]
+
+
+def _hidden_rotation(per_file: Array, frames: Frames) -> Iterator[str]:
+    step = float(np.median(np.abs(np.diff(geometry.unwrap(per_file))))) if len(per_file) > 1 else math.inf
+    if max(frames.lengths) > 1 and math.radians(step) * min(frames.shape) / 2 > 1:  # px at the edge
+        turn = f", though the field turns by {step:.3g} degrees from file to file" if len(per_file) > 1 else ""
+        yield (
+            f"All frames of a file get the angle in its header{turn}. Rotation within a file is then ignored, "
+            "and smears real planets but not fake ones. Give an angle for each frame."
         )
-    warnings = []
-    known = angles[np.isfinite(angles)]
-    if data.angle_unit is None and len(known) and np.ptp(known) > 0 and np.abs(known).max() <= 2 * np.pi + 1e-6:
-        warnings.append(
+
+
+def _doubts(values: Array, unit: str | None, data: DataTable) -> Iterator[str]:
+    known = values[np.isfinite(values)]
+    if unit is None and len(known) and np.ptp(known) > 0 and np.abs(known).max() <= 2 * np.pi + 1e-6:
+        yield (
             f"The angles run from {known.min():.3g} to {known.max():.3g}, so they may be in radians, "
             'but were read as degrees. Set angle_unit = "rad" or "deg".'
         )
-    if "PARA_ROTATION_CUBE" in label and "angle_sign" not in data.model_fields_set:
-        warnings.append(
+    if "PARA_ROTATION_CUBE" in label(data.angles, "angles") and "angle_sign" not in data.model_fields_set:
+        yield (
             "Angles from the SPHERE data centre usually have to be negated. "
             "Set angle_sign to -1, or to 1 if they already are."
         )
-    return data.angle_sign * angles + data.angle_offset, warnings
+
+
+def frames_and_angles(data: DataTable) -> tuple[Frames, Array, list[str]]:
+    """The cube's files, and an angle in degrees for each frame, with sign and offset applied.
+
+    They are found together, since the number of angles tells a file of channels from one of frames.
+    """
+    find = partial(Frames.find, data.cube, "cube", data.channel, quality_bits=data.quality_bits)
+    warnings: list[str] = []
+    if (formula := formula_of(data.angles)) is None:
+        values, unit = read_angles(data.angles)
+        frames = find(angles=len(values))
+    else:
+        frames = find()
+        per_file, still = _from_headers(formula, frames)
+        values = np.repeat(per_file, frames.lengths)
+        unit = "deg" if still else None
+        warnings += (
+            () if still else _hidden_rotation(np.degrees(per_file) if data.angle_unit == "rad" else per_file, frames)
+        )
+    if len(values) != frames.count:
+        raise InputError(
+            f"{label(data.angles, 'angles')}: there are {len(values)} angles, "
+            f"but {frames.label} has {frames.count} frames. "
+            "Give one angle for each frame, and a cube with the axes (time, y, x)."
+        )
+    unit = data.angle_unit or unit
+    degrees = np.degrees(values) if unit == "rad" else values
+    return frames, data.angle_sign * degrees + data.angle_offset, [*warnings, *_doubts(values, unit, data)]
 
 
 def check_known(angles: Array, used: Array, data: DataTable) -> None:
     """Refuse a frame that is used, and has no angle."""
     if len(unknown := used[~np.isfinite(angles[used])]):
         raise InputError(
-            f"{readers.label(data.angles, 'angles')}: the angle of frame {unknown[0]} is not a finite number. "
+            f"{label(data.angles, 'angles')}: the angle of frame {unknown[0]} is not a finite number. "
             "Mend it, or leave that frame out with frames."
         )

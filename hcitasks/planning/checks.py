@@ -1,10 +1,14 @@
 """Checks of the data. Each is a function that yields a warning for what looks wrong, and is listed in `CHECKS`."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..imaging import cleaning
+from ..errors import listing
+from ..imaging.symmetry import better_centre
+from ..inputs.headers import differing_centres
+from ..types import Array
 from .frames import Scan
 from .outline import Outline
 
@@ -24,14 +28,55 @@ def companions_are_near(outline: Outline, scan: Scan) -> Iterator[str]:
             )
 
 
+def psf_is_well_sampled(outline: Outline, scan: Scan) -> Iterator[str]:
+    # A Gaussian fits an Airy pattern a twentieth too narrow.
+    if outline.fitted_fwhm < 1.85 or (not isinstance(outline.data.fwhm, str) and outline.data.fwhm < 2):
+        yield (
+            f"The PSF is undersampled: its FWHM is {min(outline.scales.fwhm, outline.fitted_fwhm):.3g} px, below 2. "
+            "It cannot be moved between pixels exactly, so limits may be off by tenths of a magnitude. "
+            "Give a PSF whose star lies on a pixel, and check the limits with planets of your own."
+        )
+
+
+def files_agree_on_centre(outline: Outline, scan: Scan) -> Iterator[str]:
+    stated = [*outline.frames.centres, *(outline.reference.centres if outline.reference else ())]
+    yield from differing_centres(stated)
+    if stated and math.dist(middle := np.median(stated, axis=0), outline.star_center) > 0.3:
+        yield (
+            f"STARCENX and STARCENY put the star at ({middle[0]:g}, {middle[1]:g}) counted from 0, "
+            f"but star_center is {outline.star_center}. Check it."
+        )
+
+
+def _likely_slip(found: Array, outline: Outline) -> str:
+    if np.allclose(np.subtract(outline.star_center, found), 1, atol=0.4):
+        return "Was it counted from 1, as in FITS and DS9?"
+    if np.allclose(found[::-1], outline.star_center, atol=0.4):
+        return "Were x and y swapped?"
+    if math.dist(found, outline.star_center) > 1.5 * outline.scales.fwhm:
+        return "A companion that outshines the halo can look like that too."
+    return "Centres slip where they are counted from 1, or taken as N/2 for (N-1)/2, before or after cropping."
+
+
 def star_is_at_centre(outline: Outline, scan: Scan) -> Iterator[str]:
     star = outline.field.star
-    offset = np.subtract(cleaning.centre_of_symmetry(scan.census.mean, scan.census.good, star), star)
-    if np.hypot(*offset) > max(0.6 * outline.scales.fwhm, 2) and not outline.data.sector:
-        x, y = offset + outline.star_center
+    better = None if outline.data.sector else better_centre(scan.census.mean, scan.good, star, outline.scales.fwhm)
+    if better and math.dist(better, star) > 0.65:
+        found = np.subtract(better, star) + outline.star_center
         yield (
-            f"The star's halo is centred near ({x:.1f}, {y:.1f}), away from star_center {outline.star_center}. "
-            "Check it (zero-based x, y)."
+            f"The star's halo is centred near ({found[0]:.1f}, {found[1]:.1f}), "
+            f"{math.dist(better, star):.1f} px away from star_center {outline.star_center}, which shifts every source. "
+            f"{_likely_slip(found, outline)} Check star_center (zero-based x, y)."
+        )
+
+
+def star_is_steady(outline: Outline, scan: Scan) -> Iterator[str]:
+    dim = scan.halo_flux < 0.6 * np.quantile(scan.halo_flux, 0.75)
+    if outline.dimming.frame_flux is None and outline.data.frame_flux is None and dim.mean() > 0.05:
+        yield (
+            f"The star's light falls below 60% of its usual level in {dim.sum()} frame(s), as under a cloud: "
+            f"{listing(scan.reader.chosen[dim])}. Real planets dim with it, so the limits may be too deep. "
+            "Give frame_flux or a PSF for each frame, or frame_flux = 1 if only the halo changed."
         )
 
 
@@ -44,4 +89,12 @@ def psf_outshines_halo(outline: Outline, scan: Scan) -> Iterator[str]:
         )
 
 
-CHECKS = (fwhm_matches_psf, companions_are_near, star_is_at_centre, psf_outshines_halo)
+CHECKS = (
+    fwhm_matches_psf,
+    psf_is_well_sampled,
+    companions_are_near,
+    files_agree_on_centre,
+    star_is_at_centre,
+    star_is_steady,
+    psf_outshines_halo,
+)

@@ -3,7 +3,7 @@
 from ..errors import InputError
 from ..imaging import geometry
 from ..imaging.geometry import Field
-from ..inputs.layouts import pipeline_of
+from ..inputs.pipelines import pipeline_of
 from ..runfile.keys import DataTable
 from ..types import Length, Point
 from .scales import Scales

@@ -6,12 +6,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from ..errors import InputError
 from ..graphs.cost import Cost, estimate_cost
+from ..graphs.observation import scene_of
 from ..graphs.residuals import Grid
 from ..graphs.tasks.limits import Statistics
+from ..imaging.geometry import unwrap
 from ..reductions.scene import Reduction
 from ..runfile.document import RunFile
 from ..runfile.keys import Settings
@@ -136,3 +139,22 @@ def check_disk(plan: Plan, out: Path) -> None:
             f"and {free / 1e9:.3g} GB are free. "
             "Free some, choose another folder, or use fewer planets or a smaller field_radius."
         )
+
+
+def overview_of(plan: Plan) -> xr.Dataset:
+    """The little that shows the data as they were understood: the PSF, the mean frame, and the fluxes and angles."""
+    observation = plan.observation
+    overview = observation[
+        [name for name in ("psf", "mean_frame", "halo_flux", "frame_flux", "angles") if name in observation]
+    ]
+    overview["angles"] = overview["angles"].copy(data=unwrap(overview["angles"].values))
+    overview["mean_frame"] = overview["mean_frame"].copy(
+        data=np.where(scene_of(observation, plan.reduction).used, overview["mean_frame"], np.nan)
+    )
+    field = plan.outline.field
+    overview.attrs = {
+        "fwhm": observation.attrs["fwhm"],
+        "field_origin": np.array([field.x0, field.y0]),
+        "frame_center": np.array(plan.outline.star_center, float),
+    }
+    return overview

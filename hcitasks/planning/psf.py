@@ -1,13 +1,20 @@
 """The PSF: read, cleaned and fitted."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from ..errors import InputError
-from ..imaging.psf import PsfFit, background, fill_gaps, fit_psf, looks_saturated
-from ..inputs import readers
+from ..errors import InputError, listing
+from ..imaging.medians import median_of_rows
+from ..imaging.psf import PsfFit, background, fill_gaps, fit_psf
+from ..imaging.psf_repair import aligned, has_flat_top, hollow_core, outlying_pixels, predicted, relative_fluxes
+from ..inputs.arrays import label
+from ..inputs.frames import Frames
+from ..inputs.psf import read_psf
 from ..runfile.keys import DataTable
+from ..statistics.limits import quantile
 from ..types import Array
 
 
@@ -17,47 +24,96 @@ class Psf:
     fit: PsfFit
     fitted_fwhm: float  # px, of the model that the run file names
     fwhm: float  # px, the one that is used
+    frame_flux: Array | None  # of the star in each frame, relative to the image, if there was a PSF for each
 
 
-def _fitted(image: Array, label: str) -> PsfFit:
+_SATURATED = "so it looks saturated, and the star's flux is uncertain. Give an unsaturated one."
+
+
+def _fitted(image: Array, name: str) -> PsfFit:
     fit = fit_psf(image)
     inside = 0 <= fit.x <= image.shape[1] - 1 and 0 <= fit.y <= image.shape[0] - 1
     if not (inside and 0.8 <= fit.fwhm <= 2 * max(image.shape) and fit.peak > 0):
         raise InputError(
-            f"{label}: no star could be fitted in the PSF (the fit has a FWHM of {fit.fwhm:.3g} px). "
+            f"{name}: no star could be fitted in the PSF (the fit has a FWHM of {fit.fwhm:.3g} px). "
             'Give an unsaturated image of the star, and set psf_background = "subtract" if it lies on a background.'
         )
     return fit
 
 
-def _without_background(image: Array, data: DataTable) -> tuple[Array, list[str]]:
+def _background(image: Array, data: DataTable) -> tuple[float, list[str]]:
+    """The level to subtract."""
     floor = np.nanmedian(image) if image.size > 400 else np.nanmin(image)
     level, clear = background(image, fit_psf(image - floor))
     if data.psf_background is not None:
-        return image - (level if data.psf_background == "subtract" else data.psf_background), []
+        return level if data.psf_background == "subtract" else data.psf_background, []
     warning = (
         f"The PSF lies on a background of {level:.4g} ({level / np.nanmax(image):.1%} of its peak), "
         "which fake planets would carry. "
         'Set psf_background = "subtract" to remove it, or psf_background = 0 to keep it.'
     )
-    return image, [warning] if clear else []
+    return 0.0, [warning] if clear else []
 
 
-def prepare_psf(data: DataTable, *, spectral: bool = False) -> tuple[Psf, list[str]]:
-    """``spectral`` says that the cube has a wavelength axis."""
-    label = readers.label(data.psf, "psf")
-    image = readers.read_psf(data.psf, data.channel, spectral)
-    if np.count_nonzero(np.isfinite(image)) < 9 or not np.nanmax(image) > max(np.nanmin(image), 0):
-        raise InputError(f"{label}: the PSF holds no star. Give an unsaturated image of the star.")
-    image, warnings = _without_background(image, data)
-    fit = _fitted(image, label)
-    if looks_saturated(image):
-        warnings.append(
-            "The PSF has a flat top, so it looks saturated, and the star's flux would be too low. "
-            "Give an unsaturated one."
+def _mended(image: Array, name: str) -> tuple[Array, list[str]]:
+    """Without hot, dead and lone NaN pixels. A hollow core and other regions without values are NaN."""
+    warnings = []
+    hollow = hollow_core(image)
+    if hollow.sum() > 1:
+        if np.nansum(image[hollow]) < -0.01 * np.nanmax(image):
+            raise InputError(
+                f"{name}: the PSF's core is below zero, as saturation can leave it, and so is the stellar flux. "
+                "Give an unsaturated image of the star."
+            )
+        warnings.append(f"The PSF has a core of {hollow.sum()} NaN or zero pixels, {_SATURATED}")
+        image = np.where(hollow, np.nan, image)
+    gaps = np.isnan(image)
+    bad, fwhm = (np.zeros_like(gaps), 0.0) if hollow.sum() > 1 else outlying_pixels(image)
+    if hollow.sum() == 1:
+        bad |= hollow & ~gaps
+        warnings += ["The PSF's peak is one NaN or zero pixel. If that is saturation, give an unsaturated PSF."]
+    if bad.any():
+        places = ", ".join(f"({x}, {y})" for y, x in np.argwhere(bad)[:5])
+        warnings.append(f"Mended {bad.sum()} hot or dead pixel(s) of the PSF from their neighbours, as at {places}.")
+    if gaps.any() and not hollow.sum() > 1:
+        warnings.append(f"The PSF has {gaps.sum()} NaN pixels, which were filled from those around them.")
+    near_core = ndimage.maximum_filter(np.nan_to_num(image), 3) > 0.2 * np.nanmax(np.where(bad, np.nan, image))
+    lone = gaps & near_core & (hollow.sum() <= 1)
+    return predicted(image, bad | lone, fwhm), warnings
+
+
+def _stack_warnings(lit: Array, fluxes: Array, *, per_frame: bool) -> Iterator[str]:
+    if not lit.all():
+        done = "took their neighbours' flux" if per_frame else "were dropped"
+        yield f"{np.count_nonzero(~lit)} image(s) of the PSF hold no star, and {done}: {listing(np.flatnonzero(~lit))}."
+    low, high = quantile(fluxes, np.array([0.1, 0.9]))
+    if not per_frame and high > 1.4 * low:
+        yield (
+            f"The {len(fluxes)} images of the PSF are from {low:.2g} to {high:.2g} times as bright as their median, "
+            "which is what is used. If they are wavelength channels, set channel."
         )
-    if gaps := np.count_nonzero(~np.isfinite(image)):
-        warnings.append(f"The PSF has {gaps} NaN pixels, which were filled from its radial profile.")
+
+
+def prepare_psf(data: DataTable, cube: Frames | None = None) -> tuple[Psf, list[str]]:
+    name = label(data.psf, "psf")
+    stack = read_psf(data.psf, data.channel, cube, data.quality_bits)
+    if np.count_nonzero(np.isfinite(stack)) < 9 or not np.nanmax(stack) > max(np.nanmin(stack), 0):
+        raise InputError(f"{name}: the PSF holds no star. Give an unsaturated image of the star.")
+    stack, lit = aligned(stack)
+    image, warnings = _mended(median_of_rows(np.moveaxis(stack, 0, -1).copy()), name)
+    level, doubts = _background(image, data)
+    image = image - level
+    fit = _fitted(image, name)
     fitted = fit_psf(image, "moffat").fwhm if data.fwhm == "moffat" else fit.fwhm
+    image = fill_gaps(image, fit)
+    if has_flat_top(image, fit) and not any(_SATURATED in warning for warning in warnings):
+        doubts.append(f"The PSF has a flat top, {_SATURATED}")
+    per_frame = cube is not None and len(lit) == cube.count > 1 and data.frame_flux is None
+    fluxes = relative_fluxes(stack - level, image)
+    doubts += _stack_warnings(lit, fluxes, per_frame=per_frame or data.frame_flux is not None)
+    known = np.isfinite(fluxes)
+    frame_flux = (
+        np.interp(np.arange(len(lit)), np.flatnonzero(lit)[known], fluxes[known]) if per_frame and known.any() else None
+    )
     fwhm = fitted if isinstance(data.fwhm, str) else data.fwhm
-    return Psf(image=fill_gaps(image, fit), fit=fit, fitted_fwhm=fitted, fwhm=fwhm), warnings
+    return Psf(image=image, fit=fit, fitted_fwhm=fitted, fwhm=fwhm, frame_flux=frame_flux), [*warnings, *doubts]

@@ -7,8 +7,8 @@ from ..types import Array
 from . import annular, cadi, pca, plugin, rdi
 from .scene import Plugin, Reducer, Reduction, Scene
 
-#: Raise this whenever a change alters residuals beyond rounding, so that stored ones are not reused.
-REVISION = 1
+#: Stored with residuals. Raise it when a correction makes some wrong, and say which in `oldest_revision`.
+REVISION = 2
 
 
 @dataclass(frozen=True)
@@ -31,3 +31,9 @@ def algorithm_of(reduction: Reduction) -> Algorithm:
     if isinstance(reduction.algorithm, Plugin):
         return Algorithm(plugin.prepare, counted=reduction.algorithm.counted, needs_rotation=False)
     return ALGORITHMS[reduction.algorithm]
+
+
+def oldest_revision(reduction: Reduction, count: int) -> int:
+    """The first revision whose residuals are right. Revision 1 tried its polar grid for low counts only."""
+    on_grid = (reduction.algorithm, reduction.engine, reduction.combine) == ("pca", "fast", "mean")
+    return 2 if on_grid and count > 20 else 1

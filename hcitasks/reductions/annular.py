@@ -13,7 +13,7 @@ from .framewise import Batched, Direct
 from .scene import Reducer, Scene
 
 _NULL = 1e-13  # eigenvalues below this share of the largest are rounding
-_MIXING = 0.3  # the largest turn of an eigenvector across a cut that first order may stand for
+_MIXING = 0.15  # the largest turn of an eigenvector across a cut that first order may stand for
 _CACHE_BYTES = 2**30
 
 

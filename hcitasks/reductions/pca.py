@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..imaging.derotation import spread_over_angles
 from ..types import Array
+from .fast import polar
+from .fast.accuracy import Trial
 from .fast.components import Components
 from .fast.pca import FastPca
-from .fast.polar import accurate_grid
 from .framewise import Batched, Direct
 from .scene import Reducer, Scene
 
@@ -41,10 +41,10 @@ def _peel(data: Array, vectors: Array, counts: Sequence[int]) -> Iterator[Array]
 class FramewisePca(Batched):
     """For the median: every frame is derotated, but the components still come cheaply."""
 
-    def __init__(self, scene: Scene, cube: Array, counts: Sequence[int]) -> None:
-        super().__init__(scene, cube, subtract_by_gram)
+    def __init__(self, components: Components, cube: Array) -> None:
+        super().__init__(components.scene, cube, subtract_by_gram)
         self.data -= self.data.mean(axis=0)
-        self.components = Components(scene, cube, counts)
+        self.components = components
 
     def planet_frames(
         self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]
@@ -76,24 +76,28 @@ class ByCount(Reducer):
         return self.few.residual_frames(cube, chosen, counts)
 
 
+def _on_polar_grid(components: Components, cube: Array, counts: Sequence[int]) -> tuple[FastPca | None, int]:
+    """The coarsest grid that passes its trial for the most counts, and the highest of those."""
+    scene = components.scene
+    # With more components than half the frames, only the cubic spline itself agrees with the cubic spline.
+    for count in sorted((count for count in counts if count <= len(cube) / 2), reverse=True):
+        trial = Trial(components, cube, count)
+        for step in polar.RING_STEPS:
+            fast = FastPca(components, polar.PolarGrid(scene.star, scene.valid, step))
+            if trial.passed_by(fast):
+                return fast, count
+    return None, 0
+
+
 def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
     if scene.reduction.engine == "direct":
         return Direct(scene, cube, subtract)
-    # With more components than half the frames, what is left varies from pixel to pixel and all but
-    # cancels in the mean. Only the cubic spline itself then agrees with the cubic spline.
-    few = [count for count in counts if count <= len(cube) / 2]
-    grid = None
-    if few and scene.reduction.combine == "mean":
-        # 1.1% leaves room within the promised 2%. Few frames need more room, since a bright planet takes
-        # over most of their components; a finer grid costs little then.
-        tolerance = 0.004 if len(cube) < 120 and cube.size < 2e6 else 0.011
-        probe = spread_over_angles(scene.angles, 48)
-        grid = accurate_grid(
-            scene.matrix(cube[probe]), scene.angles[probe], scene.star, scene.valid, scene.fwhm, tolerance
-        )
-    if grid is None:
-        return (
-            FramewisePca(scene, cube, counts) if len(cube) <= scene.side**2 else Batched(scene, cube, subtract_by_gram)
-        )
-    fast = FastPca(scene, cube, few, grid)
-    return fast if len(few) == len(counts) else ByCount(fast, Batched(scene, cube, subtract_by_gram), max(few))
+    few_frames = len(cube) <= scene.side**2
+    if scene.reduction.combine == "median" and not few_frames:
+        return Batched(scene, cube, subtract_by_gram)
+    components = Components(scene, cube, counts)
+    fast, last = _on_polar_grid(components, cube, counts) if scene.reduction.combine == "mean" else (None, 0)
+    if fast and last == max(counts):
+        return fast
+    framewise = FramewisePca(components, cube) if few_frames else Batched(scene, cube, subtract_by_gram)
+    return ByCount(fast, framewise, last) if fast else framewise

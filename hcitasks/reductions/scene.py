@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..imaging import derotation, injection
+from ..imaging.dimming import Dimming
 from ..imaging.geometry import inscribed, polar_pixels
 from ..imaging.psf import SIGMA_TO_FWHM
 from ..types import Array, Point, Record
@@ -53,6 +54,7 @@ class Scene:
     psf: Array  # scaled and centred
     fwhm: float
     reduction: Reduction
+    dimming: Dimming = field(default_factory=Dimming)
 
     @property
     def side(self) -> int:
@@ -89,11 +91,16 @@ class Scene:
         return frames.reshape(len(frames), -1)
 
     def planet(self, separation: float, position_angle: float, angles: Array | None = None) -> Array:
-        """The `matrix` of a planet as bright as the star, in the frames or at other ``angles``."""
+        """The `matrix` of a planet as bright as the star: in the frames, or at other ``angles`` under a clear sky."""
+        dimming = self.dimming.in_frames if angles is None else self.dimming.transmission
         angles = self.angles if angles is None else angles
         frames = np.zeros((len(angles), self.side, self.side))
-        injection.add_psf(frames, self.psf, injection.track(self.star, separation, position_angle, angles))
+        places = injection.track(self.star, separation, position_angle, angles)
+        injection.add_psf(frames, self.psf, places, dimming(separation, position_angle, angles))
         return self.matrix(frames)
+
+    def of_frames(self, chosen: Array) -> "Scene":
+        return replace(self, angles=self.angles[chosen], dimming=self.dimming.of_frames(chosen))
 
     def images(self, pixels: Array, *, rescale: bool = True) -> Array:
         """Valid pixels (..., pixel) as float32 residuals, NaN elsewhere.

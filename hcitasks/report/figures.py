@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from . import common
+from . import common, overview
 from .curves import MISSING, best_status
 
 _STYLES = ("-", "--", ":", "-.")
@@ -108,4 +108,30 @@ def grid_figure(results: xr.Dataset) -> Figure:
         *panels[0, 0].get_legend_handles_labels(), fontsize="small", loc="outside lower center", ncols=4, frameon=False
     )
     figure.colorbar(mesh, ax=panels, label="Significance (sigma)", extend="both", aspect=20 * rows)
+    return figure
+
+
+def overview_figure(data: xr.Dataset) -> Figure:
+    """The panels of `overview.overview`."""
+    figure = Figure((11, 6.6), layout="constrained")
+    axes = figure.subplot_mosaic("aabbcc;dddeee", height_ratios=[3, 2])
+    for name, picture in zip("ab", overview.pictures(data), strict=True):
+        x, y = picture.corner
+        extent = (x, x + picture.side, y, y + picture.side)
+        axes[name].imshow(picture.values, origin="lower", extent=extent, cmap="cividis", interpolation="nearest")
+        axes[name].plot(*picture.star, "+", color=common.COLOURS[1], markersize=12)
+        axes[name].set(title=picture.title, xlabel="x (px)", ylabel="y (px)", facecolor=common.COLOURS[3])
+    axes["c"].plot(*overview.profile(data), ".", color=common.COLOURS[0])
+    axes["c"].axvline(data.attrs["fwhm"] / 2, color="0.5", linestyle=":", label="half the FWHM")
+    axes["c"].set(title="PSF profile", xlabel="Radius (px)", ylabel="Share of the peak")
+    for colour, (name, text) in zip(common.COLOURS, overview.FLUXES.items(), strict=False):
+        if name in data:
+            axes["d"].plot(*overview.over_time(data, name), color=colour, label=text)
+    axes["d"].set(
+        title="The star's flux", xlabel="Frame", ylabel="Relative flux", ylim=(0, 1.1 * axes["d"].get_ylim()[1])
+    )
+    axes["e"].plot(*overview.over_time(data, "angles"), ".", color=common.COLOURS[0])
+    axes["e"].set(title="The angle", xlabel="Frame", ylabel="Degrees")
+    for name in "cd":
+        axes[name].legend(frameon=False)
     return figure

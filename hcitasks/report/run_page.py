@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..types import Record
-from . import common, curves, grids, images, noise
+from . import common, curves, grids, images, noise, overview
 
 
 def best_limit_rows(results: xr.Dataset) -> list[Record]:
@@ -58,6 +58,8 @@ def run_page(results: xr.Dataset, residuals: xr.Dataset | None) -> str:
             "noise": noise.qq_and_correlation(results),
             "shapiro": noise.shapiro(results),
         }
+        if "mean_frame" in results:
+            plots["overview"] = overview.overview(results)
         return common.page(
             "run.html",
             plots,
@@ -83,3 +85,8 @@ def comparison_page(combined: xr.Dataset, runs: Mapping[str, xr.Dataset], warnin
             (name, results.attrs["algorithm"], results.attrs["warnings"].splitlines()) for name, results in runs.items()
         ]
         return common.page("comparison.html", plots, title="Runs compared", runs=names, warnings=warnings)
+
+
+def check_page(data: xr.Dataset, warnings: Sequence[str]) -> str:
+    with common.building:
+        return common.page("check.html", {"overview": overview.overview(data)}, title="The data", warnings=warnings)

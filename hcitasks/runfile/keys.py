@@ -11,6 +11,8 @@ from ..errors import InputError, did_you_mean
 from ..types import Noise, Record
 from .values import (
     AsGiven,
+    CheckedAngles,
+    CheckedFlux,
     CheckedLength,
     CheckedSource,
     CheckedTable,
@@ -49,7 +51,7 @@ class CompanionTable(Table):
 class DataTable(Table):
     name: str | None = None
     cube: CheckedSource
-    angles: CheckedSource
+    angles: CheckedAngles
     psf: CheckedSource
     reference: CheckedSource | None = None
     psf_scale: Positive | None = None
@@ -67,7 +69,11 @@ class DataTable(Table):
     frames: Annotated[list[Whole], Listed, Distinct] | None = None
     bin: Count = 1
     sector: tuple[Number, Number] | None = None
+    saturation: Positive | None = None
+    quality_bits: Annotated[Whole, Field(lt=2**63)] = 1
+    frame_flux: CheckedFlux | None = None
     transmission: CheckedTable | None = None
+    transmission_center: tuple[Number, Number] | None = None
     companions: Annotated[list[CompanionTable], Field(default_factory=list)]
 
     @field_validator("fwhm")

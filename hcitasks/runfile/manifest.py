@@ -12,6 +12,7 @@ from pathlib import Path
 from ..errors import DataWarning, InputError, did_you_mean
 from ..inputs import tables
 from ..inputs.frames import natural
+from ..inputs.headers import formula_of
 from ..inputs.text import read_toml
 from ..types import Record
 from .document import merged
@@ -19,7 +20,7 @@ from .keys import TABLES, Settings, table_of, validated
 
 _NAME_COLUMNS = ("target", "name", "star", "object", "target_name")
 _FILE_COLUMNS = ("run_file", "runfile", "run", "file", "path", "config")
-_PATH_KEYS = ("cube", "angles", "psf", "reference", "transmission")
+_PATH_KEYS = ("cube", "angles", "psf", "reference", "transmission", "frame_flux")
 _RESERVED = ("survey.nc", "survey.csv", "report.html", "logs")
 
 
@@ -28,6 +29,7 @@ class Target:
     name: str
     run_file: Path | None
     overrides: Record
+    fault: str = ""  # in what the manifest says of it. That fails this target, and no other
 
     @property
     def folder(self) -> str:
@@ -41,17 +43,30 @@ def _path(folder: Path, text: str) -> Path:
     return path if path.exists() else folder / os.path.expanduser(text.strip().replace("\\", "/"))
 
 
-def _target(run_file: Path | None, name: str, overrides: Record, folder: Path) -> Target:
+def _validate(overrides: Record, origin: str) -> None:
+    """By themselves, with stand-ins for what a run file has to give."""
+    stand_in: Record = {"data": {"cube": "c", "angles": "a", "psf": "p", "psf_scale": 1}}
+    if not {"dit_science", "dit_psf", "nd_transmission"}.isdisjoint(overrides.get("data", {})):
+        stand_in = merged(stand_in, {"data": {"dit_science": 1, "dit_psf": 1}})
+    validated(Settings, merged(stand_in, overrides), origin)
+
+
+def _target(run_file: Path | None, name: str, overrides: Record, folder: Path, origin: str) -> Target:
     if run_file and run_file.is_dir():
         run_file = run_file / "run.toml"
     if isinstance(data := overrides.get("data"), dict):
-        paths = {key: str(_path(folder, data[key])) for key in _PATH_KEYS if isinstance(data.get(key), str)}
+        files = [key for key in _PATH_KEYS if isinstance(data.get(key), str) and formula_of(data[key]) is None]
+        paths = {key: str(_path(folder, data[key])) for key in files}
         overrides = merged(overrides, {"data": paths})
     if not name and run_file:
         try:
             name = str(read_toml(run_file, "run file")["data"]["name"])
         except (InputError, KeyError, TypeError):  # a broken run file is that target's failure, later
             name = Path(os.path.abspath(run_file)).parent.name
+    try:
+        _validate(overrides, origin)
+    except InputError as error:
+        return Target(name, run_file, overrides, str(error))
     return Target(name, run_file, overrides)
 
 
@@ -60,10 +75,7 @@ def _from_toml(path: Path) -> list[Target]:
     entries = overrides.pop("targets", None)
     if not entries:
         raise InputError(f'{path}: the manifest lists no targets. Start it with targets = ["stars/*/run.toml"].')
-    stand_in = {"data": {"cube": "c", "angles": "a", "psf": "p", "psf_scale": 1}}
-    if not {"dit_science", "dit_psf", "nd_transmission"}.isdisjoint(overrides.get("data", {})):
-        stand_in = merged(stand_in, {"data": {"dit_science": 1, "dit_psf": 1}})
-    validated(Settings, merged(stand_in, overrides), str(path))  # a typo here would fail every target
+    _validate(overrides, str(path))  # a typo here would fail every target
     targets = []
     for entry in entries if isinstance(entries, list) else [entries]:
         own = dict(entry) if isinstance(entry, dict) else {"run_file": entry}
@@ -81,7 +93,7 @@ def _from_toml(path: Path) -> list[Target]:
                 raise InputError(
                     f"{path}: no file matches the targets {pattern!r}. Patterns are relative to the manifest."
                 )
-        targets += [_target(file, name, merged(overrides, own), path.parent) for file in files]
+        targets += [_target(file, name, merged(overrides, own), path.parent, str(path)) for file in files]
     return targets
 
 
@@ -154,7 +166,9 @@ def _from_csv(path: Path) -> list[Target]:
             raise InputError(
                 f"{path}, line {n}: the row has neither a run file, nor a name and a cube. Fill it in or remove it."
             )
-        targets.append(_target(_path(path.parent, file) if file else None, name, overrides, path.parent))
+        targets.append(
+            _target(_path(path.parent, file) if file else None, name, overrides, path.parent, f"{path}, line {n}")
+        )
     return targets
 
 

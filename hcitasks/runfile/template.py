@@ -5,6 +5,7 @@ from pathlib import Path
 
 import tomli_w
 
+from ..inputs.headers import formula_of
 from ..inputs.layouts import Layout
 
 TODO = "TODO"
@@ -15,14 +16,20 @@ _DATA = (
     ("angles", "angles.fits", "degrees, one for each frame"),
     ("psf", "psf.fits", "unsaturated"),
     ("psf_scale", 1.0, "science exposure over PSF exposure, divided by any filter transmission that only the PSF saw"),
+    ("reference", "reference.fits", "another star's frames"),
+    ("quality_bits", 1, "the flags of DQ that make a pixel invalid"),
     ("channel", 0, "the wavelength channel, from 0"),
     ("star_center", [0, 0], "zero-based x, y"),
     ("pixel_scale", 0.01225, "arcsec per px"),
     ("fwhm", "gaussian", 'px, or "gaussian" or "moffat" to fit it'),
     ("angle_sign", 1, "or -1"),
     ("angle_offset", 0.0, "degrees, added to every angle so that north is up"),
-    ("transmission", "coronagraph.csv", "columns separation_fwhm (or _px, _arcsec, _mas) and transmission"),
+    ("transmission", "coronagraph.csv", "a map, or columns separation_fwhm (or _px, _arcsec, _mas) and transmission"),
+    ("transmission_center", [0, 0], "the star's zero-based x, y in that map"),
 )
+
+#: Keys that are written only where the files call for them.
+_RARE = ("reference", "quality_bits", "channel", "transmission_center")
 
 _REST = """
 # Known sources are taken out first. `hcitasks fit` prints this table for you.
@@ -37,8 +44,8 @@ contrasts = "auto"  # or a list of magnitudes
 position_angles = 6
 
 [reduction]
-algorithm = "pca"  # or "cadi", "annular", "rdi"
-components = {components}
+algorithm = "{algorithm}"  # one of "pca", "cadi", "annular" and "rdi"
+{components}
 {field_radius}field_radius = 20  # FWHM; a smaller field is quicker
 
 [statistics]
@@ -53,10 +60,21 @@ def _toml(value: object) -> str:
     return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip()
 
 
+def _reduction(layout: Layout) -> dict[str, str]:
+    """An algorithm and counts that so many frames allow."""
+    most = layout.reference_frames or (layout.shape[-3] - 2 if layout.shape else 99)
+    if most < 1:
+        return {"algorithm": "cadi", "components": "# Two frames are too few for components."}
+    counts = [count for count in (5, 10, 20) if count <= most] or [most if layout.reference_frames else 1]
+    return {"algorithm": "rdi" if layout.reference_frames else "pca", "components": f"components = {counts}"}
+
+
 def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
     """The text of a run file in ``folder``, and the keys that are left for the user."""
 
     def relative(path: str) -> str:
+        if formula_of(path) is not None:
+            return path
         near = os.path.relpath(os.path.realpath(os.path.dirname(path)), folder.resolve())
         return (
             path
@@ -67,7 +85,7 @@ def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
     data = dict(layout.data)
     doubts = dict(layout.doubts)
     shape = layout.shape
-    for name in ("cube", "angles", "psf", "transmission"):
+    for name in ("cube", "angles", "psf", "reference", "transmission"):
         if name in data:
             data[name] = list(map(relative, data[name])) if isinstance(data[name], list) else relative(data[name])
     doubts["psf_scale"] = "no file records it, and a guess would shift every limit"
@@ -83,12 +101,10 @@ def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
     for name, example, meaning in _DATA:
         if name in doubts:
             lines.append(f"# {TODO if name not in data else 'Note'}: {' '.join(doubts[name].split())}")
-        if name != "channel" or name in doubts:
+        if name not in _RARE or name in doubts or name in data:
             lines.append(
                 f"{'' if name in data else '# '}{name} = {_toml(data.get(name, examples.get(name, example)))}  # "
                 f"{meaning}"
             )
-    frames = shape[-3] if shape else 99
-    components = [count for count in (5, 10, 20) if count < frames - 1] or [1]
-    rest = _REST.format(components=components, field_radius="" if shape and min(shape[-2:]) > 400 else "# ")
+    rest = _REST.format(**_reduction(layout), field_radius="" if shape and min(shape[-2:]) > 400 else "# ")
     return "\n".join(lines) + "\n" + rest, [name for name in doubts if name not in data]

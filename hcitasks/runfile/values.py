@@ -11,7 +11,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, ValidationInfo
 
-from ..types import ArraySource, Length, Record
+from ..inputs.headers import PREFIX, formula_of
+from ..types import Array, ArraySource, Length, Record
 
 MOST_PLANETS = 1_000_000
 
@@ -114,11 +115,22 @@ def _source(value: Any, info: ValidationInfo) -> ArraySource:
     return array
 
 
+def _angle_source(value: object, info: ValidationInfo) -> ArraySource:
+    formula = formula_of(value)
+    return _source(value, info) if formula is None else PREFIX + formula
+
+
+def _flux_source(value: object, info: ValidationInfo) -> ArraySource | float:
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else _source(value, info)
+
+
 def _table_source(value: Any, info: ValidationInfo) -> object:
     if isinstance(value, str | os.PathLike):
         return _source(value, info)
     if not hasattr(value, "keys"):
-        raise ValueError("must be a path, or columns by name")
+        if np.ndim(value) != 2:
+            raise ValueError("must be a path, an image, or columns by name")
+        return _source(value, info)
     return {str(name): np.asarray(value[name], float).tolist() for name in list(value.keys())}
 
 
@@ -134,4 +146,6 @@ Magnitude = Annotated[Number, AfterValidator(_magnitude)]
 AsGiven = GetPydanticSchema(lambda _, handler: handler(Any))
 CheckedLength = Annotated[Length, AsGiven, AfterValidator(_length)]
 CheckedSource = Annotated[ArraySource, AsGiven, AfterValidator(_source)]
-CheckedTable = Annotated[str | Mapping[str, list[float]], AsGiven, AfterValidator(_table_source)]
+CheckedAngles = Annotated[ArraySource, AsGiven, AfterValidator(_angle_source)]
+CheckedFlux = Annotated[ArraySource | float, AsGiven, AfterValidator(_flux_source)]
+CheckedTable = Annotated[str | Array | Mapping[str, list[float]], AsGiven, AfterValidator(_table_source)]

@@ -1,10 +1,12 @@
 """The test of `significance.source_test` at every pixel, to find what is worth testing properly."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
 from ..imaging.geometry import in_sector, middle, polar_pixels
-from ..types import Array
+from ..types import Array, Point
 from .limits import quantile
 from .photometry import aperture_matrix
 from .t_statistic import Measurement, make_ring, t_statistic
@@ -40,27 +42,30 @@ def t_map(images: Array, how: Measurement) -> tuple[Array, Array]:
     return t, n
 
 
-def peaks(significance: Array, brightness: Array, threshold: float, fwhm: float) -> list[tuple[float, float]]:
-    """(x, y) of sources above ``threshold`` in a map, the most significant first and a FWHM apart.
+def peaks(significance: Array, brightness: Array, threshold: float, fwhm: float, most: int) -> list[Point]:
+    """Up to ``most`` sources above ``threshold`` in a map, the most significant first and a FWHM apart.
 
     The map peaks beside a source, where the ring misses its side lobes, so each position is the
     nearest top of ``brightness``, refined by a parabola.
     """
-    left = np.nan_to_num(significance, nan=-np.inf)
+    rows, columns = np.nonzero(significance >= threshold)
+    order = np.argsort(-significance[rows, columns], kind="stable")
+    rows, columns = rows[order], columns[order]
     image = ndimage.gaussian_filter(np.nan_to_num(brightness).astype(float), fwhm / 6)
-    rows, columns = np.indices(left.shape)
-    found: list[tuple[float, float]] = []
-    while left.max() >= threshold:
-        y, x = np.unravel_index(left.argmax(), left.shape)
-        distance = np.hypot(columns - x, rows - y)
-        left[distance <= fwhm] = -np.inf
-        near = (distance <= max(fwhm / 2, 1)) & np.isfinite(significance)
-        y, x = np.unravel_index(np.where(near, image, -np.inf).argmax(), left.shape)
+    reach = max(fwhm / 2, 1)
+    steps = np.argwhere(np.ones((2 * int(reach) + 1,) * 2)) - int(reach)
+    steps = steps[np.hypot(*steps.T) <= reach]
+    found: list[Point] = []
+    while len(rows) and len(found) < most:
+        near = (steps + np.array([rows[0], columns[0]])).clip(0, len(image) - 1)
+        y, x = near[np.where(np.isfinite(significance[*near.T]), image[*near.T], -np.inf).argmax()]
+        left = np.hypot(columns - columns[0], rows - rows[0]) > fwhm
+        rows, columns = rows[left], columns[left]
         shift = []
         for line in (image[y, x - 1 : x + 2], image[y - 1 : y + 2, x]):
             bend = 2 * line[1] - line[0] - line[2] if len(line) == 3 else 0
             shift.append(float(np.clip((line[2] - line[0]) / (2 * bend), -0.5, 0.5)) if bend > 0 else 0.0)
         position = (float(x + shift[0]), float(y + shift[1]))
-        if all(np.hypot(position[0] - u, position[1] - v) > fwhm for u, v in found):
+        if all(math.dist(position, other) > fwhm for other in found):
             found.append(position)
     return found

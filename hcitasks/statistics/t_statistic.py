@@ -1,6 +1,7 @@
 """The test statistic of one source against a ring of noise measurements at its separation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -10,6 +11,8 @@ from scipy import sparse
 from ..imaging.geometry import in_sector, locate, middle
 from ..types import Array, Point, Sector
 from . import centroid, photometry
+
+_LOBES = 1.5  # FWHM from a source, to which its self-subtraction is strong
 
 
 @dataclass(frozen=True)
@@ -86,10 +89,13 @@ class SourceTest:
     y: Array
 
 
-def source_test(images: Array, separation: float, position_angle: float, how: Measurement) -> SourceTest:
+def source_test(
+    images: Array, separation: float, position_angle: float, how: Measurement, avoid: Sequence[Point] = ()
+) -> SourceTest:
     """T of the source at (px, degrees) in each residual (image, y, x), for each turn of the ring.
 
     Steps 2 to 4 and 6 of Section 6.1 of Bonse et al. 2023. The turns are those of its Appendix A.
+    No noise is taken near the sources at ``avoid``, or on the dark lobes that they have beside them.
     """
     side = images.shape[-1]
     x0, y0 = locate(side, separation, position_angle)
@@ -105,5 +111,8 @@ def source_test(images: Array, separation: float, position_angle: float, how: Me
         x[strayed], y[strayed] = position
         signal = photometry.fluxes(images, x, y, how.radius)
     noise = ring(side, separation, how)
-    mean, spread, n = moments(np.where(noise.clear_of(*position, how.fwhm), noise.values(images), np.nan))
+    clear = noise.clear_of(*position, how.fwhm)
+    for place in avoid:
+        clear &= noise.clear_of(*place, _LOBES * how.fwhm)
+    mean, spread, n = moments(np.where(clear, noise.values(images), np.nan))
     return SourceTest(t_statistic(signal[:, None], mean, spread, n), n, x, y)

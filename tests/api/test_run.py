@@ -103,6 +103,9 @@ def one_pixel_changed(name):
         ),
         ({"companions": [{"separation": 3, "position_angle": 0, "contrast": 9}]}, {}),
         ({"transmission": {"separation_px": [1], "transmission": [0.9]}}, {}),
+        ({"transmission": np.full((41, 41), 0.9)}, {}),
+        ({"frame_flux": np.linspace(0.5, 1, 24)}, {}),
+        ({"saturation": 8000}, {}),
         *(
             ({}, {key: value})
             for key, value in {

@@ -78,3 +78,17 @@ def test_the_fitted_table_removes_the_planet(tmp_path, cli):
     assert status == 0 and tomllib.loads(out)["data"]["companions"][0]["contrast"] == pytest.approx(5.25, abs=0.25)
     run.write_text(run.read_text() + out)
     assert (hci.detect(run, 4, 120)["significance"] < 2).all()
+
+
+@pytest.mark.parametrize("start", [(3.25, 60), (2.6, 64), (3, 51)])
+def test_a_bright_binary_is_fitted_from_any_start(start):
+    fit = hci.fit({"data": small(30, 45, planets=((3, 60, 2),))}, *start, n_components=8, trials=2)
+    assert [float(fit[name]) for name in ("separation", "position_angle", "contrast")] == pytest.approx(
+        [3, 60, 2], rel=3e-3
+    )
+
+
+def test_a_fit_that_leaves_much_says_so():
+    data = {**small(30, 45, planets=((3, 60, 2), (3.6, 64, 2.5))), "fwhm": 4.2}
+    with pytest.warns(hci.DataWarning, match="may have failed"):
+        hci.fit({"data": data}, 3, 60, n_components=2, trials=2)

@@ -54,3 +54,22 @@ def test_search_lists_each_planet_once():
     found = hci.search(hci.reduce(hci.observation(**small(60, 71, planets=((4, 100, 6), (6.5, 300, 7))))))
     places = sorted(zip(found["candidate_separation"].values, found["candidate_position_angle"].values, strict=True))
     np.testing.assert_allclose(places, [(4, 100), (6.5, 300)], rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    "sources",
+    [
+        ((3, 60, 5), (3, 200, 5)),
+        ((4, 10, 5.5), (4, 130, 5), (4.2, 250, 5.5)),
+        ((5, 0, 4), (5, 90, 6), (5, 180, 6), (5, 270, 5)),
+        ((3, 60, 1),),
+        ((2, 300, 2),),
+        ((5, 100, 2), (3, 280, 5)),
+    ],
+)
+def test_sources_that_hide_themselves_or_each_other_are_found_once(sources):
+    found = hci.search(hci.reduce(hci.observation(**small(40, 61, planets=sources))))
+    places = found["candidate_separation"].values * np.exp(1j * np.radians(found["candidate_position_angle"].values))
+    true = [separation * np.exp(1j * np.radians(angle)) for separation, angle, _ in sources]
+    assert len(places) == len(true) and (np.abs(places[:, None] - true).min(axis=0) < 0.25).all()
+    assert (found["candidate_significance"].sel(noise="gaussian").max("n_components") > 4.9).all()

@@ -13,8 +13,8 @@ from support import assert_same, numbers, small
 
 import hcitasks as hci
 from hcitasks.imaging import geometry, simulation
-from hcitasks.inputs import readers
 from hcitasks.inputs.frames import Frames
+from hcitasks.inputs.series import read_angles
 
 CUBE = np.rint(small()["cube"] / 4).clip(-1000, 60000) + 1001
 
@@ -97,7 +97,7 @@ def test_only_the_field_of_a_huge_cube_is_read(tmp_path):
 
 def test_channels(tmp_path):
     data = small()
-    psfs = np.array([[data["psf"] * 7] * 3, [data["psf"], data["psf"] * 9, data["psf"] * 0]])
+    psfs = np.array([[data["psf"] * 7] * 3, [data["psf"], data["psf"] * 9, data["psf"] / 2]])
     spectral = {**data, "cube": np.array([CUBE * 0, data["cube"]]), "psf": psfs}
     assert_same(numbers({**spectral, "channel": 1}), numbers(data))
     with pytest.raises(hci.InputError, match=r"2 wavelength channels.*channel = 0 to 1"):
@@ -142,7 +142,7 @@ def test_unreadable_cubes(tmp_path, write, words):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_angles_as_text(tmp_path, text, encoding):
     (tmp_path / "a.csv").write_bytes(text.encode(encoding))
-    assert readers.read_angles(str(tmp_path / "a.csv"), None).tolist() == [-1.5, 2.25, 30]
+    assert read_angles(str(tmp_path / "a.csv"))[0].tolist() == [-1.5, 2.25, 30]
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_angles_as_text(tmp_path, text, encoding):
 def test_ambiguous_angles(tmp_path, text, words):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(hci.InputError, match=words):
-        readers.read_angles(str(tmp_path / "a.csv"), None)
+        read_angles(str(tmp_path / "a.csv"))[0]
 
 
 def test_angles_in_binary_files(tmp_path):
@@ -168,7 +168,7 @@ def test_angles_in_binary_files(tmp_path):
     fits.writeto(tmp_path / "row.fits", angles[None])
     np.save(tmp_path / "column.npy", angles[:, None])
     for name in ("t.fits", "t.fits:parang", "row.fits", "column.npy"):
-        np.testing.assert_array_equal(readers.read_angles(str(tmp_path / name), None), angles)
+        np.testing.assert_array_equal(read_angles(str(tmp_path / name))[0], angles)
 
 
 def test_radians_are_pointed_out_and_can_be_declared():

@@ -23,10 +23,15 @@ def assert_engines_agree(observation, **settings):
     judged = (radius >= fwhm) & (radius <= geometry.middle(side) - fwhm) & np.isfinite(direct["residual"].values[0])
     noise = direct["residual"].values[:, judged].std(axis=1)
     assert ((fast["residual"] - direct["residual"]).values[:, judged].std(axis=1) < 0.02 * noise).all()
-    exact = direct["planet_residual"].values[..., judged]
-    error = np.sqrt(np.mean((fast["planet_residual"].values[..., judged] - exact) ** 2, axis=-1))
-    # A quarter of the peak is about the rms of pure noise, and more than it only where the planet dominates.
-    assert (error < 0.02 * np.maximum(exact.std(axis=-1), np.abs(exact).max(axis=-1) / 4)).all()
+    for separation in direct["separation"].values:
+        ring = (np.abs(radius - separation * fwhm) <= fwhm / 2) & np.isfinite(direct["residual"].values[0])
+        for pixels in (judged, ring):
+            ours, exact = (
+                one["planet_residual"].sel(separation=separation).values[..., pixels] for one in (fast, direct)
+            )
+            error = np.sqrt(np.mean((ours - exact) ** 2, axis=-1))
+            # A quarter of the peak is about the rms of pure noise, and more than it only where the planet dominates.
+            assert (error < 0.02 * np.maximum(exact.std(axis=-1), np.abs(exact).max(axis=-1) / 4)).all()
     low = np.abs(direct["planet_significance"].values) < 8
     assert low.any()
     np.testing.assert_allclose(
@@ -59,7 +64,21 @@ def repeated_frames():
     return {**data, "cube": data["cube"].repeat(2, axis=0), "angles": np.linspace(-40, 40, 150)}
 
 
+def dimmed(frames, size):
+    """Under passing clouds, behind a four-quadrant mask."""
+    offsets = np.abs(np.indices((size, size)) - size // 2).min(axis=0)
+    flux = np.random.default_rng(0).uniform(0.2, 1, frames)
+    return {**small(frames, size), "frame_flux": flux, "transmission": 1 - np.exp(-(offsets**2) / 4)}
+
+
 CASES = {
+    "high counts": (lambda: small(200, rotation=15), {"components": [2, 40, 90], "separations": [1, 3.7]}),
+    "clouds": (lambda: {**dimmed(150, 41), "transmission": None}, {}),
+    "clouds and a map": (lambda: dimmed(150, 41), {}),
+    "clouds and a map on more frames than pixels": (
+        lambda: dimmed(700, 23),
+        {"separations": [1.5], "contrasts": [2, 7]},
+    ),
     "odd": (lambda: small(160), {"components": [1, 8, 20]}),
     "even": (lambda: small(40, 42), {}),
     "star between pixels": (lambda: off_centre(40, 45, (21.3, 22.6)), {}),
@@ -98,7 +117,7 @@ def test_beta_pic(betapic):
 
 
 def test_the_hard_cases_do_take_the_shortcuts():
-    for case in ("odd", "more frames than pixels", "flat spectrum", "a full turn"):
+    for case in ("odd", "more frames than pixels", "flat spectrum", "a full turn", "clouds and a map"):
         observation = hci.observation(**CASES[case][0]())
         assert isinstance(
             pca.prepare(scene_of(observation, Reduction()), observation["cube"].values, [5], None), FastPca
@@ -106,7 +125,7 @@ def test_the_hard_cases_do_take_the_shortcuts():
 
 
 def test_a_polar_grid_that_fails_its_own_check_is_not_used(monkeypatch):
-    monkeypatch.setattr(polar, "_RING_STEPS", (1.0,))
+    monkeypatch.setattr(polar, "RING_STEPS", (1.0,))
     observation = hci.observation(**white(40))
     assert not isinstance(
         pca.prepare(scene_of(observation, Reduction()), observation["cube"].values, [5], None), FastPca

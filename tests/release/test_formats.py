@@ -5,6 +5,7 @@ Never write one again; add one for a new format.
 
 import dataclasses
 import io
+import json
 import os
 import subprocess
 import sys
@@ -17,7 +18,7 @@ import pytest
 import xarray as xr
 import zarr
 from astropy.io import fits
-from support import REPO, assert_same, counts, write_run
+from support import REPO, assert_same, counts, small, write_run
 
 import hcitasks as hci
 from hcitasks.graphs import residuals as residual_graph
@@ -110,3 +111,15 @@ def test_a_store_that_the_release_writes_here_is_reused(tmp_path):
     before, again = xr.load_dataset(tmp_path / "out" / "results.nc"), hci.run(run, tmp_path / "out")
     assert counts(again) == (0, 26)
     assert_same(again, before, atol=1e-9)
+
+
+def test_residuals_of_a_corrected_engine_open_but_are_not_reused(tmp_path):
+    run = write_run(tmp_path, small(60), reduction={"components": [5, 25]})
+    hci.run(run, tmp_path / "out")
+    for path in tmp_path.glob("out/residuals/*/*/zarr.json"):  # as revision 1 left them
+        metadata = json.loads(path.read_text())
+        del metadata["attributes"]["revision"]
+        path.write_text(json.dumps(metadata))
+    assert hci.open_residuals(tmp_path / "out")["planet_residual"].sel(n_components=25).notnull().any()
+    assert counts(hci.run(run, tmp_path / "out")) == (13, 13)
+    assert counts(hci.run(run, tmp_path / "out")) == (0, 26)

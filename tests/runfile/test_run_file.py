@@ -197,12 +197,18 @@ LAYOUTS = {
             psf_cube=[d["psf"]] * 3,
             psf_derot=[0.0] * 3,
             starcenter_cube=d["cube"][:2],
+            science_cube_scaled=d["cube"] * 2,
+            psf_cube_scaled=[d["psf"]] * 3,
         ),
         {"star_center": [21, 21]},
     ),
     "Exoplanet Imaging Data Challenge": (
         lambda f, d: as_fits(
-            f, nirc2_cube_1=d["cube"], nirc2_pa_1=d["angles"], nirc2_psf_1=d["psf"], nirc2_pxscale_1=[0.01]
+            f,
+            nirc2_cube_1=d["cube"],
+            nirc2_pa_1=[d["angles"], np.full(24, 1.2)],
+            nirc2_psf_1=d["psf"],
+            nirc2_pxscale_1=[0.01],
         ),
         {"pixel_scale": 0.01},
     ),
@@ -262,3 +268,24 @@ def test_check_states_what_it_understood(tmp_path, cli):
 )
 def test_check_flags_what_looks_wrong(tmp_path, cli, change, words):
     assert words in cli("check", write_run(tmp_path, {**small(), **change}, injection={"separations": 2}))[1]
+
+
+@pytest.mark.parametrize("frames", [2, 3, 6, 7])
+def test_what_init_writes_for_few_frames_passes_check(tmp_path, cli, frames):
+    as_fits(tmp_path, cube=small()["cube"][:frames], angles=np.arange(frames) * 20.0, psf=small()["psf"])
+    cli("init", tmp_path, "--out", run := tmp_path / "run.toml")
+    run.write_text(run.read_text().replace("# psf_scale = 1.0", "psf_scale = 2e6"))
+    assert cli("check", run)[0] == 0
+
+
+def test_a_bad_cell_is_blamed_on_the_manifest(tmp_path):
+    (tmp_path / "m.csv").write_text("target,run_file,fwhm\na,a.toml,4\nb,b.toml,wide\n")
+    good, bad = read_manifest(tmp_path / "m.csv")
+    assert not good.fault and bad.fault.startswith(f"{tmp_path / 'm.csv'}, line 3: data.fwhm")
+
+
+@pytest.mark.parametrize(("name", "start"), [("a.png", b"\x89PNG"), ("a.html", b"<!DOCTYPE")])
+def test_check_draws_the_data(tmp_path, cli, name, start):
+    assert cli("check", write_run(tmp_path), "--plot", tmp_path / name)[0] == 0
+    assert (tmp_path / name).read_bytes().startswith(start)
+    assert cli("check", tmp_path / "run.toml", "--plot", tmp_path / "run.toml")[0] == 2

@@ -44,6 +44,9 @@ class Slot(Protocol):
 
 
 class Cache(Protocol):
+    def has(self, kind: str) -> bool:
+        """Whether it holds any item of this kind."""
+
     def slots(self, kind: str, shape: tuple[int, ...], tasks: Sequence[Sequence[Group]]) -> Sequence[Slot]:
         """A slot for each task, which wants items of this kind and shape for its groups."""
 

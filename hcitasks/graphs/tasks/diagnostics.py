@@ -1,5 +1,6 @@
 """The tasks that look at the planet-free residual: candidates and noise. Clear of xarray, for workers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,16 +9,17 @@ from ...imaging.blas import one_thread
 from ...imaging.geometry import in_sector, polar_pixels, sky_position
 from ...imaging.psf import radial_profile
 from ...statistics import correlation, maps, normality
+from ...statistics.candidates import Candidate, find_candidates
 from ...statistics.limits import median_deviation, quantile
 from ...statistics.noise import noise_model
 from ...statistics.noise.base import log_fpf, median_significance
 from ...statistics.t_statistic import ring, source_test
-from ...types import Array, Noise
+from ...types import Array, Noise, Point
 from .limits import Statistics, placement_significance
 
 _QQ_POINTS = 60
-_MAP_SLACK = 1.5  # sigma by which a pixel of the map may fall short of its source's proper test
-_MOST_CANDIDATES = 50
+
+
 _WIDE = 1.5  # FWHM
 
 
@@ -46,27 +48,32 @@ def detection(residual: Array, separation: float, position_angle: float, statist
     }
 
 
+def _candidate_significance(
+    candidate: Candidate, others: Sequence[Point], residual: Array, statistics: Statistics
+) -> Array:
+    """As (noise, count). Other candidates are no noise, and a hidden one keeps at least what it was found with."""
+    separation, angle = sky_position(residual.shape[-1], *candidate.place)
+    test = source_test(residual, float(separation), float(angle), statistics.how, others)
+    sigma = median_significance(placement_significance(test.t, test.n, statistics.noise))
+    if candidate.hidden:
+        t, n = (np.array([value]) for value in candidate.hidden)
+        return np.fmax(sigma, placement_significance(t, n, statistics.noise))
+    return sigma
+
+
 @one_thread()
-def search(statistics: Statistics, model: Noise, threshold: float, residual: Array, scatter: Array) -> dict[str, Array]:
+def search(
+    statistics: Statistics, model: Noise, threshold: float, residual: Array, scatter: Array, plain: Array
+) -> dict[str, Array]:
     """The maps, and the sources that reach ``threshold`` under ``model`` with any count."""
-    how, side = statistics.how, residual.shape[-1]
+    how = statistics.how
     significance = noise_model(model).significance(*maps.t_map(residual, how))
-    found: list[tuple[float, float, float]] = []
-    for image, brightness in zip(significance, residual, strict=True):
-        for x, y in maps.peaks(image, brightness, threshold - _MAP_SLACK, how.fwhm)[:_MOST_CANDIDATES]:
-            radius, angle = sky_position(side, x, y)
-            test = source_test(brightness[None], float(radius), float(angle), how)
-            sigma = float(median_significance(placement_significance(test.t, test.n, [model]))[0, 0])
-            if sigma >= threshold:
-                found.append((sigma, float(test.x[0]), float(test.y[0])))
-    distinct: list[tuple[float, float]] = []
-    for _, x, y in sorted(found, reverse=True):
-        if all(np.hypot(x - u, y - v) > how.fwhm for u, v in distinct):
-            distinct.append((x, y))
-    radii, angles = sky_position(side, *np.reshape(distinct, (-1, 2)).T)
-    sigmas = np.empty((len(statistics.noise), len(residual), len(distinct)))
-    for i, place in enumerate(zip(radii.tolist(), angles.tolist(), strict=True)):
-        sigmas[..., i] = detection(residual, *place, statistics)["significance"]
+    found = find_candidates(residual, significance, plain, how, noise_model(model), threshold)
+    places = [candidate.place for candidate in found]
+    radii, angles = sky_position(residual.shape[-1], *np.reshape(places, (-1, 2)).T)
+    sigmas = np.empty((len(statistics.noise), len(residual), len(found)))
+    for i, candidate in enumerate(found):
+        sigmas[..., i] = _candidate_significance(candidate, places[:i] + places[i + 1 :], residual, statistics)
     return {
         "significance_map": significance.astype(np.float32),
         "stim_map": residual / np.where(scatter > 0, scatter, np.nan),

@@ -1,7 +1,7 @@
 """The tasks that make residuals. Workers import this, so it stays clear of xarray and dask.array."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from dask.sizeof import sizeof
@@ -10,8 +10,10 @@ from numpy.typing import DTypeLike
 from ...imaging import cleaning
 from ...imaging.blas import one_thread
 from ...imaging.derotation import spread_over_angles
+from ...imaging.dimming import Dimming
+from ...imaging.geometry import rotation
 from ...imaging.injection import add_psf, flux_ratio, track
-from ...reductions import algorithm_of
+from ...reductions import algorithm_of, cadi
 from ...reductions.scene import Reducer, Scene
 from ...statistics import correlation
 from ...types import Array, Point
@@ -21,18 +23,20 @@ _STATISTICS_FRAMES = 200  # enough for the scatter over time to 5%
 _STATISTICS_BYTES = 2**28
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Loading:
     """How to get a cube. It holds no frames, so it is light in a graph."""
 
     read: Callable[[int], Iterable[Array]]  # batches of frames, in multiples of the number given
     angles: Array  # of those frames
     good: Array
+    spikes: Array  # rows of (frame, y, x) to replace
     mean: Array
     dtype: DTypeLike
     star: Point
     psf: Array
     companions: tuple[tuple[float, float, float], ...] = ()  # px, degrees, flux relative to the star
+    dimming: Dimming = field(default_factory=Dimming)
     bin: int = 1
 
     @property
@@ -45,10 +49,14 @@ def load(loading: Loading) -> Array:
     cube = np.empty(loading.shape, loading.dtype)
     start = 0
     for frames in loading.read(loading.bin):
+        here = slice(start, start + len(frames))
+        t, y, x = loading.spikes[slice(*np.searchsorted(loading.spikes[:, 0], [here.start, here.stop]))].T
+        frames[t - start, y, x] = np.nan
         cleaning.mend(frames, loading.good, loading.mean)
-        angles = loading.angles[start : start + len(frames)]
+        angles = loading.angles[here]
         for separation, position_angle, flux in loading.companions:
-            add_psf(frames, loading.psf, track(loading.star, separation, position_angle, angles), -flux)
+            shares = loading.dimming.of_frames(here).in_frames(separation, position_angle, angles)
+            add_psf(frames, loading.psf, track(loading.star, separation, position_angle, angles), -flux * shares)
         frames = cleaning.binned(frames, loading.bin)
         cube[start // loading.bin :][: len(frames)] = frames
         start += len(angles)
@@ -87,7 +95,6 @@ def _through(slot: Slot, groups: Sequence[Group], compute: Callable[[Group], Ite
 def reduce(
     slot: Slot,
     groups: Sequence[Group],
-    transmission: Mapping[float, float],
     shape: tuple[int, ...],
     reducer: Reducer | None = None,
 ) -> Array:
@@ -95,7 +102,7 @@ def reduce(
 
     def compute(group: Group) -> Array:
         assert reducer is not None
-        fluxes = flux_ratio(np.array(group.contrasts)) * transmission.get(group.separation, 0)
+        fluxes = flux_ratio(np.array(group.contrasts))
         residuals = reducer.reduce(group.separation, group.position_angle, fluxes.tolist(), group.counts)
         return residuals.reshape(-1, *shape[-2:])
 
@@ -121,6 +128,19 @@ def frame_statistics(
         return np.hstack([part.reshape(len(counts), -1) for part in parts])[:, None]
 
     return _through(slot, [group], compute)
+
+
+@one_thread()
+def plain_residual(slot: Slot, group: Group, side: int, scene: Scene | None = None, cube: Array | None = None) -> Array:
+    """NaN if the field stands still, so that the median holds every source."""
+
+    def compute(group: Group) -> Array:
+        assert scene is not None and cube is not None
+        if rotation(scene.angles) < 1:
+            return np.full((1, side, side), np.nan)
+        return cadi.of_some_frames(scene, cube).reduce(0, 0, [0.0], [0])[0]
+
+    return _through(slot, [group], compute)[0]
 
 
 def columns(part: slice, shape: tuple[int, ...], table: Array) -> Array:

@@ -5,8 +5,10 @@ images), the data are ``Y + f A B``. In the `TimeBasis` their Gram matrix is a d
 low rank, whose leading eigenvectors ``X`` come from `leading_vectors`.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -27,9 +29,9 @@ class Track:
 
 
 class Components:
-    def __init__(self, scene: Scene, cube: Array, counts: Sequence[int], harmonics: int = 0) -> None:
+    def __init__(self, scene: Scene, cube: Array, counts: Sequence[int]) -> None:
         self.scene = scene
-        self.basis = TimeBasis(scene, cube, harmonics)
+        self.basis = TimeBasis(scene, cube)
         # Every planet is solved for all of the run's counts, so chunking cannot change a number.
         self.cuts = np.array(sorted(counts))
         #: The noise of one pixel in one frame, from the middle of the spectrum.
@@ -49,9 +51,10 @@ class Components:
         pixels = self.scene.side**2
         if not brightest:
             return Track(np.empty((size, 0)), np.empty((0, pixels), np.float32), np.empty(0), np.empty((size, 0)))
-        columns, values = self.basis.expand(
-            lambda angles: self.scene.planet(separation, position_angle, angles), _TRACK_FREQUENCY * separation
-        )
+        # A coronagraph's map may have edges, so nothing is assumed of how smoothly a planet crosses it.
+        frequency = _TRACK_FREQUENCY * separation if self.scene.dimming.map is None else math.inf
+        planet = partial(self.scene.planet, separation, position_angle)
+        columns, values = self.basis.expand(planet, frequency, dimmed=True)
         touched = np.flatnonzero(values.any(axis=0))
         support: Array | slice = touched
         if len(touched) and len(touched) > 0.7 * (touched[-1] - touched[0]):

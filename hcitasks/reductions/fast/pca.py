@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...types import Array
-from ..scene import Reducer, Scene
+from ..scene import Reducer
 from .components import Components, Track
 from .polar import PolarGrid
 from .timebasis import TimeBasis
@@ -18,9 +18,10 @@ _BATCH_BYTES = 2**26
 
 
 class FastPca(Reducer):
-    def __init__(self, scene: Scene, cube: Array, counts: Sequence[int], grid: PolarGrid) -> None:
-        self.scene, self.grid = scene, grid
-        self.components = Components(scene, cube, counts, grid.harmonics)
+    def __init__(self, components: Components, grid: PolarGrid) -> None:
+        self.scene = components.scene
+        self.components = components
+        self.grid = grid
         self.spectra = grid.spectra(self.basis.images.T)
         columns, values = self.basis.expand(self._phases, grid.harmonics)
         #: e, as rows ordered by band, then real and imaginary part, then harmonic.
@@ -87,6 +88,4 @@ class FastPca(Reducer):
 
     def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
         data = self.scene.matrix(cube[chosen]) - self.basis.mean
-        for count in counts:
-            images = self.basis.images[:, :count]
-            yield data - (data @ images / np.maximum(self.basis.power[:count], 1e-300)) @ images.T
+        return (self.basis.without_leading(data, count) for count in counts)

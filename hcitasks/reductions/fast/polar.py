@@ -12,11 +12,10 @@ import numpy as np
 from scipy import fft
 
 from ...imaging import splines
-from ...imaging.derotation import derotate
 from ...imaging.geometry import middle, polar_pixels
 from ...types import Array, Point
 
-_RING_STEPS = (0.5, 0.3, 0.2)  # px, tried in turn
+RING_STEPS = (0.5, 0.3, 0.2)  # px, tried in turn
 
 _SPARE_HARMONICS = 6
 _WAVENUMBER = 2.4  # radians per ring step, along a ring; a cubic spline has power beyond the pixels' pi
@@ -24,6 +23,12 @@ _SAMPLES = 2.2  # per period of a group's highest harmonic
 _ORDER = 5  # of the spline that goes from rings back to pixels
 _GUARD = 7  # rings beyond each end, over which that spline's edge effect dies
 _BATCH_BYTES = 2**23
+
+
+def most_harmonics(side: int) -> int:
+    """Of the finest grid, or a few more."""
+    step = RING_STEPS[-1]
+    return math.ceil((middle(side) / step + _GUARD + 1) * _WAVENUMBER) + _SPARE_HARMONICS + 32
 
 
 class PolarGrid:
@@ -102,37 +107,3 @@ class PolarGrid:
             part = series[:kept, rings].transpose(1, 0, 2) * gain[:, None]
             values[samples] = fft.irfft(part, size, axis=1, norm="forward").reshape(-1, count)
         return self.to_pixels @ values
-
-    def derotated_mean(self, frames: Array, angles: Array) -> Array:
-        """Valid pixels of the mean of derotated frames (frame, pixel)."""
-        phases = np.exp(-1j * np.outer(np.arange(self.harmonics), np.radians(angles))) / len(angles)
-        bands = []
-        for spectrum, harmonics in zip(self.spectra(frames), self.bands(), strict=True):
-            real, imaginary = np.split(spectrum @ phases[harmonics, :, None].astype(np.complex64), 2, axis=1)
-            bands.append(real + 1j * imaginary)
-        return self.pixels(bands)[:, 0]
-
-
-def accurate_grid(
-    frames: Array, angles: Array, star: Point, valid: Array, fwhm: float, tolerance: float
-) -> PolarGrid | None:
-    """The coarsest grid that derotates like the cubic spline, to ``tolerance`` of the noise, or None if none does.
-
-    It is tried on what PCA leaves of ``frames`` (frame, pixel), since pixel-scale noise and little
-    rotation are what a coarse grid gets wrong.
-    """
-    side = len(valid)
-    frames = frames - frames.mean(axis=0)
-    leading = np.linalg.eigh(frames @ frames.T)[1][:, len(frames) - len(frames) // 3 :]
-    frames -= leading @ (leading.T @ frames)
-    exact = derotate(frames.reshape(-1, side, side), angles, star, valid).mean(axis=0)
-    radius = polar_pixels(side)[0][valid]
-    judged = (radius >= fwhm) & (radius <= max(middle(side) - fwhm, 2 * fwhm))
-    annulus = (radius[judged] / fwhm).astype(int)
-    power = np.bincount(annulus, exact[judged] ** 2)
-    for step in _RING_STEPS:
-        grid = PolarGrid(star, valid, step)
-        error = np.bincount(annulus, (grid.derotated_mean(frames, angles) - exact)[judged] ** 2)
-        if (error[power > 0] / power[power > 0]).sum() <= tolerance**2 * np.count_nonzero(power):
-            return grid
-    return None

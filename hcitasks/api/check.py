@@ -1,0 +1,29 @@
+"""Drawing what was understood of the data, before any work."""
+
+from pathlib import Path
+
+from ..errors import InputError
+from ..outputs.files import replacing
+from ..planning.plan import Plan, overview_of
+
+_FIGURES = (".png", ".pdf", ".svg")
+
+
+def check_plot_path(path: Path) -> None:
+    if path.suffix.lower() not in (*_FIGURES, ".html", ".htm") or path.is_dir():
+        raise InputError(f"Cannot write a plot to {path}. Give a file that ends in .png, .pdf, .svg or .html.")
+
+
+def write_plot(plan: Plan, path: Path) -> None:
+    from ..outputs.exports import figure_bytes
+    from ..report.figures import overview_figure
+    from ..report.run_page import check_page
+
+    data = overview_of(plan)
+    kind = path.suffix.lower()
+    content = (
+        figure_bytes(overview_figure(data), kind[1:]) if kind in _FIGURES else check_page(data, plan.warnings).encode()
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as [draft]:
+        draft.write_bytes(content)

@@ -1,0 +1,155 @@
+"""The flaws of a measured PSF: a stack that wanders, bad pixels, and a clipped core."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from ..types import Array
+from .injection import shifted
+from .psf import PsfFit
+from .spikes import from_nearest, hot_pixels
+
+_WINDOW = 3  # px around a pixel from which it is predicted
+
+
+def _peaks(stack: Array) -> tuple[Array, Array, float]:
+    """Of each finite image: the height of its star, and its (x, y). Also the brightest star's rough FWHM."""
+    smooth = ndimage.median_filter(stack, 3, axes=(1, 2))
+    smooth -= np.median(smooth, axis=(1, 2), keepdims=True)
+    heights = smooth.max(axis=(1, 2))
+    best = smooth[heights.argmax()]
+    regions = ndimage.label(best >= best.max() / 2)[0]
+    fwhm = 2 * math.sqrt(np.count_nonzero(regions == regions.flat[best.argmax()]) / math.pi)
+    y, x = np.divmod(smooth.reshape(len(stack), -1).argmax(axis=1), stack.shape[2])
+    rows = np.arange(stack.shape[1])
+    columns = np.arange(stack.shape[2])
+    for _ in range(12):  # the centroid under a Gaussian window, which follows it
+        wy, wx = (np.exp2(-4 * ((axis - at[:, None]) / fwhm) ** 2) for axis, at in ((rows, y), (columns, x)))
+        light = smooth.clip(0) * wy[:, :, None] * wx[:, None]
+        total = light.sum(axis=(1, 2)) + 1e-300
+        y = light.sum(axis=2) @ rows / total
+        x = light.sum(axis=1) @ columns / total
+    return heights, np.array([x, y]).T, fwhm
+
+
+def _filled(stack: Array) -> Array:
+    return np.array(
+        [
+            from_nearest(image, known) if known.any() else np.zeros(image.shape)
+            for image, known in zip(stack, np.isfinite(stack), strict=True)
+        ]
+    )
+
+
+def aligned(stack: Array) -> tuple[Array, Array]:
+    """The images of a stack that hold a star, with those stars at one place, and which images they are."""
+    if len(stack) == 1:
+        return stack, np.ones(1, bool)
+    filled = _filled(stack)
+    heights, places, _ = _peaks(filled)
+    noise = 1.05 * np.median(np.abs(np.diff(filled, axis=2)), axis=(1, 2))
+    lit = heights >= np.maximum(0.02 * heights.max(), np.minimum(3 * noise, heights.max() / 2))
+    stack = stack[lit]
+    filled = filled[lit]
+    places = places[lit]
+    if np.ptp(places, axis=0).max() < 0.1:
+        return stack, lit
+    # The image whose star is nearest the middle stays, which keeps the most of the others' wings.
+    moves = places[np.hypot(*(places - np.array(stack.shape[:0:-1]) / 2).T).argmin()] - places
+    out = np.empty_like(stack)
+    for i, (move, whole) in enumerate(zip(moves, np.rint(moves), strict=True)):
+        level = np.median(filled[i])
+        image = shifted(filled[i] - level, *(move - whole)[:, None])[0] + level
+        out[i] = ndimage.shift(np.where(np.isnan(stack[i]), np.nan, image), whole[::-1], order=0, cval=np.nan)
+    return out, lit
+
+
+def _weights(offsets: Array, fwhm: float) -> Array:
+    """Of the best linear prediction of a pixel from those at ``offsets``, in an image as smooth as the PSF."""
+    points = np.vstack([offsets, [0, 0]])
+    squared = np.square(points[:, None] - points).sum(axis=-1)
+    covariance = np.exp2(-4 * squared / np.clip(fwhm, 2, 8) ** 2) + 1e-3 * np.eye(len(points)) + 1
+    return np.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1])
+
+
+def predicted(image: Array, bad: Array, fwhm: float) -> Array:
+    """The image with its ``bad`` pixels predicted from the others around them."""
+    out = image.copy()
+    known = np.pad(np.isfinite(image) & ~bad, _WINDOW)
+    for place in np.argwhere(bad):
+        y, x = place
+        offsets = np.argwhere(known[y : y + 2 * _WINDOW + 1, x : x + 2 * _WINDOW + 1]) - _WINDOW
+        out[y, x] = _weights(offsets, fwhm) @ image[*(place + offsets).T]
+    return out
+
+
+def _surprise(image: Array, fwhm: float) -> Array:
+    """How far each pixel is from its prediction."""
+    others = np.ones((2 * _WINDOW + 1,) * 2, bool)
+    others[_WINDOW, _WINDOW] = False
+    kernel = np.ones(others.shape)
+    kernel[others] = -_weights(np.argwhere(others) - _WINDOW, fwhm)
+    return np.abs(ndimage.correlate(image, kernel, mode="mirror"))
+
+
+def outlying_pixels(image: Array) -> tuple[Array, float]:
+    """The mask of hot and dead pixels that could matter, and the rough FWHM by which they were judged."""
+    known = np.isfinite(image)
+    image = from_nearest(image, known)
+    [height], [(x, y)], fwhm = _peaks(image[None])
+    image = image - np.median(image)
+    rows, columns = np.indices(image.shape)
+    outskirts = np.hypot(columns - x, rows - y) > 1.5 * fwhm
+    noise = 9 * np.median(_surprise(image, fwhm))
+    if height < 2 * noise:  # the filter has wiped out the star, which is then as sharp as a bad pixel
+        return np.zeros_like(known), fwhm
+    least = np.maximum(np.where(outskirts, 0.08, 0.04) * height, noise)
+    bad = hot_pixels(image, known, 0.7 * fwhm) & outskirts & (image > least)
+    for _ in range(3):
+        surprise = _surprise(predicted(image, bad | ~known, fwhm), fwhm)
+        suspects = known & (surprise == ndimage.maximum_filter(surprise, 3)) & (surprise > least)
+        trial = predicted(image, bad | suspects | ~known, fwhm)
+        error = image - trial
+        roughness = ndimage.percentile_filter(_surprise(trial, fwhm), 75, 5)
+        # A narrow PSF has sharp features of its own, above all its peak.
+        sharpness = np.minimum(0.5 * (3 / fwhm) ** 4, np.where(error > 0, 10, 0.5))
+        natural = sharpness * ndimage.maximum_filter(np.abs(trial), 5 if fwhm < 4 else 3)
+        found = suspects & (np.abs(error) > np.max([6 * roughness, natural, least], axis=0))
+        if not found.any():
+            break
+        bad |= found
+    return bad, fwhm
+
+
+def hollow_core(image: Array) -> Array:
+    """The mask of NaN, zero or negative pixels that the star's brightest ring encloses, as saturation leaves them."""
+    values = np.nan_to_num(image)
+    bright = values > 0.2 * ndimage.median_filter(values, 3).max()
+    regions, count = ndimage.label(bright, np.ones((3, 3)))
+    if not count:
+        return bright
+    star = regions == 1 + ndimage.sum_labels(values, regions, np.arange(1, count + 1)).argmax()
+    hollow = ndimage.binary_fill_holes(star) & (values <= 0)
+    y, x = np.rint(ndimage.center_of_mass(star)).astype(int)
+    holes = ndimage.label(hollow)[0]
+    return hollow & (holes == holes[y, x])
+
+
+def has_flat_top(image: Array, fit: PsfFit) -> bool:
+    """Whether more of the core lies near the peak than optics allow. Noise and resampling hardly change that."""
+    steps = np.linspace(-1.5, 1.5, 91) * fit.fwhm
+    y, x = np.meshgrid(fit.y + steps, fit.x + steps, indexing="ij")
+    fine = ndimage.map_coordinates(image - min(np.median(image), image.max() / 10), [y, x], order=1, mode="nearest")
+    top = np.quantile(fine[fine > 0.75 * fine.max()], 0.8)
+    core = ndimage.label(fine > 0.5 * top)[0]
+    values = fine[core == core.flat[fine.argmax()]]
+    # The share is 0.3 for any usual profile, and more if a few pixels of equal height make the peak.
+    return bool(np.mean(values > 0.85 * top) > (0.39 if fit.fwhm > 2.7 else 0.48))
+
+
+def relative_fluxes(stack: Array, psf: Array) -> Array:
+    """The brightness of each aligned image's core, in units of that of ``psf``."""
+    core = psf > psf.max() / 2
+    weights = np.where(np.isfinite(stack[:, core]), psf[core] ** 3, 0)
+    return np.nansum(weights * stack[:, core], axis=1) / np.where(weights.any(axis=1), weights @ psf[core], np.nan)

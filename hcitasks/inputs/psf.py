@@ -1,0 +1,38 @@
+"""The file of the PSF."""
+
+import numpy as np
+
+from ..errors import InputError
+from ..types import Array, ArraySource
+from .arrays import label, opened
+from .frames import Frames
+
+
+def _channel_axis(shape: tuple[int, ...], channel: int | None, cube: Frames | None) -> bool:
+    """Whether the first axis is the wavelength. A stack as long as the sequence is one PSF for each frame."""
+    if len(shape) != 3:
+        return len(shape) == 4
+    if cube and cube.channels and shape[0] == cube.count != cube.channels:
+        return False
+    return channel is not None
+
+
+def read_psf(source: ArraySource, channel: int | None, cube: Frames | None, quality_bits: int) -> Array:
+    """A stack (image, y, x) of the chosen channel, NaN where it has no valid value."""
+    name = label(source, "psf")
+    with opened(source, "psf", (2, 3, 4), ("psf", "psf_template", "psfn", "sci")) as array:
+        index = []
+        if _channel_axis(array.shape, channel, cube):
+            if cube and cube.channels not in (0, array.shape[0]):
+                raise InputError(
+                    f"{name}: the PSF's shape {array.shape} has {array.shape[0]} wavelength channels, "
+                    f"but the cube has {cube.channels}. Give a PSF for each of the cube's channels, or one image."
+                )
+            if channel is None or channel >= array.shape[0]:
+                raise InputError(
+                    f"{name}: the PSF's shape {array.shape} has {array.shape[0]} wavelength channels. "
+                    f"Choose one with channel = 0 to {array.shape[0] - 1} under [data]."
+                )
+            index = [channel]
+        stack = array.read(*index, quality_bits=quality_bits).astype(float)
+    return np.where(np.isfinite(stack), stack, np.nan).reshape(-1, *stack.shape[-2:])

@@ -1,0 +1,83 @@
+"""Files with a number for each frame: the angles, and the star's flux."""
+
+import re
+
+import numpy as np
+
+from ..errors import InputError
+from ..types import Array, ArraySource
+from .arrays import label, opened, reader_of, split_source
+from .tables import counts_up, key, read_numbers
+
+_ANGLE_NAMES = (
+    "angles",
+    "angle",
+    "parang",
+    "new_para",
+    "pa",
+    "derot",
+    "derot_angle",
+    "parallactic_angle",
+    "para",
+    "rotation",
+)
+
+
+_FLUX_NAMES = ("frame_flux", "flux", "relative_flux", "star_flux")
+_INDEX_NAMES = ("index", "frame", "i", "n", "id", "number", "no")
+
+
+def _column(source: str, what: str, usual: tuple[str, ...]) -> tuple[str, Array]:
+    """The name and values of the column of a text file that holds the key ``what``."""
+    path, selector = split_source(source)
+    table = read_numbers(path, f"file given as {what}")
+    pairs = list(zip(table.names, table.columns, strict=True))
+    if selector:
+        pairs = [(name, column) for i, (name, column) in enumerate(pairs) if key(selector) in (name, str(i))]
+    elif len(table.columns[0]) == 1:
+        return "", np.concatenate(table.columns)
+    elif len(pairs) > 1 or pairs[0][0] in _INDEX_NAMES:
+        named = [pair for pair in pairs if re.sub(r"_(deg|degrees?|rad|radians?)$", "", pair[0]) in usual]
+        pairs = named or [pair for pair in pairs if not (counts_up(pair[1]) or pair[0] in _INDEX_NAMES)]
+    if len(pairs) != 1:
+        choices = ", ".join(name or str(i) for i, name in enumerate(table.names))
+        raise InputError(
+            f"{source}: cannot tell which column holds the {what}. Its numeric columns are: {choices}. "
+            f'Write {what} = "{path.name}:COLUMN".'
+        )
+    return pairs[0]
+
+
+def _unit_in(text: str) -> str | None:
+    """Of a column's name, such as angle_rad, or of a FITS unit."""
+    word = re.search(r"(?:^|_)(deg|rad)(?:rees?|ians?)?$", text.strip().lower())
+    return word[1] if word else None
+
+
+def _beside_airmass(values: Array, name: str) -> Array:
+    """The Data Challenge's second phase stores the angles and the airmass as one array."""
+    rows = values if len(values) == 2 else values.T
+    others = [row for row in rows if not ((row >= 1) & (row < 4)).all()]
+    if len(rows) != 2 or len(others) != 1:
+        raise InputError(
+            f"{name}: the angles have the shape {values.shape}. "
+            "Give one number for each frame, with at most the airmass beside it."
+        )
+    return others[0]
+
+
+def read_angles(source: ArraySource) -> tuple[Array, str | None]:
+    """The angles, NaN for frames that have none, and "deg" or "rad" if the file says which."""
+    if isinstance(source, str) and not reader_of(split_source(source)[0]):
+        name, values = _column(source, "angles", _ANGLE_NAMES)
+        return values, _unit_in(name)
+    with opened(source, "angles", (1, 2), _ANGLE_NAMES) as array:
+        values = array.read().astype(float)
+    return values if values.ndim == 1 else _beside_airmass(values, label(source, "angles")), _unit_in(array.unit)
+
+
+def read_frame_flux(source: ArraySource) -> Array:
+    if isinstance(source, str) and not reader_of(split_source(source)[0]):
+        return _column(source, "frame_flux", _FLUX_NAMES)[1]
+    with opened(source, "frame_flux", (1,), _FLUX_NAMES) as array:
+        return array.read().astype(float)

@@ -1,0 +1,159 @@
+"""Finding the sources in planet-free residuals, also those that the usual test cannot see.
+
+That test takes its noise from the source's own ring. Other sources on the ring inflate it, and so do the lobes of a
+bright source, which PCA turns into a train of ripples. So peaks get two more tests: against what is left of the ring
+without them all, and against the rings on either side. Bright sources are looked for in an image without PCA too.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from ..imaging.geometry import in_sector, middle, polar_pixels, sky_position
+from ..types import Array, Point
+from . import maps
+from .limits import quantile
+from .noise.base import NoiseModel, median_significance
+from .t_statistic import Measurement, source_test
+
+_MAP_SLACK = 1.5  # sigma by which a pixel of the map may fall short of its source's proper test
+_MOST = 50  # peaks of an image that are tested
+_SEED = 4.0  # times the robust noise that a peak needs for the further tests
+_BESIDE = 1.5  # FWHM from a ring to those that stand in for it
+_ABSORBED = 4.0  # PCA leaves ripples of a source that it has weakened more than this
+_BRIGHT = 12.0  # the T that a source needs without PCA, where speckles are strong and their tail is long
+_CAUTION = 2.0  # how much noisier than those a ring may be by chance
+
+
+@dataclass(frozen=True)
+class Candidate:
+    place: Point
+    sigma: float
+    #: T and n of the test that found it, if the usual one does not.
+    hidden: tuple[float, int] | None = None
+    bright: bool = False  # found without PCA
+
+
+def _separation(side: int, place: Point) -> float:
+    return math.dist(place, (middle(side),) * 2)
+
+
+def _around(image: Array, place: Point, reach: float) -> Array:
+    return image[tuple(slice(max(round(at - reach), 0), round(at + reach) + 1) for at in place[::-1])]
+
+
+def _height(image: Array, place: Point, reach: float = 1.0) -> float:
+    """The largest size of a pixel near a place."""
+    return float(np.nanmax(np.abs(_around(image, place, reach)), initial=0))
+
+
+def _tested(image: Array, place: Point, how: Measurement, model: NoiseModel, avoid: Sequence[Point] = ()) -> Candidate:
+    separation, angle = sky_position(len(image), *place)
+    test = source_test(image[None], float(separation), float(angle), how, avoid)
+    sigma = float(median_significance(model.significance(test.t, test.n))[0])
+    hidden = (float(quantile(test.t)[0]), int(np.median(test.n))) if avoid else None
+    return Candidate((float(test.x[0]), float(test.y[0])), sigma, hidden)
+
+
+def _noise_by_radius(image: Array, how: Measurement) -> tuple[Array, Array]:
+    """Per px of radius: the noise of a ring's quieter part, and the larger of those of the rings beside it."""
+    radius, theta = polar_pixels(len(image))
+    used = np.isfinite(image) & in_sector(np.degrees(theta) - 90, how.sector)
+    number = np.rint(radius[used]).astype(int)
+    rings = np.split(
+        np.abs(image[used])[np.argsort(number, kind="stable")], np.cumsum(np.bincount(number, minlength=len(image)))
+    )
+    quiet = np.array([np.quantile(ring, 0.38) * 2 if len(ring) > 3 else np.nan for ring in rings])
+    rms = np.array([np.sqrt(np.mean(np.square(ring, dtype=float))) if len(ring) > 3 else np.nan for ring in rings])
+    step = round(_BESIDE * how.fwhm)
+    padded = np.pad(rms, step, constant_values=np.nan)
+    return quiet, np.fmax(padded[: -2 * step], padded[2 * step :])
+
+
+def _crowded(image: Array, how: Measurement, model: NoiseModel, threshold: float) -> list[Candidate]:
+    """The sources that pass one of the two further tests."""
+    side = len(image)
+    radius, theta = polar_pixels(side)
+    quiet, beside = _noise_by_radius(image, how)
+    scale = np.fmin(quiet, beside)[np.rint(radius).astype(int)]
+    allowed = (radius >= 0.8 * how.fwhm) & in_sector(np.degrees(theta) - 90, how.sector) & (scale > 0)
+    tops = image == ndimage.maximum_filter(np.nan_to_num(image), 2 * round(0.7 * how.fwhm) + 1)
+    score = np.where(allowed, image * tops / np.where(allowed, scale, 1), np.nan)
+    seeds = maps.peaks(score, image, _SEED, how.fwhm, _MOST)
+    found = []
+    for place in seeds:
+        r = round(_separation(side, place))
+        t = _height(image, place) / (_CAUTION * np.max([beside[r], quiet[r] / 8]))
+        n = max(int(2 * math.pi * r / how.fwhm), 10)
+        found.append(Candidate(place, float(model.significance(t, n)), (t, n)))
+    found = [candidate for candidate in found if candidate.sigma >= threshold]
+    obvious = [candidate.place for candidate in found]
+
+    def on_ring_of(place: Point, among: Iterable[Point]) -> list[Point]:
+        return [p for p in among if abs(_separation(side, p) - _separation(side, place)) < _BESIDE * how.fwhm]
+
+    while True:
+        tests = {place: _tested(image, place, how, model, on_ring_of(place, seeds)) for place in seeds}
+        failed = [place for place, test in tests.items() if not test.sigma >= threshold and place not in obvious]
+        if not failed:
+            return found + [test for test in tests.values() if test.sigma >= threshold]
+        # A peak that fails is noise, and counts against the others again. The faintest on each ring goes first.
+        faintest = {min(on_ring_of(place, failed), key=partial(_height, image)) for place in failed}
+        seeds = [place for place in seeds if place not in faintest]
+
+
+def _stands_out(plain: Array, place: Point, least: float, fwhm: float) -> bool:
+    """Whether an image has a top of its own at a place."""
+    value = plain[round(place[1]), round(place[0])]
+    return bool(value > least and value > 0.7 * np.nanmax(_around(plain, place, 0.6 * fwhm)))
+
+
+def _is_echo(candidate: Candidate, source: Candidate, image: Array, plain: Array, fwhm: float) -> bool:
+    """Whether a peak of ``image`` may be no more than a lobe, a ring or a ripple of a brighter source."""
+    distance = math.dist(candidate.place, source.place) / fwhm
+    apart = abs(_separation(len(image), candidate.place) - _separation(len(image), source.place)) / fwhm
+    same_ring = apart < 1
+    strength = _height(image, source.place, fwhm)
+    if distance <= 1:
+        return True
+    if source.bright and (whole := _height(plain, source.place)) > _ABSORBED * strength:
+        least = whole * (0.25 if distance < 2.5 else 0.02)
+        return (apart < _BESIDE or distance < 6) and not _stands_out(plain, candidate.place, least, fwhm)
+    if distance < 2.5:
+        share = 0.4 if same_ring else 0.25 if candidate.hidden or source.bright else 0.05
+    else:
+        share = 0.1 if same_ring and distance < 5 else 0.02 * (same_ring or distance < 6)
+    return _height(image, candidate.place) < share * strength
+
+
+def find_candidates(
+    residuals: Array, significance: Array, plain: Array, how: Measurement, model: NoiseModel, threshold: float
+) -> list[Candidate]:
+    """The sources that reach ``threshold`` with any count, the most significant first.
+
+    ``significance`` holds the residuals' maps, and ``plain`` is a residual without PCA, which may be all NaN.
+    """
+    found: list[tuple[Candidate, Array]] = []
+    for image, sigmas in zip(residuals, significance, strict=True):
+        tests = [
+            _tested(image, place, how, model)
+            for place in maps.peaks(sigmas, image, threshold - _MAP_SLACK, how.fwhm, _MOST)
+        ]
+        found += [(test, image) for test in tests if test.sigma >= threshold]
+    ordinary = sorted((candidate for candidate, _ in found), key=lambda candidate: -candidate.sigma)
+    for image in (plain, *residuals):
+        for candidate in _crowded(image, how, model, threshold):
+            if image is not plain or (candidate.hidden and candidate.hidden[0] > _BRIGHT):
+                found.append((replace(candidate, bright=image is plain), image))
+    sources: list[Candidate] = []
+    for candidate, image in sorted(found, key=lambda pair: (not pair[0].bright, -_height(pair[1], pair[0].place))):
+        if not any(_is_echo(candidate, source, image, plain, how.fwhm) for source in sources):
+            sources.append(candidate)
+    for i, source in enumerate(sources):  # where the usual test sees a source in the same place, its word stands
+        reach = how.fwhm * (0.15 if source.bright else 0.5)
+        sources[i] = next((other for other in ordinary if math.dist(other.place, source.place) < reach), source)
+    return sorted(sources, key=lambda candidate: -candidate.sigma)

@@ -1,0 +1,90 @@
+"""A flawed PSF gives the clean one's stellar flux, or a warning that names the flaw."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from simulated import KINDS, clean, star
+from support import SHARED, needs_shared, small
+
+import hcitasks as hci
+
+
+def peak_and_warnings(psf, **keys):
+    observation = hci.observation(**{**small(), "psf": psf, "psf_scale": 1e7, **keys})
+    return float(observation["psf"].max()) / 1e7, observation.attrs["warnings"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("place", "factor"), [((15, 15), 1.5), ((15, 15), 0), ((15, 15), np.nan), ((16, 15), 0.5), ((14, 16), 30)]
+)
+def test_a_bad_pixel_in_the_core_is_mended(kind, place, factor):
+    psf = star(31, 15.2, 14.9, 4.5, kind) + np.random.default_rng(0).normal(0, 1e-3, (31, 31))
+    psf[place] *= factor
+    peak, warnings = peak_and_warnings(psf)
+    assert peak == pytest.approx(1, abs=0.04) and re.search("Mended 1 |1 NaN pixel", warnings)
+
+
+def test_hot_pixels_in_the_wings_are_mended():
+    psf = star(41, 20, 20)
+    psf[[3, 3, 30, 12], [8, 9, 33, 27]] = [5, 2, 0.5, 40]
+    observation = hci.observation(**{**small(), "psf": psf, "psf_scale": 1e7})
+    np.testing.assert_allclose(observation["psf"] / 1e7, star(41, 20, 20), atol=0.01)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("level", "fwhm", "shift"), [(0.5, 4.2, 0), (0.5, 3.5, 0.4), (0.7, 6, 0.3), (0.15, 3, 0.5)])
+def test_a_clipped_psf_is_named_after_flat_fielding_and_recentring(kind, level, fwhm, shift):
+    psf = np.minimum(star(41, 20, 20, fwhm, kind), level) * np.random.default_rng(0).normal(1, 0.02, (41, 41))
+    assert "looks saturated" in peak_and_warnings(ndimage.shift(psf, shift))[1]
+
+
+@pytest.mark.parametrize("value", [np.nan, 0])
+@pytest.mark.parametrize("level", [0.8, 0.4])
+def test_a_hollow_core_is_named(value, level):
+    psf = star(31, 15, 15, 4.2, "airy")
+    assert "looks saturated" in peak_and_warnings(np.where(psf > level, value, psf))[1]
+
+
+def test_a_stellar_flux_below_zero_is_refused():
+    psf = star(31, 15, 15)
+    with pytest.raises(hci.InputError, match=r"below zero.*unsaturated"):
+        peak_and_warnings(np.where(psf > 0.6, -0.3, psf))
+
+
+@pytest.mark.parametrize("spread", [1.2, 14])
+def test_a_stack_is_aligned_and_its_blank_images_dropped(spread):
+    rng = np.random.default_rng(0)
+    stack = np.array([star(61, *rng.uniform(30 - spread, 30 + spread, 2), 4.2, "airy") for _ in range(7)])
+    stack[[0, 2, 3, 5]] *= np.array([0, 0, np.nan, 0])[:, None, None]
+    stack[[1, 2, 4, 6]] += rng.normal(0, 1e-3, (4, 61, 61))
+    peak, warnings = peak_and_warnings(stack)
+    assert peak == pytest.approx(1, abs=0.01) and warnings.endswith("were dropped: 0, 2, 3, 5.")
+
+
+def test_channels_are_matched():
+    psfs = np.array([2.5 * small()["psf"], small()["psf"]])
+    assert peak_and_warnings(psfs, channel=1) == (pytest.approx(1), "")
+    assert "set channel" in peak_and_warnings(psfs)[1]
+    with pytest.raises(hci.InputError, match="2 wavelength channels, but the cube has 3"):
+        peak_and_warnings(psfs, channel=1, cube=np.array([small()["cube"]] * 3))
+
+
+def test_an_undersampled_psf_is_pointed_out_and_left_alone():
+    peak, warnings = peak_and_warnings(star(21, 10, 10, 1.4, "airy"), fwhm=1.4)
+    assert peak == pytest.approx(1) and "undersampled" in warnings and "Mended" not in warnings
+
+
+@needs_shared
+def test_real_psfs_earn_no_new_warning():
+    psfs = SHARED / "data" / "v471tau" / "sphere_v471tau_psf.fits"
+    for channel in range(39):
+        assert peak_and_warnings(psfs, channel=channel, fwhm="gaussian", psf_background=0)[1] == ""
+
+
+def test_clean_observations_earn_no_warning():
+    """`make bench ARGS=quiet` counts on many more."""
+    warnings = [hci.observation(**clean(seed), psf_background=0).attrs["warnings"] for seed in range(60)]
+    assert list(filter(None, warnings)) == []
