@@ -45,7 +45,7 @@ class SaturationFinder:
     def _plateau(self, mean: Array, height: Array, good: Array, fwhm: float) -> Array:
         plateau = good & (height > 0.85)
         slopes = good & (height > 0.4) & (height < 0.7)
-        if plateau.sum() < max(fwhm**2, 9) or not slopes.any() or self.frames < 4:
+        if plateau.sum() < max(fwhm**2, 9, 10 * np.sum(height > 1.4)) or not slopes.any() or self.frames < 4:
             return np.zeros_like(good)
         if not np.median(self.steps[plateau]) < 0.5 * np.median(self.steps[slopes]):
             return np.zeros_like(good)

@@ -78,10 +78,7 @@ def find_spikes(images: Array, fwhm: float, threshold: float, least_noise: float
         own = np.median(_around(detail, times, y[:, None], x[:, None], 1), axis=1)
         noise = np.maximum(noise, np.sort(own.reshape(-1, 9), axis=1)[:, 3])
     needed = threshold * np.maximum(_MAD * noise, least_noise) + _SAFETY * _sharpest_source(fwhm) * structure
-    sharp = np.zeros(images.shape, bool)
-    sharp[t, y, x] = np.abs(excess) > needed
-    beside = _around(sharp, t, y, x, 1).any(axis=(1, 2))  # a ray's fainter pixels need less
-    spikes = np.column_stack([t, y, x, np.abs(excess)])[np.abs(excess) > needed / np.where(beside, 3, 1)]
+    spikes = np.column_stack([t, y, x, np.abs(excess)])[np.abs(excess) > needed]
     # The wings of a very bright source may be of any shape.
     kept = [size > _WINGS * _broadest(images[int(t)], int(y), int(x), fwhm) for t, y, x, size in spikes]
     return spikes[kept, :3].astype(int)
@@ -125,6 +122,9 @@ class SpikeFinder:
         known = np.nan_to_num(batch[0], posinf=0, neginf=0)
         rounding = 0.5 if (known == np.rint(known)).all() else 1e-7 * float(np.abs(known).max())
         spikes = find_spikes(moving, self.fwhm, self.threshold, rounding)
+        if len(spikes):  # a ray's brighter pixels hide its fainter ones
+            moving[*spikes.T] = np.median(_around(moving, spikes[:, 0], spikes[:, 1], spikes[:, 2], 2), axis=(1, 2))
+            spikes = np.unique(np.vstack([spikes, find_spikes(moving, self.fwhm, self.threshold, rounding)]), axis=0)
         batch[*spikes.T] = np.nan
         self.found = np.vstack([self.found, spikes + np.array([self.seen, 0, 0])])
         self.seen += len(batch)
