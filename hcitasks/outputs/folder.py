@@ -6,21 +6,20 @@ import os
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import locket
-
 from ..errors import InputError, RunError
 from .files import replacing
+from .lock import Busy, is_locked, locked
 
 KINDS = ("run", "survey", "export")
 _STATUS = ".hcitasks-status.json"
 
 
 def _marker(folder: Path, kind: str) -> Path:
-    """The file that makes a folder ours. Locking it says that a process is at work; the lock dies with it."""
+    """The file that makes a folder ours. A process that is at work there holds its lock."""
     return folder / f".hcitasks-{kind}"
 
 
@@ -43,12 +42,12 @@ def check_own(folder: Path, kind: str) -> None:
 def claimed(folder: Path, kind: str) -> Iterator["Status"]:
     """Hold a folder for writing, and record how that ends."""
     check_own(folder, kind)
-    lock = locket.lock_file(str(_marker(folder, kind).resolve()), timeout=0.5)  # `is_busy` holds it for a moment
+    held = ExitStack()
     with _disk_errors(folder):
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except locket.LockError:
+            held.enter_context(locked(_marker(folder, kind)))
+        except Busy:
             holder = read_status(folder)
             raise InputError(
                 f"{folder} is locked: "
@@ -72,7 +71,7 @@ def claimed(folder: Path, kind: str) -> Iterator["Status"]:
         status.update(state="failed" if isinstance(error, Exception) else "interrupted", message=str(error))
         raise
     finally:
-        lock.release()
+        held.close()
 
 
 @contextmanager
@@ -102,13 +101,7 @@ class Status:
 
 
 def is_busy(folder: Path) -> bool:
-    lock = locket.lock_file(str(_marker(folder, kind_of(folder) or "run").resolve()), timeout=0)
-    try:
-        lock.acquire()
-    except locket.LockError:
-        return True
-    lock.release()
-    return False
+    return is_locked(_marker(folder, kind_of(folder) or "run"))
 
 
 def read_status(folder: Path) -> dict[str, Any]:
