@@ -77,7 +77,7 @@ def choose_site(cluster: Cluster = None, workers: int | None = None) -> Site:
     if name.lower() == "local":
         return local_site(workers)
     if name.lower() in SYSTEMS:
-        return batch_site(name.lower(), workers)
+        return batch_site(SYSTEMS[name.lower()], workers)
     if re.search(r":\d+$|^inproc://", name):
         return Site(1, float("inf"), partial(_joined, name))
     raise InputError(

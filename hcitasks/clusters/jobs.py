@@ -1,164 +1,179 @@
-"""Keeping batch jobs. dask-jobqueue writes and submits them; `Jobs` decides when.
+"""Keeping as many batch jobs as the work needs.
 
-Dask's own ``adapt()`` logs a rejected submission and waits for ever, and never learns of a job that ends
-before it connects. Both have to end in an error here.
+Dask's own ``adapt()`` logs a rejected submission and waits for ever, and never learns of a job that is held, or ends
+before it connects. Those have to end in an error here.
 """
 
-import itertools
 import math
 import re
-import subprocess
 import threading
 import time
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask
+
 from ..errors import RunError
+from ..graphs.variables import Key
 from .progress import say
-from .systems import SYSTEMS
+from .queue import Job, Queue
+from .systems.base import BatchSystem, State
 
 _TASKS_PER_THREAD = 4
 _IDLE = 30.0  # seconds that a spare job is kept
 _STILLBORN = 3  # jobs in a row that may end without connecting
+_OUTLIVED = 3  # workers that may retire in the middle of one task
 
 
-@dataclass
-class _Job:
-    handle: Any
-    ask_at: float  # when to ask the batch system after it, if it is not connected
-    patience: float = 2.0
-    ever_connected: bool = False
+@dataclass(frozen=True)
+class _Snapshot:
+    tasks: int  # unfinished
+    workers: dict[str, list[str]]  # by job
+    busy: set[str]  # jobs
+    running: dict[str, dict[Key, float]]  # by worker: its tasks, and for how long it has been at each
 
 
 class Jobs:
-    """Keeps as many jobs as the work needs, up to ``most``. Call it regularly."""
+    """Keeps up to ``most`` jobs. Call it regularly. ``lifetime`` is a worker's, in seconds."""
 
-    def __init__(self, system: str, cluster: Any, most: int) -> None:
+    def __init__(self, system: BatchSystem, cluster: Any, most: int, lifetime: float | None) -> None:
         self.system = system
         self.cluster = cluster
         self.most = most
+        self.lifetime = lifetime
         self.options = cluster.new_spec["options"]
-        self.jobs: dict[str, _Job] = {}
-        self.numbers = itertools.count()
+        self.queue = Queue(system, self._script)
         self.lock = threading.Lock()
+        self.running: dict[str, dict[Key, float]] = {}
+        self.joined: dict[str, float] = {}
+        self.outlived = Counter[Key]()
         self.stillborn = 0
-        self.connected = 0
-        self.closed = False
-        self.last = 0.0
-        self.told = -math.inf
+        self.started = self.closed = False
+        self.last = self.told = -math.inf
         self.needed_at = time.monotonic()
 
-    async def _snapshot(self) -> tuple[int, dict[str, list[str]], set[str]]:
-        """Unfinished tasks, each job's workers, and the jobs that are busy. It runs in the scheduler's loop."""
+    def _script(self, label: str) -> str:
+        options = self.options | {"job_name": label}
+        return self.cluster.job_cls(self.cluster.scheduler_address, name=label, **options).job_script()
+
+    async def _snapshot(self) -> _Snapshot:
+        """It runs in the scheduler's loop."""
         scheduler = self.cluster.scheduler
-        workers = dict[str, list[str]]()
-        busy = set()
-        for worker in scheduler.workers.values():
-            job = "-".join(str(worker.name).split("-")[:2])
-            workers.setdefault(job, []).append(worker.address)
-            busy |= {job} if worker.processing else set()
         states = ("waiting", "queued", "no-worker", "processing")
-        return (sum(group.states[state] for group in scheduler.task_groups.values() for state in states), workers, busy)
-
-    def _submit(self) -> None:
-        name = f"hcitasks-{next(self.numbers)}"
-        handle = self.cluster.job_cls(self.cluster.scheduler_address, name=name, **self.options)
-        self.jobs[name] = _Job(handle, time.monotonic() + 2)
-        try:
-            self.cluster.sync(handle.start)
-        except (RuntimeError, OSError, ValueError) as error:
-            del self.jobs[name]
-            reason = " ".join(str(error).split("stderr:")[-1].split())
-            if not self.jobs:
-                raise RunError(
-                    f"{self.system} rejected the job submission: {reason}. "
-                    f"Check the queue, account, memory and walltime under jobqueue.{self.system} in Dask's YAML, "
-                    "and that this machine can submit jobs."
-                ) from error
-            self.most = len(self.jobs)
-            say(f"{self.system} rejected a further job ({reason}), so the run goes on with {self.most}.")
-
-    def _is_over(self, job: _Job) -> bool:
-        system = SYSTEMS[self.system]
-        with suppress(OSError, subprocess.TimeoutExpired):
-            answer = subprocess.run(
-                [*system.status_command.split(), job.handle.job_id],
-                capture_output=True,
-                text=True,
-                timeout=30,
-                check=False,
-            )
-            return bool(re.search(system.over, answer.stdout + answer.stderr))
-        return False
-
-    def _cancel(self, name: str) -> None:
-        with suppress(RuntimeError, OSError):  # it may be over already
-            self.cluster.sync(self.jobs.pop(name).handle.close)
-
-    def _last_words(self, job: _Job) -> str:
-        folder = Path(job.handle.log_directory)
-        lines = [
-            line
-            for log in sorted(folder.glob(f"*{job.handle.job_id}*"))
-            if log.is_file()
-            for line in log.read_text(errors="replace").splitlines()
-        ]
-        return (
-            f"Its log in {folder} ends: {' | '.join(lines[-3:])[-500:]}"
-            if lines
-            else f"It left no log in {folder}; can the nodes write there?"
+        snapshot = _Snapshot(
+            sum(group.states[state] for group in scheduler.task_groups.values() for state in states), {}, set(), {}
         )
+        for worker in scheduler.workers.values():
+            job = "".join(re.findall(r"hci[0-9a-f]{7}-\d+", str(worker.name))[:1])
+            snapshot.workers.setdefault(job, []).append(worker.address)
+            snapshot.busy.update([job] if worker.processing else [])
+            snapshot.running[worker.address] = {task.key: seconds for task, seconds in worker.executing.items()}
+        return snapshot
 
-    def _forget_ended(self, workers: dict[str, list[str]]) -> None:
+    def _last_words(self, job: Job) -> str:
+        folder = Path(self.options["log_directory"])
+        logs = [log for log in sorted(folder.glob(f"*{str(job.id).split(';')[0]}*")) if log.is_file()]
+        lines = [line for log in logs for line in log.read_text(errors="replace").splitlines()]
+        if not lines:
+            return f"It left no log in {folder}; can the nodes write there?"
+        return f"Its log in {folder} ends: {' | '.join(lines[-3:])[-500:]}"
+
+    def _lost(self, job: Job, state: State, reason: str, *, alone: bool) -> None:
+        name = self.system.name
+        self.queue.cancel(job.name)
+        if state is State.HELD:
+            say(f"{name} job {job.id} is held ({reason}), so it was cancelled.")
+        if job.connected_at is not None:
+            return
+        self.stillborn += 1
+        if self.stillborn >= _STILLBORN and alone:
+            held = f"was held ({reason}), like those before it."
+            ended = f"ended before its worker connected, like those before it. {self._last_words(job)}"
+            raise RunError(
+                f"{name} job {job.id} {held if state is State.HELD else ended} Check the queue, walltime, python, "
+                f"job-script-prologue and interface under jobqueue.{name} in Dask's YAML."
+            )
+        if self.stillborn >= _STILLBORN:
+            self.queue.back_off(self.stillborn)
+
+    def _is_old(self, joined: float) -> bool:
+        return self.lifetime is not None and time.monotonic() - joined > 0.6 * self.lifetime
+
+    def _forget_ended(self, workers: Collection[str]) -> None:
         now = time.monotonic()
-        for name in workers.keys() & self.jobs.keys():
-            if not self.jobs[name].ever_connected:
-                self.stillborn = 0
-            self.jobs[name] = _Job(self.jobs[name].handle, now, ever_connected=True)
-        due = sorted((job.ask_at, name) for name, job in self.jobs.items() if name not in workers and job.ask_at <= now)
-        for _, name in due[:2]:  # go easy on the batch system
-            job = self.jobs[name]
-            job.patience = min(1.5 * job.patience, 120)
-            job.ask_at = now + job.patience
-            if self._is_over(job):
-                self._cancel(name)
-                self.stillborn += not job.ever_connected
-                if self.stillborn >= _STILLBORN and not workers:
-                    raise RunError(
-                        f"{self.system} job {job.handle.job_id} ended before its worker connected, "
-                        "like those before it. "
-                        f"{self._last_words(job)} Check python, "
-                        f"job-script-prologue and interface under jobqueue.{self.system} in Dask's YAML."
-                    )
+        for job in self.queue.jobs.values():
+            if job.name in workers:
+                if job.connected_at is None:
+                    job.connected_at = now
+                    self.stillborn = 0
+                job.ask_at = now
+                job.patience = 2.0
+        due = [job for job in self.queue.jobs.values() if job.name not in workers and job.ask_at <= now]
+        for job in sorted(due, key=lambda job: job.ask_at)[:2]:  # go easy on the batch system
+            # A retired worker's process lingers while its last task runs on.
+            retired = job.connected_at is not None and self._is_old(job.connected_at)
+            state, reason = (State.OVER, "") if retired else self.system.state(str(job.id))
+            job.postpone()
+            if state in (State.OVER, State.HELD):
+                self._lost(job, state, reason, alone=not workers)
+
+    def _watch_lifetimes(self, running: dict[str, dict[Key, float]]) -> None:
+        """A task that is longer than a worker's life would be started again for ever, or be blamed on memory."""
+        now = time.monotonic()
+        self.joined |= dict.fromkeys(running.keys() - self.joined.keys(), now)
+        for worker in self.running.keys() - running.keys():
+            if self._is_old(self.joined.pop(worker)) and self.lifetime:
+                self.outlived.update(
+                    key for key, seconds in self.running[worker].items() if seconds > 0.2 * self.lifetime
+                )
+        self.running = running
+        for key, count in self.outlived.most_common(1):
+            if count >= _OUTLIVED:
+                raise RunError(
+                    f"The task {dask.utils.key_split(key)} outlasts the workers' lifetime of {self.lifetime:g} s. "
+                    f"Raise walltime (or --lifetime) under jobqueue.{self.system.name} in Dask's YAML, "
+                    "or set smaller chunks. Finished residuals are kept."
+                )
+
+    def _resize(self, snapshot: _Snapshot) -> None:
+        jobs = self.queue.jobs
+        wanted = min(max(math.ceil(snapshot.tasks / (_TASKS_PER_THREAD * self.options["cores"])), 1), self.most)
+        while len(jobs) < wanted and not self.queue.paused:
+            self.queue.submit()
+        if len(jobs) <= wanted:
+            self.needed_at = time.monotonic()
+        elif len(jobs) > self.most or time.monotonic() - self.needed_at > _IDLE:
+            for name in sorted(jobs.keys() - snapshot.busy, key=snapshot.workers.__contains__)[: len(jobs) - wanted]:
+                if name in snapshot.workers:
+                    self.cluster.sync(self.cluster.scheduler.retire_workers, snapshot.workers[name])
+                self.queue.cancel(name)
 
     def __call__(self) -> None:
-        with self.lock:
+        if not self.lock.acquire(blocking=False):  # another thread is at it, and may be waiting for the system
+            return
+        try:
             if self.closed or (now := time.monotonic()) - self.last < 0.5:
                 return
             self.last = now
-            tasks, workers, busy = self.cluster.sync(self._snapshot)
-            self._forget_ended(workers)
-            wanted = min(max(math.ceil(tasks / (_TASKS_PER_THREAD * self.options["cores"])), 1), self.most)
-            while len(self.jobs) < min(wanted, self.most):
-                self._submit()
-            if len(self.jobs) <= wanted:
-                self.needed_at = now
-            elif now - self.needed_at > _IDLE:
-                for name in sorted(self.jobs.keys() - busy, key=workers.__contains__)[: len(self.jobs) - wanted]:
-                    if name in workers:
-                        self.cluster.sync(self.cluster.scheduler.retire_workers, workers[name])
-                    self._cancel(name)
-            if not workers and now - self.told > 60:
-                say(f"Waiting in the {self.system} queue: {len(self.jobs)} job(s) submitted, none running yet.")
+            snapshot = self.cluster.sync(self._snapshot)
+            self._watch_lifetimes(snapshot.running)
+            self.queue.settle(snapshot.workers)
+            self._forget_ended(snapshot.workers)
+            self._resize(snapshot)
+            if snapshot.workers and not self.started:
+                say(f"The first {self.system.name} job is running.")
+            elif not snapshot.workers and self.queue.jobs and now - self.told > 60:
+                count = len(self.queue.jobs)
+                say(f"Waiting in the {self.system.name} queue: {count} job(s) submitted, none running yet.")
                 self.told = now
-            elif workers and not self.connected:
-                say(f"The first {self.system} job is running.")
-            self.connected = len(workers)
+            self.started |= bool(snapshot.workers)
+        finally:
+            self.lock.release()
 
     def close(self) -> None:
         with self.lock:
             self.closed = True
-            for name in list(self.jobs):
-                self._cancel(name)
+            self.queue.close()

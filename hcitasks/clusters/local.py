@@ -19,7 +19,7 @@ from ..types import Record
 from . import prestart
 from .executor import ClusterExecutor, Executor
 from .progress import say
-from .site import LOOPBACK, Site, dashboard_address
+from .site import DASHBOARD, LOOPBACK, Site, any_free_port
 
 _MEMORY_PER_WORKER = 3.5e9  # local workers by default get at least this
 
@@ -50,12 +50,13 @@ def _local(workers: int, memory: float, folder: Path | None, inputs: Sequence[st
         config["distributed.worker.multiprocessing-method"] = "forkserver"
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(config))
+        stack.enter_context(any_free_port())
         cluster = distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             memory_limit=int(memory),
             host=LOOPBACK,
-            dashboard_address=dashboard_address(),
+            dashboard_address=DASHBOARD,
             silence_logs=logging.CRITICAL,
             local_directory=stack.enter_context(
                 tempfile.TemporaryDirectory(prefix="hcitasks-", ignore_cleanup_errors=True)

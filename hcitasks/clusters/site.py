@@ -1,8 +1,8 @@
 """A place to compute, and what all kinds of them share."""
 
-import socket
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -10,6 +10,7 @@ from typing import Protocol
 from .executor import Executor
 
 LOOPBACK = "127.0.0.1"
+DASHBOARD = f"{LOOPBACK}:8787"
 
 
 class Start(Protocol):
@@ -26,11 +27,9 @@ class Site:
     start: Start
 
 
-def dashboard_address() -> str:
-    """On loopback: at Dask's usual port if that is free, and else at any."""
-    with socket.socket() as probe:
-        try:
-            probe.bind((LOOPBACK, 8787))
-        except OSError:
-            return f"{LOOPBACK}:0"
-    return f"{LOOPBACK}:8787"
+@contextmanager
+def any_free_port() -> Iterator[None]:
+    """Let Dask take another port for the dashboard quietly. Looking for a free one first would race with other runs."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+        yield

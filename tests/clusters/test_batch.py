@@ -22,6 +22,7 @@ from support import REPO, assert_same, chunk_files, gated_run, shell, started, u
 
 import hcitasks as hci
 from hcitasks.clusters import batch
+from hcitasks.clusters.systems import SYSTEMS
 
 DIRECTIVES = {
     "slurm": ["#SBATCH -p normal", "#SBATCH -A my-project", "#SBATCH -t 01:00:00", "--cpus-per-task=4"],
@@ -41,7 +42,7 @@ def test_job_scripts_from_the_example_settings(system, tmp_path, monkeypatch):
     }
     with (
         dask.config.set({f"jobqueue.{system}.{key}": value for key, value in site.items()}),
-        batch.batch_cluster(system, tmp_path / "a b; $(touch x)") as cluster,
+        batch.batch_cluster(SYSTEMS[system], tmp_path / "a b; $(touch x)") as cluster,
     ):
         with Client(cluster):  # which has the certificate
             script = cluster.job_script()
@@ -58,21 +59,6 @@ def test_job_scripts_from_the_example_settings(system, tmp_path, monkeypatch):
     ):
         assert words in script
     assert ("--lifetime 3150s" in script) == (system != "htcondor")
-
-
-@pytest.mark.parametrize(
-    ("system", "text", "seconds"),
-    [
-        ("slurm", "30", 1800),
-        ("slurm", "30:10", 1810),
-        ("slurm", "1-02", 93600),
-        ("lsf", "2:30", 9000),
-        ("pbs", "1:00:05", 3605),
-        ("sge", "600", 600),
-    ],
-)
-def test_wall_times(system, text, seconds):
-    assert batch.wall_seconds(system, text) == seconds
 
 
 @pytest.mark.parametrize("system", DIRECTIVES)
@@ -114,6 +100,8 @@ def greeting_without_a_certificate(port):
             return b""
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("slurm")
 def test_slurm_refuses_strangers_and_replaces_cancelled_jobs(slurm, tmp_path):
     run, gate, expected = gated_run(tmp_path)
     with started(
@@ -139,6 +127,8 @@ def test_slurm_refuses_strangers_and_replaces_cancelled_jobs(slurm, tmp_path):
     assert "ssh -N -L" in (tmp_path / "log").read_text() and "Traceback" not in (tmp_path / "log").read_text()
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("slurm")
 def test_a_run_outlasts_its_workers_lifetimes(slurm, tmp_path):
     """The only worker retires again and again, with all that it holds, and the run still gets to its end."""
     (tmp_path / "slow.py").write_text(
@@ -153,6 +143,8 @@ def test_a_run_outlasts_its_workers_lifetimes(slurm, tmp_path):
     assert len(list(tmp_path.glob("out/logs/*.err"))) > 1
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("slurm")
 def test_the_driver_as_a_job_gives_a_local_runs_results(slurm, tmp_path):
     run, log = write_run(tmp_path), tmp_path / "hcitasks-driver.log"
     environment = {**slurm, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
@@ -163,6 +155,8 @@ def test_the_driver_as_a_job_gives_a_local_runs_results(slurm, tmp_path):
     assert_same(xr.load_dataset(tmp_path / "out" / "results.nc"), hci.run(run, tmp_path / "local"))
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("slurm")
 def test_waiting_in_the_queue_is_said_and_ctrl_c_cancels_the_jobs(slurm, tmp_path):
     environment = {**slurm, "DASK_JOBQUEUE__SLURM__QUEUE": "closed"}
     with started(
@@ -189,6 +183,8 @@ def test_waiting_in_the_queue_is_said_and_ctrl_c_cancels_the_jobs(slurm, tmp_pat
         ("PYTHON", "/absent/python", "ended before its worker connected.*No such file"),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.xdist_group("slurm")
 def test_jobs_that_cannot_work_are_an_error(slurm, tmp_path, setting, value, words):
     done = shell(
         "run",

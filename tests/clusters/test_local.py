@@ -6,6 +6,7 @@ import random
 import re
 import resource
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -33,6 +34,7 @@ def listening(process):
     return {member: addresses for member, addresses in found.items() if addresses}
 
 
+@pytest.mark.slow
 def test_a_live_run_can_be_watched_is_locked_and_survives_a_killed_worker(tmp_path, browser):
     run, gate, expected = gated_run(tmp_path)
     out, log = tmp_path / "out", tmp_path / "log"
@@ -71,6 +73,7 @@ def test_a_live_run_can_be_watched_is_locked_and_survives_a_killed_worker(tmp_pa
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_workers_end_with_the_driver_and_its_lock_does_not_block(tmp_path, number):
     run, gate, expected = gated_run(tmp_path)
     with started("run", run, "--out", tmp_path / "out", "--workers", 1, log=tmp_path / "log") as driver:
@@ -91,6 +94,7 @@ def test_workers_end_with_the_driver_and_its_lock_does_not_block(tmp_path, numbe
     assert_same(resumed, expected)
 
 
+@pytest.mark.slow
 def test_a_driver_killed_twenty_times_loses_nothing(tmp_path):
     injection = {"separations": [2, 3], "contrasts": [5, 8], "position_angles": 150}
     run, out = (
@@ -116,6 +120,7 @@ def test_a_driver_killed_twenty_times_loses_nothing(tmp_path):
     assert_same(final, hci.run(run, tmp_path / "clean"))
 
 
+@pytest.mark.slow
 def test_writes_that_fail_give_a_clear_error_and_leave_earlier_results_whole(tmp_path):
     """A limit on the size of files makes real writes fail, as a full disk does."""
     before = hci.run(write_run(tmp_path), tmp_path / "out")
@@ -153,6 +158,7 @@ def test_the_current_client_is_used_and_the_number_of_workers_changes_nothing(cl
     assert (names.count("load"), names.count("decompose"), names.count("reduce")) == (1, 1, 24)
 
 
+@pytest.mark.slow
 def test_joining_a_scheduler_leaves_it_running(cluster, tmp_path):
     run = write_run(tmp_path, injection={"contrasts": "auto"})
     assert shell("run", run, "--out", tmp_path / "out", "--cluster", cluster.scheduler_address).returncode == 0
@@ -190,3 +196,15 @@ def test_a_script_without_a_main_guard_is_told_so(tmp_path):
         [sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120, check=False
     )
     assert 'if __name__ == "__main__"' in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.slow
+def test_a_dashboard_port_that_is_taken_is_no_fault(tmp_path):
+    with socket.socket() as rival:
+        with contextlib.suppress(OSError):  # another run may have it, which is as good
+            rival.bind(("127.0.0.1", 8787))
+            rival.listen()
+        done = shell("run", write_run(tmp_path), "--out", tmp_path / "out", "--workers", 1)
+    assert (
+        done.returncode == 0 and "Dashboard: http://127.0.0.1:" in done.stderr and "already in use" not in done.stderr
+    )

@@ -1,10 +1,52 @@
-"""HTCondor."""
+"""HTCondor. It has no wall time."""
 
-from .base import BatchSystem
+import itertools
+from pathlib import Path
+
+from ...types import Record
+from .base import Answer, BatchSystem, State, call
+
+#: The options of condor_submit that choose a queue, and what the other commands call them.
+_QUEUE_OPTIONS = {"-name": "-name", "-n": "-name", "-remote": "-name", "-r": "-name", "-pool": "-pool"}
 
 
 class HtCondor(BatchSystem):
     name = "htcondor"
     cluster_class = "HTCondorCluster"
-    status_command = "condor_q -af JobStatus"
-    over = r"\A\s*[345]?\s*\Z"
+    submit_command = "condor_submit"
+    cancel_command = "condor_rm"
+    job_id = r"(?:\*\* Proc |submitted to cluster |^)(\d+\.\d*)"
+    full = r"would exceed MAX_JOBS"
+    busy = r"Failed to (connect|commit)|Can't find address|CEDAR|SECMAN:200[37]|timed? ?out"
+
+    def job_options(self) -> Record:
+        return {"disk": self.setting("disk") or "1GB"}
+
+    def _extra(self, command: str) -> list[str]:
+        return [str(word) for word in self.setting(f"{command}-command-extra") or []]
+
+    def _queue(self) -> list[str]:
+        pairs = itertools.pairwise(self._extra("submit"))
+        return [word for option, value in pairs if option in _QUEUE_OPTIONS for word in (_QUEUE_OPTIONS[option], value)]
+
+    def submit(self, script: Path) -> Answer:
+        return call("condor_submit", *self._extra("submit"), str(script))
+
+    def id_in(self, answer: Answer) -> str | None:
+        found = super().id_in(answer)
+        return found and f"{found.split('.')[0]}.0"
+
+    def cancel(self, job: str) -> Answer:
+        extra = self._extra("cancel")
+        return call("condor_rm", *([] if set(extra) & set(_QUEUE_OPTIONS) else self._queue()), *extra, job)
+
+    def state(self, job: str) -> tuple[State, str]:
+        answer = call("condor_q", *self._queue(), job, "-af", "JobStatus", "HoldReason")  # all after -af are columns
+        if answer.status != 0:
+            return State.NO_ANSWER, ""
+        status, _, reason = answer.out.strip().partition(" ")
+        return {"": State.OVER, "3": State.OVER, "4": State.OVER, "5": State.HELD}.get(status, State.ALIVE), reason
+
+    def named(self, name: str) -> list[str] | None:
+        answer = call("condor_q", *self._queue(), "-constraint", f'JobBatchName == "{name}"', "-af", "ClusterId")
+        return [f"{number}.0" for number in answer.out.split()] if answer.status == 0 else None

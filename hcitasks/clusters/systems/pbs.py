@@ -1,10 +1,31 @@
-"""PBS."""
+"""PBS Professional, OpenPBS and Torque."""
 
-from .base import BatchSystem
+import re
+
+from .base import BatchSystem, State, call, clock_seconds, user
 
 
 class Pbs(BatchSystem):
     name = "pbs"
     cluster_class = "PBSCluster"
-    status_command = "qstat -f"
-    over = r"Unknown Job|has finished|job_state = [CF]"
+    submit_command = "qsub"
+    cancel_command = "qdel"
+    job_id = r"^(\d+)(?:\.\S+)?\s*$"
+    full = r"would exceed|Maximum number of jobs"
+    busy = r"cannot connect|Communication failure|timed out|timeout|End of File|Premature end|Connection refused"
+
+    def wall_seconds(self, text: str) -> float | None:
+        """Seconds come last. Torque takes days too."""
+        return clock_seconds(":".join(text.split(":")[::-1]), [1, 60, 3600, 86400]) or None
+
+    def state(self, job: str) -> tuple[State, str]:
+        answer = call("qstat", "-f", job)
+        if not (letter := re.search(r"job_state = (\w)", answer.out)):
+            return State.OVER if re.search("Unknown Job|has finished", answer.text) else State.NO_ANSWER, ""
+        comment = re.search(r"comment = (.*)", answer.out.replace("\n\t", ""))
+        state = {"H": State.HELD, **dict.fromkeys("CFX", State.OVER)}.get(letter[1], State.ALIVE)
+        return state, comment[1] if comment else letter[0]
+
+    def named(self, name: str) -> list[str] | None:
+        answer = call("qselect", "-N", name, "-u", user())
+        return re.findall(r"(?m)^\d+", answer.out) if answer.status == 0 else None

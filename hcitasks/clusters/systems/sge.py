@@ -1,10 +1,40 @@
-"""SGE."""
+"""Grid Engine, in all its descendants."""
 
-from .base import BatchSystem
+import re
+
+from .base import BatchSystem, State, call, clock_seconds, user
+
+_UNKNOWN = r"do(es)? not exist"
 
 
 class Sge(BatchSystem):
     name = "sge"
     cluster_class = "SGECluster"
-    status_command = "qstat -j"
-    over = r"do(es)? not exist|error reason"
+    submit_command = "qsub"
+    cancel_command = "qdel"
+    job_id = r"^(?:Your job )?(\d+)\b"
+    full = r"jobs are allowed per"
+    busy = r"gdi request|commlib error|unable to (contact|send message to) qmaster"
+
+    def wall_seconds(self, text: str) -> float | None:
+        if text.lower() == "infinity":
+            return None
+        return clock_seconds(text, [3600, 60, 1] if ":" in text else [1]) or None
+
+    def state(self, job: str) -> tuple[State, str]:
+        """The details of a job give its error, but only the list of jobs shows a hold."""
+        answer = call("qstat", "-j", job)
+        if re.search(_UNKNOWN, answer.text):
+            return State.OVER, ""
+        if answer.status != 0:
+            return State.NO_ANSWER, ""
+        if error := re.search(r"error reason\s*\d*:\s*(.*)", answer.out):
+            return State.HELD, error[1]
+        rows = [line.split() for line in call("qstat", "-u", user()).out.splitlines()]
+        letters = next((row[4] for row in rows if len(row) > 4 and row[0] == job), "")
+        return State.HELD if re.fullmatch("[hE]+R?qw?", letters) else State.ALIVE, f"state {letters}"
+
+    def named(self, name: str) -> list[str] | None:
+        answer = call("qstat", "-j", name)
+        known = answer.status == 0 or re.search(_UNKNOWN, answer.text)
+        return re.findall(r"job_number:\s*(\d+)", answer.out) if known else None

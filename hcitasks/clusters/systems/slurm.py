@@ -1,10 +1,65 @@
 """Slurm."""
 
-from .base import BatchSystem
+import os
+import re
+
+from .base import Answer, BatchSystem, State, call, clock_seconds, user
+
+_OVER = r"COMPLET|CANCELLED|FAIL|TIMEOUT|OUT_OF_MEMORY|DEADLINE|PREEMPTED|REVOKED"
+#: States and reasons that waiting does not end.
+_HELD = r"(?i)held|_HOLD|SPECIAL_EXIT|NeverSatisfied|Invalid|BadConstraints|PartitionTimeLimit|PerJob"
 
 
 class Slurm(BatchSystem):
+    """A job on another cluster has the id "123;cluster", as in the output of sbatch --parsable."""
+
     name = "slurm"
     cluster_class = "SLURMCluster"
-    status_command = "squeue -h -o %T -j"
-    over = r"\A\s*\Z|Invalid job id|COMPLET|CANCELLED|FAIL|TIMEOUT|OUT_OF_MEMORY"
+    submit_command = "sbatch"
+    cancel_command = "scancel"
+    job_id = r"^(?:Submitted batch job )?(\d+(?: on cluster \S+|;\S+)?)\s*$"
+    full = r"MaxSubmitJob|GrpSubmitJob|temporarily|queue full"
+    busy = r"timed out|Unable to contact|Zero Bytes|Communication|Connection (refused|reset)|standby mode|Transport"
+
+    def wall_seconds(self, text: str) -> float | None:
+        if text.lower() in ("unlimited", "infinite", "-1"):
+            return None
+        days, dash, clock = text.rpartition("-")
+        units = [3600, 60, 1] if dash or clock.count(":") == 2 else [60, 1]
+        return 86400 * float(days if dash else 0) + clock_seconds(clock, units) or None
+
+    def _clusters(self) -> str:
+        directives = " ".join(map(str, self.setting("job-extra-directives") or self.setting("job-extra") or []))
+        given = re.search(r"(?:^|\s)(?:-M\s*|--clusters?[=\s]\s*)([\w.,-]+)", directives)
+        return os.environ.get("SBATCH_CLUSTERS") or (given[1] if given else "")
+
+    def _address(self, job: str) -> list[str]:
+        number, _, cluster = job.partition(";")
+        cluster = cluster or self._clusters()
+        return [*(["-M", cluster] if cluster else []), number]
+
+    def id_in(self, answer: Answer) -> str | None:
+        found = super().id_in(answer)
+        return found and found.replace(" on cluster ", ";")
+
+    def cancel(self, job: str) -> Answer:
+        return call("scancel", *self._address(job))
+
+    def state(self, job: str) -> tuple[State, str]:
+        *cluster, number = self._address(job)
+        answer = call("squeue", *cluster, "-h", "-o", "%T %r", "-j", number)
+        if answer.status != 0:
+            return State.OVER if "Invalid job id" in answer.text else State.NO_ANSWER, ""
+        row = re.sub(r"CLUSTER: \S+", "", answer.out).strip()
+        if not row or re.search(_OVER, row.split()[0]):
+            return State.OVER, ""
+        return State.HELD if re.search(_HELD, row) else State.ALIVE, row
+
+    def named(self, name: str) -> list[str] | None:
+        found: list[str] = []
+        for cluster in self._clusters().split(","):
+            answer = call("squeue", *(["-M", cluster] if cluster else []), "-h", "-o", "%i", "-u", user(), "-n", name)
+            if answer.status != 0:
+                return None
+            found += [f"{number};{cluster}".rstrip(";") for number in re.findall(r"(?m)^\s*(\d+)", answer.out)]
+        return found

@@ -1,0 +1,45 @@
+"""The address at which workers on other nodes reach the scheduler.
+
+It is chosen from this machine's interfaces. Dask would find one by aiming a socket at a public address.
+"""
+
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from ..errors import InputError
+
+_VIRTUAL = ("docker", "virbr", "veth", "br-", "podman", "cni", "flannel", "lxc", "lxd", "vmnet", "vbox")
+
+
+def _interfaces() -> dict[str, str]:
+    """The IPv4 addresses that lead off this machine, and the interface of each."""
+    up = {name for name, status in psutil.net_if_stats().items() if status.isup and not name.startswith(_VIRTUAL)}
+    found = {a.address: name for name, own in psutil.net_if_addrs().items() for a in own if a.family == socket.AF_INET}
+    return {
+        address: name for address, name in found.items() if name in up and not address.startswith(("127.", "169.254."))
+    }
+
+
+def _default_interface() -> str | None:
+    with suppress(OSError):
+        routes = [line.split() for line in Path("/proc/net/route").read_text().splitlines()]
+        return next((route[0] for route in routes if route[1:2] == ["00000000"]), None)
+    return None
+
+
+def reachable_address(system: str) -> str:
+    """That of the host's name if it is one of those, else that of the default route, else the first."""
+    addresses = _interfaces()
+    if not addresses:
+        raise InputError(
+            "This machine has no network address that other nodes could reach, only loopback or virtual ones. "
+            f"Set interface under jobqueue.{system} in Dask's YAML, or start the run on a node that has one."
+        )
+    with suppress(OSError, UnicodeError):
+        if (named := socket.gethostbyname(socket.gethostname())) in addresses:
+            return named
+    default = _default_interface()
+    return min(addresses, key=lambda address: addresses[address] != default)

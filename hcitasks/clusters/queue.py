@@ -1,0 +1,135 @@
+"""A run's jobs in a batch system that may be busy: submitting them with back-off, and leaving none behind."""
+
+import itertools
+import random
+import re
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import RunError
+from .progress import say
+from .systems.base import Answer, BatchSystem, State
+
+_LONGEST_PAUSE = 60.0  # seconds between submissions that fail
+_ENDURANCE = 3600.0  # seconds for which a run without any job goes on submitting
+_REJECTIONS = 3  # in a row, of a script that the system has taken before
+_FAREWELLS = (0, 1, 2, 4, 8, 15)  # seconds before each try at cancelling what is left
+
+
+@dataclass
+class Job:
+    name: str  # its workers' names hold it
+    label: str  # its name in the batch system
+    id: str | None = None
+    ask_at: float = 0.0  # when to ask the batch system after it, if it is not connected
+    patience: float = 2.0
+    connected_at: float | None = None  # when it first did
+
+    def postpone(self) -> None:
+        self.ask_at = time.monotonic() + self.patience
+        self.patience = min(1.5 * self.patience, 120)
+
+
+class Queue:
+    """``script`` writes the job script for a job's label."""
+
+    def __init__(self, system: BatchSystem, script: Callable[[str], str]) -> None:
+        self.system = system
+        self.script = script
+        self.jobs: dict[str, Job] = {}
+        self.doubtful: dict[str, Job] = {}  # whose submission failed in a way that may have queued them
+        self.unwanted: list[str] = []  # ids that are yet to be cancelled
+        self.names = (f"hci{uuid.uuid4().hex[:7]}-{n}" for n in itertools.count())  # short enough for any PBS
+        self.accepted = False
+        self.failures = self.rejections = 0
+        self.failing_since = self.resume_at = 0.0
+
+    @property
+    def paused(self) -> bool:
+        return time.monotonic() < self.resume_at
+
+    def back_off(self, failures: int) -> None:
+        self.resume_at = time.monotonic() + min(2.0 ** min(failures - 1, 10), _LONGEST_PAUSE) * random.uniform(0.75, 1)
+
+    def submit(self) -> None:
+        name = next(self.names)
+        prefix = self.system.setting("job-name")
+        job = Job(name, name if prefix in (None, "dask-worker") else f"{prefix}-{name}")
+        self.doubtful[name] = job  # before the call, which Ctrl-C may cut short
+        with tempfile.TemporaryDirectory() as folder:
+            (script := Path(folder, "job.sh")).write_text(self.script(job.label))
+            answer = self.system.submit(script)
+        job.id = self.system.id_in(answer)
+        job.postpone()
+        if job.id:
+            self.jobs[name] = self.doubtful.pop(name)
+            self.accepted = True
+            self.failures = self.rejections = 0
+        else:
+            self._failed(job, answer)
+
+    def _failed(self, job: Job, answer: Answer) -> None:
+        system = self.system
+        busy = answer.status is None or re.search(system.busy, answer.text, re.IGNORECASE)
+        passing = busy or re.search(system.full, answer.text, re.IGNORECASE)
+        if not busy and answer.status:
+            del self.doubtful[job.name]
+        self.failing_since = self.failing_since if self.failures else time.monotonic()
+        self.failures += 1
+        self.rejections = 0 if passing else self.rejections + 1
+        reason = (answer.text or f"exit status {answer.status}").rstrip(".")
+        hopeless = self.rejections >= (_REJECTIONS if self.accepted else 1)
+        if not self.jobs and (hopeless or time.monotonic() - self.failing_since > _ENDURANCE):
+            raise RunError(
+                f"{system.name} rejected the job submission: {reason}. "
+                f"Check the queue, account, memory and walltime under jobqueue.{system.name} in Dask's YAML, "
+                "and that this machine can submit jobs."
+            )
+        if self.failures in (1, 5) or not self.failures % 30:
+            say(f"{system.name} did not take a job ({reason}). The run has {len(self.jobs)}, and keeps trying.")
+        self.back_off(self.failures)
+
+    def settle(self, connected: Collection[str]) -> None:
+        """Take over the doubtful jobs that turn out to be queued, and try again to cancel the unwanted ones."""
+        now = time.monotonic()
+        due = [
+            job for job in self.doubtful.values() if job.ask_at <= now and (job.patience < 120 or job.name in connected)
+        ]
+        for job in due[-2:]:
+            job.postpone()
+            if found := self.system.named(job.label):
+                job.id = found[0]
+                self.jobs[job.name] = self.doubtful.pop(job.name)
+        if self.unwanted and not self.paused:
+            self._cancel_unwanted()
+
+    def _cancel_unwanted(self) -> None:
+        for number in list(self.unwanted):
+            if self.system.cancel(number).status != 0 and self.system.state(number)[0] is not State.OVER:
+                self.back_off(3)
+                return
+            self.unwanted.remove(number)
+
+    def cancel(self, name: str) -> None:
+        self.unwanted.append(str(self.jobs.pop(name).id))
+        self._cancel_unwanted()
+
+    def close(self) -> None:
+        self.unwanted += [str(job.id) for job in self.jobs.values()]
+        self.jobs.clear()
+        for pause in _FAREWELLS:
+            time.sleep(pause)
+            for job in list(self.doubtful.values()):
+                if (found := self.system.named(job.label)) is None:
+                    break
+                self.unwanted += found
+                del self.doubtful[job.name]
+            self._cancel_unwanted()
+            if not (self.unwanted or self.doubtful):
+                return
+        left = ", ".join([*self.unwanted, *(job.label for job in self.doubtful.values())])
+        say(f"{self.system.name} does not answer, so these jobs may be left: {left}. Each ends soon after it starts.")
