@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest --dist loadgroup
 
-.PHONY: demo test lint wheel-check bench paper
+.PHONY: demo test test-slow lint wheel-check bench paper
 
 demo: .venv/.installed
 	$(BIN)/hcitasks demo --out demo
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest $(ARGS)
+	$(PYTEST) -n auto -m "not slow" $(ARGS)
+
+# These wait more than they compute.
+test-slow: .venv/.installed-dev
+	$(PYTEST) -n 2 -m slow $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -36,7 +41,8 @@ $(BIN)/python:
 	touch $@ .venv/.installed
 
 # applefy 0.1.2 crashes with current photutils, so the peers get an environment of their own.
-.venv-peer/.installed:
+.venv-peer/.installed: Makefile
 	$(PYTHON) -m venv .venv-peer
-	.venv-peer/bin/python -m pip install --quiet applefy==0.1.2 'vip-hci<2' 'photutils<2' 'pandas<2.2' 'numpy<2' opencv-python-headless
+	.venv-peer/bin/python -m pip install --quiet applefy==0.1.2 'vip-hci<2' 'photutils<2' 'pandas<2.2' 'numpy<2' opencv-python-headless \
+		madys==2.1.1 exodmc==2.0.0
 	touch $@

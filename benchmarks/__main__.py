@@ -18,7 +18,14 @@ PARTS = {
 }
 PARTS |= {
     part.__name__: part
-    for part in (agreement.median, agreement.reductions, agreement.checkpoint, calibration.calibration, quiet.quiet)
+    for part in (
+        agreement.median,
+        agreement.reductions,
+        agreement.checkpoint,
+        agreement.exports,
+        calibration.calibration,
+        quiet.quiet,
+    )
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -35,7 +42,7 @@ print(
 print("| Measure | Result | Target |\n|---|---|---|")
 with tempfile.TemporaryDirectory() as scratch:
     for name in arguments.parts or PARTS:
-        if name in ("reductions", "checkpoint") and not agreement.BETAPIC.exists():
+        if name in ("reductions", "checkpoint", "exports") and not agreement.BETAPIC.exists():
             print(f"| {name} | skipped: the beta Pic data are not at {agreement.BETAPIC} | |")
             continue
         for measure, result, target, met in PARTS[name](arguments.data or Path(scratch), arguments.peer):

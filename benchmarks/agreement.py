@@ -1,6 +1,8 @@
 """The other reductions against VIP's, and a checkpoint that applefy wrote, on the beta Pic data."""
 
+import json
 import shutil
+import subprocess
 import time
 import warnings
 from pathlib import Path
@@ -94,3 +96,19 @@ def checkpoint(root, python):
             f"{tolerance} mag",
             same and error <= tolerance,
         )
+
+
+def exports(root, python):
+    warnings.simplefilter("ignore", hci.DataWarning)
+    best = hci.run(BETAPIC / "run.toml", root / "exported")["best_limit"].sel(noise="gaussian", sigma=5)
+    hci.export(root / "exported")
+    command = [python, Path(__file__).with_name("survey_tools.py"), root / "exported" / "export"]
+    theirs = json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+    error = np.abs([theirs["mag"] - best, theirs["arcsec"] - best["separation"] * 4.6 * 0.02719]).max()
+    yield "MADYS's curve, from the export", f"within {error:.0e} mag and arcsec", "1e-6", error < 1e-6
+    yield (
+        "ExoDMC's highest detection probability, from the export",
+        f"{theirs['detected']:.0%}",
+        "",
+        theirs["detected"] > 0,
+    )

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -7,9 +8,25 @@ from support import BETAPIC, small, unavailable, write_run
 
 import hcitasks as hci
 from hcitasks.cli import commands as command_line
+from hcitasks.imaging.blas import one_thread
 
+gc.set_threshold(50_000)  # as the commands do
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def pages(request, monkeypatch):
+    """A run's page takes longer than the rest of a small run, so only tests that look at one get it."""
+    if not (request.node.get_closest_marker("report") or "browser" in request.fixturenames):
+        monkeypatch.setattr("hcitasks.outputs.run_files._page", lambda *_: b"")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """Tests run side by side, and their matrices are small."""
+    with one_thread():
+        yield
 
 
 @pytest.fixture

@@ -46,6 +46,7 @@ def test_docstring_examples():
     assert doctest.testmod(thresholds) == (0, 2)
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     done = shell("demo", cwd=tmp_path)
     assert (
@@ -57,6 +58,7 @@ def test_the_demo(tmp_path):
     assert results.sizes["candidate"] == 0 and results["best_limit"].sel(separation=slice(4, None)).notnull().all()
 
 
+@pytest.mark.slow
 def test_the_star_and_survey_workflows(tmp_path):
     write_run(tmp_path)
     shutil.copy(REPO / "workflows" / "star" / "run.toml", tmp_path)
@@ -73,6 +75,7 @@ def test_the_plugin_workflow_loads(tmp_path, cli):
     assert "algorithms:vip_pca" in cli("check", tmp_path / "run.toml")[1]
 
 
+@pytest.mark.slow
 def test_the_paper(tmp_path):
     subprocess.run(
         [sys.executable, "-W", "error", REPO / "workflows" / "paper", "--small", "--out", tmp_path], check=True

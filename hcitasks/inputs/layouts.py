@@ -207,6 +207,8 @@ def _apply_pipeline(layout: Layout, shapes: Shapes) -> None:
         layout.data["pixel_scale"] = _number(scales[0])
     if (widths := _named(":fwhm$", shapes)) and not shapes[widths[0]]:
         layout.data["fwhm"] = _number(widths[0])
+    if layout.source == "vlt-sphere" and "star_center" in layout.data:
+        layout.doubts["star_center"] = "this is N/2, as with cpix=True; with cpix=False, take 0.5 off both"
     if layout.source == "SPHERE data centre":
         layout.data["angle_sign"] = -1
         layout.doubts["angle_sign"] = "the data centre's angles are usually negated; check it on a known source"

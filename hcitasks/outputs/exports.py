@@ -31,12 +31,16 @@ def ecsv(results: xr.Dataset) -> bytes:
     return text.getvalue().encode()
 
 
+def _object(results: xr.Dataset) -> str:
+    return ascii(results.attrs["name"])[1:-1][:60]
+
+
 def _header(results: xr.Dataset, star: Point | None) -> fits.Header:
     """A tangent plane about the star if its place is given, and else offsets from it."""
     centre = (results.sizes["x"] + 1) / 2
     scale = results.attrs.get("pixel_scale")
     header = fits.Header()
-    header["OBJECT"] = ascii(results.attrs["name"])[1:-1][:60]
+    header["OBJECT"] = _object(results)
     header["FWHM"] = (results.attrs["fwhm"], "px")
     kinds = ("RA---TAN", "DEC--TAN") if star else ("XOFFSET", "YOFFSET")
     for axis, (kind, sign) in enumerate(zip(kinds, (-1, 1), strict=True), 1):
@@ -83,10 +87,15 @@ def survey_tool_arrays(results: xr.Dataset) -> Iterator[tuple[str, bytes]]:
         known = np.isfinite(limits)
         name = re.sub(r"[^\w.]+", "_", noise).strip("_")
         madys = io.BytesIO()
+        madys_fits = io.BytesIO()
         exodmc = io.BytesIO()
-        np.save(madys, np.column_stack([10 ** (-0.4 * limits), arcsec])[known])
+        curve = np.column_stack([10 ** (-0.4 * limits), arcsec])[known]
+        np.save(madys, curve)
+        header = fits.Header({"OBJECT": _object(results), "PIXTOARC": 1000 * results.attrs["pixel_scale"]})
+        fits.writeto(madys_fits, curve, header)
         np.savetxt(exodmc, np.column_stack([arcsec, limits])[known], "%.6f", header="separation_arcsec contrast_mag")
         yield f"madys_{name}.npy", madys.getvalue()
+        yield f"madys_{name}.fits", madys_fits.getvalue()
         yield f"exodmc_{name}.txt", exodmc.getvalue()
 
 

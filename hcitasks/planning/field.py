@@ -24,7 +24,8 @@ def star_center(data: DataTable, shape: tuple[int, int]) -> tuple[Point, list[st
         x, y = (n // 2 - (0 if n % 2 else pipeline[1]) for n in (nx, ny))
         return (x, y), [
             f"The frames are even, and the star was taken to be at ({x:g}, {y:g}), where {pipeline[0]} puts it. "
-            "Set star_center to be sure."
+            + "With cpix=False it is at (N-1)/2. " * (pipeline[0] == "vlt-sphere")
+            + "Set star_center to be sure."
         ]
     return (x, y), [
         f"The frames are even, and the star was taken to be at (N-1)/2 = ({x:g}, {y:g}), as in PynPoint and applefy. "

@@ -119,8 +119,7 @@ def one_pixel_changed(name):
         ),
     ],
 )
-def test_nothing_stale_is_reused(tmp_path, monkeypatch, data, reduction):
-    monkeypatch.setattr("hcitasks.outputs.run_files._page", lambda *_: b"")
+def test_nothing_stale_is_reused(tmp_path, data, reduction):
     hci.run(write_run(tmp_path), tmp_path / "out")
     assert counts(hci.run(write_run(tmp_path, {**small(), **data}, reduction=reduction), tmp_path / "out")) == (26, 0)
 
@@ -195,6 +194,7 @@ def test_a_run_that_cannot_fit_the_disk_is_refused(tmp_path, monkeypatch):
         hci.run(write_run(tmp_path), tmp_path / "out")
 
 
+@pytest.mark.report
 def test_a_disk_that_fills_while_publishing_leaves_the_earlier_results(copied, cli, monkeypatch):
     run, out, _ = copied
     before, write = {name: (out / name).read_bytes() for name in ("results.nc", "report.html")}, type(out).write_bytes
@@ -210,6 +210,7 @@ def test_a_disk_that_fills_while_publishing_leaves_the_earlier_results(copied, c
     assert {name: (out / name).read_bytes() for name in before} == before and not list(out.glob(".*partial"))
 
 
+@pytest.mark.report
 def test_status_and_report(copied, cli):
     _, out, _ = copied
     assert "done" in cli("status", out)[1]

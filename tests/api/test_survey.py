@@ -22,6 +22,7 @@ def manifest(tmp_path):
     return tmp_path / "m.toml"
 
 
+@pytest.mark.slow
 def test_a_bad_target_does_not_stop_the_others(manifest, tmp_path):
     write_run(tmp_path / "stars" / "bad", reduction={"components": 90})
     done = shell("survey", manifest, "--out", tmp_path / "out", "--workers", 2)

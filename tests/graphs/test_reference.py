@@ -70,6 +70,7 @@ def test_fit_of_planet_b():
     assert float(fit["contrast"]) == pytest.approx(7.64, abs=0.13)
 
 
+@pytest.mark.report
 def test_the_page_is_small(tmp_path):
     hci.run(BETAPIC, tmp_path)
     assert (tmp_path / "report.html").stat().st_size < 10e6

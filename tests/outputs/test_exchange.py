@@ -56,6 +56,9 @@ def test_export(finished, tmp_path, cli):
     np.testing.assert_allclose(
         np.loadtxt(tmp_path / "exodmc_laplace.txt", ndmin=2), np.column_stack([arcsec, best]), atol=1e-6
     )
+    curve, header = fits.getdata(tmp_path / "madys_laplace.fits", header=True)
+    np.testing.assert_array_equal(curve, np.load(tmp_path / "madys_laplace.npy"))
+    assert header["OBJECT"] == results.attrs["name"]
     assert all(b"<svg" in (tmp_path / f"{name}.svg").read_bytes() for name in ("limits", "grid"))
 
 
@@ -86,6 +89,7 @@ def write_checkpoint(folder, residuals):
             fits.writeto(method / f"residual_ID_{name}.fits", image.fillna(0).values)
 
 
+@pytest.mark.report
 def test_import_of_a_checkpoint(tmp_path, cli):
     data, expected = small(), numbers(small())
     write_checkpoint(tmp_path / "c", expected)

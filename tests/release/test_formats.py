@@ -46,6 +46,7 @@ def pin_psf(monkeypatch, out):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.report
 def test_a_run_opens_whole(name, tmp_path, cli):
     out = unpacked(name, tmp_path)
     results, residuals = xr.load_dataset(out / "results.nc"), hci.open_residuals(out).compute()
@@ -97,6 +98,7 @@ def test_a_survey_opens_whole_and_resumes(tmp_path, cli, monkeypatch):
     xr.testing.assert_allclose(again["best_limit"], before["best_limit"])
 
 
+@pytest.mark.slow
 def test_a_store_that_the_release_writes_here_is_reused(tmp_path):
     """The release's own code, out of the repository's history."""
     archive = subprocess.run(["git", "-C", REPO, "archive", "9d8605d", "hcitasks"], capture_output=True, check=False)
