@@ -31,12 +31,14 @@ class _Scaled:
         self.shape: tuple[int, ...] = self.hdu.shape
         self.dtype = np.dtype(np.float64 if header["BITPIX"] == -64 else np.float32)
         self.blank = header["BLANK"] + header.get("BZERO", 0) if isinstance(header.get("BLANK"), int) else None
+        self.blank_is_zero = header["BITPIX"] > 0 and header.get("BLANK") == 0
 
     def __getitem__(self, index: Index) -> Array:
         cut = next((i + 1 for i, part in enumerate(index) if isinstance(part, slice)), len(index))
         values = (self.hdu.data if self.whole else self.hdu.section)[index[:cut]]
         values = values[:, *index[cut:]] if index[cut:] else values
-        if self.blank is not None and values.dtype.kind in "iu":  # astropy leaves these in unsigned images
+        # astropy leaves blanks in unsigned images, and its older versions take BLANK = 0 for none.
+        if self.blank is not None and (values.dtype.kind in "iu" or self.blank_is_zero):
             return np.where(values == self.blank, np.nan, values)
         return values
 
