@@ -9,9 +9,29 @@ from ..imaging.geometry import in_sector, middle, polar_pixels
 from ..types import Array, Point
 from .limits import quantile
 from .photometry import aperture_matrix
-from .t_statistic import Measurement, make_ring, t_statistic
+from .t_statistic import Measurement, Ring, make_ring, t_statistic
 
 _RING_STEP = 0.5  # px; pixels share the ring nearest to their radius
+
+
+def _clear_sums(ring: Ring, terms: Array, radius: Array, theta: Array, separation: float, fwhm: float) -> Array:
+    """Sums (pixel, rotation, term) of ``terms`` (rotation, position, term) over the positions clear of each pixel.
+
+    Those that are not lie side by side, so their sum is a difference of two running sums.
+    """
+    rotations, count = ring.x.shape
+    if not count:
+        return np.zeros((len(radius), rotations, terms.shape[-1]))
+    cosine = (radius**2 + separation**2 - (fwhm + 1) ** 2) / np.maximum(2 * radius * separation, 1e-300)
+    half = np.arccos(cosine.clip(-1, 1))[:, None] * (count / (2 * np.pi))
+    place = theta[:, None] * (count / (2 * np.pi)) - np.arange(rotations) / rotations
+    last = np.ceil(place + half).astype(int)
+    near = (last - np.floor(place - half).astype(int) - 1).clip(0, count)
+    near[cosine < -1] = count
+    running = np.cumsum(np.concatenate([np.zeros_like(terms[:, :1]), terms, terms], axis=1), axis=1)
+    first = last % count + np.arange(rotations) * (2 * count + 1)
+    running = running.reshape(-1, terms.shape[-1])
+    return running.take(first + count - near, axis=0) - running.take(first, axis=0)
 
 
 def t_map(images: Array, how: Measurement) -> tuple[Array, Array]:
@@ -21,19 +41,23 @@ def t_map(images: Array, how: Measurement) -> tuple[Array, Array]:
     wanted = np.isfinite(images).any(axis=0) & (radius <= middle(side)) & in_sector(np.degrees(theta) - 90, how.sector)
     t = np.full(images.shape, np.nan)
     n = np.zeros(images.shape, int)
-    number = np.rint(radius / _RING_STEP).astype(int)
-    images = images.astype(float)
-    flat = np.asfortranarray(images.reshape(len(images), -1))  # the layout that sparse products take
-    for i in np.unique(number[wanted]).tolist():
-        y, x = np.nonzero(wanted & (number == i))
+    flat = np.asfortranarray(images.reshape(len(images), -1), float)  # the layout that sparse products take
+    number = np.rint(radius[wanted] / _RING_STEP).astype(int)
+    rings = np.split(np.flatnonzero(wanted)[np.argsort(number, kind="stable")], np.cumsum(np.bincount(number)))
+    for i, pixels in enumerate(rings):
+        if not len(pixels):
+            continue
+        y, x = np.divmod(pixels, side)
         ring = make_ring(side, i * _RING_STEP, how)
         values = ring.values(flat).transpose(1, 2, 0)  # (rotation, position, image)
         valid = np.isfinite(values)
         values = np.where(valid, values, 0)
         level = values.sum(axis=(0, 1)) / np.maximum(valid.sum(axis=(0, 1)), 1)
         values -= level * valid
-        clear = ring.clear_of(x[:, None, None], y[:, None, None], how.fwhm).swapaxes(0, 1).astype(float)
-        count, total, squares = np.split(clear @ np.concatenate([valid, values, values**2], axis=2), 3, axis=2)
+        terms = np.concatenate([valid, values, values**2], axis=2)
+        offsets = x + 1j * y - middle(side) * (1 + 1j) - complex(*how.off_middle)
+        sums = _clear_sums(ring, terms, np.abs(offsets), np.angle(offsets), i * _RING_STEP, how.fwhm)
+        count, total, squares = np.split(sums.swapaxes(0, 1), 3, axis=2)
         size = np.where(count >= 2, count, np.nan)
         spread = np.sqrt(np.maximum(squares - total**2 / size, 0) / (size - 1))
         signal = aperture_matrix(x.astype(float), y.astype(float), how.radius, side) @ flat.T

@@ -56,8 +56,10 @@ class NoiseModel(ABC):
     def _by_size(self, values: Array | float, n: Array | int, *, inverse: bool) -> Array:
         values, sizes = np.broadcast_arrays(np.asarray(values, float), n)
         out = np.full(values.shape, np.nan)
-        for size in np.unique(n):
+        flat = values.ravel()
+        order = np.argsort(sizes, axis=None, kind="stable")
+        distinct, starts = np.unique(sizes.ravel()[order], return_index=True)
+        for size, here in zip(distinct, np.split(order, starts[1:]), strict=False):
             if size >= 2:
-                here = sizes == size
-                out[here] = (self._required_t if inverse else self._significance)(values[here], int(size))
+                out.flat[here] = (self._required_t if inverse else self._significance)(flat[here], int(size))
         return out

@@ -13,6 +13,7 @@ from ...types import Array
 from .base import NoiseModel, log_fpf, sigma_of
 
 _NODES = 40
+_EXACT = 128  # the largest size of which every one is integrated
 
 
 def _stretch(index: Array) -> Array:
@@ -63,17 +64,36 @@ def _curve(log_tail: Array) -> tuple[Array, Array]:
     return np.concatenate([position, beyond]), np.maximum.accumulate(sigma_of(fine))
 
 
+def _between(low: Array, high: Array, ratio: float) -> Array:
+    """The log tail of ``n / ratio`` values from those of n and 2 n, whose inverse is close to linear in 1 / n."""
+    size = min(len(low), len(high))
+    return 1 / ((2 * ratio - 1) / low[:size] + (2 - 2 * ratio) / high[:size])
+
+
 class Tabulated(NoiseModel):
     def __init__(self) -> None:
         self._tables: dict[int, tuple[Array, Array]] = {}
+        self._integrated: dict[int, tuple[Array, Array | None]] = {}
 
     @abstractmethod
     def log_tails(self, n: int) -> tuple[Array, Array | None]:
         """log P(T > t) and log P(T < -t) at the leading `NODES`. The second is None by symmetry."""
 
+    def _tails(self, n: int) -> tuple[Array, Array | None]:
+        """`log_tails`. A wide field has hundreds of large sizes, so those are interpolated between a few."""
+        if n <= _EXACT or n & (n - 1) == 0:
+            if n not in self._integrated:
+                self._integrated[n] = self.log_tails(n)
+            return self._integrated[n]
+        below = 1 << (n.bit_length() - 1)
+        low = self._tails(below)
+        high = self._tails(2 * below)
+        upper = _between(low[0], high[0], below / n)
+        return upper, None if low[1] is None or high[1] is None else _between(low[1], high[1], below / n)
+
     def _table(self, n: int) -> tuple[Array, Array]:
         if n not in self._tables:
-            upper, lower = self.log_tails(n)
+            upper, lower = self._tails(n)
             if lower is None:
                 upper[0] = log_fpf(np.array(0.0))
             up = _curve(upper)
