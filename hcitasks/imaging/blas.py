@@ -29,3 +29,10 @@ def one_thread() -> Iterator[None]:
         with _lock:
             if (limit := _limits.pop()) is not None:
                 limit.restore_original_limits()
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """For a long task that all others wait for, so that the machine's other cores are idle."""
+    with one_thread(), _controller().limit(limits=count):
+        yield

@@ -5,6 +5,8 @@ a short reach, and it is smooth in the shift, so a planet's track has the low ra
 engine relies on. Both engines use it, and so see the same planet.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -36,26 +38,33 @@ def track(star: Point, separation: float, position_angle: float, angles: Array) 
     return np.array([star[0] + separation * np.cos(theta), star[1] + separation * np.sin(theta)])
 
 
-def add_psf(frames: Array, psf: Array, positions: Array, flux: float | Array = 1.0) -> None:
-    """Add the PSF to each frame at its (x, y) and times its ``flux``, in place. What falls off the edge is lost.
+def stamps(psf: Array, positions: Array, flux: float | Array = 1.0) -> Iterator[tuple[Array, int, int]]:
+    """For each (x, y), the PSF there times its ``flux``, and the x and y of that stamp's first pixel.
 
     The PSF is an odd square, centred on its middle pixel.
     """
     nearest = np.rint(positions).astype(int)
     corner = nearest - psf.shape[0] // 2 - REACH
-    size = psf.shape[0] + 2 * REACH
-    ny, nx = frames.shape[1:]
-    for start in range(0, len(frames), _BATCH):
+    for start in range(0, positions.shape[1], _BATCH):
         batch = slice(start, start + _BATCH)
         dx, dy = (positions - nearest)[:, batch]
-        stamps = shifted(psf, dx, dy, REACH) * np.broadcast_to(flux, len(frames))[batch, None, None]
-        for frame, stamp, (x, y) in zip(frames[batch], stamps, corner[:, batch].T.tolist(), strict=True):
-            left = max(x, 0)
-            right = min(x + size, nx)
-            low = max(y, 0)
-            high = min(y + size, ny)
-            if left < right and low < high:
-                frame[low:high, left:right] += stamp[low - y : high - y, left - x : right - x]
+        images = shifted(psf, dx, dy, REACH) * np.broadcast_to(flux, positions.shape[1])[batch, None, None]
+        yield from zip(images, *corner[:, batch].tolist(), strict=True)
+
+
+def overlap(first: int, size: int, side: int) -> tuple[slice, slice]:
+    """Along one axis, the part of a frame that a stamp covers, and that part of the stamp."""
+    low = min(max(first, 0), side)
+    high = max(min(first + size, side), low)
+    return slice(low, high), slice(low - first, high - first)
+
+
+def add_psf(frames: Array, psf: Array, positions: Array, flux: float | Array = 1.0) -> None:
+    """Add the `stamps` to the frames, in place. What falls off the edge is lost."""
+    for frame, (stamp, x, y) in zip(frames, stamps(psf, positions, flux), strict=True):
+        rows, own_rows = overlap(y, len(stamp), frame.shape[0])
+        columns, own_columns = overlap(x, len(stamp), frame.shape[1])
+        frame[rows, columns] += stamp[own_rows, own_columns]
 
 
 def flux_ratio(contrast: float | Array) -> Array:

@@ -38,6 +38,13 @@ def prefilter(size: int, order: int, margin: int = 0) -> Array:
     return np.pad(matrix, ((margin, margin), (0, 0)), mode="reflect").astype(np.float32)
 
 
+@lru_cache(maxsize=4)
+def banded_prefilter(size: int, margin: int, reach: int) -> sparse.csr_array:
+    """The cubic `prefilter` as (sample, coefficient), without what lies more than ``reach`` from a sample."""
+    matrix = prefilter(size, 3, margin).T
+    return sparse.csr_array(np.where(np.abs(matrix) > (2 - math.sqrt(3)) ** reach, matrix, 0))
+
+
 def coefficients(images: Array, margin: int) -> Array:
     """Cubic-spline coefficients (pixel, image) of square images (image, y, x), with a margin all round."""
     count, side = images.shape[:2]

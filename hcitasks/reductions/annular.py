@@ -8,8 +8,10 @@ from functools import partial
 import numpy as np
 
 from ..imaging.geometry import middle, polar_pixels, unwrap
+from ..imaging.patches import Patch
 from ..types import Array
-from .framewise import Batched, Direct
+from .fast.rings import Mixing, Mixture
+from .framewise import Direct
 from .scene import Reducer, Scene
 
 _NULL = 1e-13  # eigenvalues below this share of the largest are rounding
@@ -118,7 +120,7 @@ class _Solution:
         return self.vectors @ out, turning
 
 
-class FastAnnular(Batched):
+class FastAnnular(Mixing):
     """Works on Gram matrices, and decomposes a library again only where the planet really changes it.
 
     Elsewhere the planet-free weights are corrected to first order in the change of the Gram matrix.
@@ -127,9 +129,10 @@ class FastAnnular(Batched):
     def __init__(self, scene: Scene, cube: Array, counts: Sequence[int]) -> None:
         self.rings = annuli(scene)
         self.cuts = sorted(counts)
-        super().__init__(scene, cube, partial(subtract, self.rings))
-        self.data -= self.data.mean(axis=0)
-        self.parts = [self.data[:, ring.pixels] for ring in self.rings]
+        self.scene = scene
+        data = scene.matrix(cube)
+        data -= data.mean(axis=0)
+        self.parts = [data[:, ring.pixels] for ring in self.rings]
         self.grams = [part @ part.T for part in self.parts]
         self.cache: dict[tuple[int, int], _Solution] = {}
         room = _CACHE_BYTES
@@ -143,17 +146,24 @@ class FastAnnular(Batched):
         frames, size = ring.libraries.shape
         return np.array_split(np.arange(frames), min(-(-frames * size**2 // 2**18), frames))
 
-    def _weights(self, i: int, planet: Array, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+    def _share(self, i: int, track: Patch) -> tuple[Array, Patch]:
+        """Which pixels of annulus ``i`` a track touches, and the track on them, less its mean."""
+        columns = track.columns(self.rings[i].pixels)
+        touched = np.flatnonzero(columns >= 0)
+        values = track.values[:, columns[touched]]
+        return touched, Patch(track.side, self.rings[i].pixels[touched], values - values.mean(axis=0))
+
+    def _weights(self, i: int, touched: Array, planet: Array, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
         """(flux, frame, member, count) for annulus ``i``."""
         libraries = self.rings[i].libraries
-        cross = self.parts[i] @ planet.T
+        cross = self.parts[i][:, touched] @ planet.T
         own = planet @ planet.T
         cross += cross.T
         out = np.empty((len(fluxes), *libraries.shape, len(counts)))
         for frames in self._batches(self.rings[i]):
             free = self.cache.get((i, frames[0])) or _Solution.of(self.grams[i], libraries, frames)
             out[:, frames] = free.weights(counts)
-            if not own.any():
+            if not (own.any() and any(fluxes)):
                 continue
             linear, turn = free.response(*_blocks(cross, libraries, frames), counts, self.cuts)
             square, more_turn = free.response(*_blocks(own, libraries, frames), counts, self.cuts)
@@ -170,32 +180,54 @@ class FastAnnular(Batched):
                     )
         return out
 
-    def _frames(self, planet: Array, fluxes: Sequence[float], counts: Sequence[int]) -> Iterator[Array]:
-        size = len(planet)
-        planets = [planet[:, ring.pixels] for ring in self.rings]
-        weights = [self._weights(i, part, fluxes, counts) for i, part in enumerate(planets)]
-        # Annuli are laid side by side, with one empty column for the pixels in none, then put in order.
-        edges = np.cumsum([0, *(len(ring.pixels) for ring in self.rings)])
-        place = np.full(planet.shape[1], edges[-1])
-        place[np.concatenate([ring.pixels for ring in self.rings])] = np.arange(edges[-1])
-        for j, flux in enumerate(fluxes):
-            out = np.zeros((len(counts), size, edges[-1] + 1), np.float32)
-            for i, ring in enumerate(self.rings):
-                mix = np.zeros((len(counts), size, size + 1))
-                mix[:, np.arange(size)[:, None], ring.libraries] = np.moveaxis(weights[i][j], -1, 0)
-                out[..., edges[i] : edges[i + 1]] = (np.eye(size) - mix[..., :size]) @ (
-                    self.parts[i] + flux * planets[i]
-                )
-            yield from out.take(place, axis=2)
+    def _subtraction(self, i: int, weights: Array) -> Array:
+        """One flux's `_weights` as matrices (count, frame, frame) that take frames to residual frames."""
+        size = len(weights)
+        mix = np.zeros((weights.shape[-1], size, size + 1))
+        mix[:, np.arange(size)[:, None], self.rings[i].libraries] = np.moveaxis(weights, -1, 0)
+        return np.eye(size) - mix[..., :size]
 
     def planet_frames(
         self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]
     ) -> Iterator[Array]:
-        planet = self.scene.planet(separation, position_angle) * any(fluxes)
-        return self._frames(planet - planet.mean(axis=0), fluxes, counts)
+        track = self.scene.track(separation, position_angle)
+        shares = [self._share(i, track) for i in range(len(self.rings))]
+        weights = [self._weights(i, where, part.values, fluxes, counts) for i, (where, part) in enumerate(shares)]
+        # Annuli are laid side by side, with one empty column for the pixels in none, then put in order.
+        edges = np.cumsum([0, *(len(ring.pixels) for ring in self.rings)])
+        place = np.full(track.side**2, edges[-1])
+        place[np.concatenate([ring.pixels for ring in self.rings])] = np.arange(edges[-1])
+        for j, flux in enumerate(fluxes):
+            out = np.zeros((len(counts), len(track), edges[-1] + 1), np.float32)
+            for i, (touched, planet) in enumerate(shares):
+                data = self.parts[i].copy()
+                data[:, touched] += flux * planet.values
+                out[..., edges[i] : edges[i + 1]] = self._subtraction(i, weights[i][j]) @ data
+            yield from (frames.take(place, axis=1) for frames in out)
+
+    def _reaching(self, band: Array) -> Iterator[tuple[int, Array]]:
+        """The annuli on a band, each with its principal time series."""
+        return ((i, np.linalg.eigh(self.grams[i])[1]) for i, ring in enumerate(self.rings) if band[ring.pixels].any())
+
+    def shared(self, band: Array) -> list[Patch]:
+        # As principal images, bright speckles get small weights, and float32 never has to cancel them.
+        return [
+            Patch(self.scene.side, self.rings[i].pixels, series.T @ self.parts[i]).within(band)
+            for i, series in self._reaching(band)
+        ]
+
+    def mixture(self, band: Array, track: Patch, fluxes: Sequence[float], counts: Sequence[int]) -> Mixture:
+        mixture = Mixture([], [])
+        for i, series in self._reaching(band):
+            touched, planet = self._share(i, track)
+            weights = self._weights(i, touched, planet.values, fluxes, counts)
+            matrices = np.stack([self._subtraction(i, each) for each in weights], axis=1)
+            mixture.shared.append((matrices @ series).astype(np.float32))
+            mixture.own.append((planet, (matrices * np.array(fluxes)[:, None, None]).astype(np.float32)))
+        return mixture
 
     def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
-        return (frames[chosen] for frames in self._frames(np.zeros_like(self.data), [0.0], counts))
+        return (frames[chosen] for frames in self.planet_frames(0, 0, [0.0], counts))
 
 
 def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:

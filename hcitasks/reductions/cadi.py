@@ -7,7 +7,9 @@ import numpy as np
 
 from ..imaging.derotation import spread_over_angles
 from ..imaging.medians import median_of_rows
+from ..imaging.patches import Patch
 from ..types import Array
+from .fast.rings import Mixing, Mixture, diagonal
 from .framewise import Batched, Direct
 from .scene import Reducer, Scene
 
@@ -16,8 +18,28 @@ def subtract(data: Array, counts: Sequence[int]) -> Iterator[Array]:
     yield data - median_of_rows(np.array(data.T, order="C"))
 
 
+class FastCadi(Mixing):
+    """A planet moves the median only on its track."""
+
+    def __init__(self, scene: Scene, cube: Array) -> None:
+        super().__init__(scene, cube, subtract)
+        self.data = next(subtract(self.data, [0]))
+
+    def shared(self, band: Array) -> list[Patch]:
+        return [Patch(self.scene.side, np.flatnonzero(band), self.data[:, band])]
+
+    def mixture(self, band: Array, track: Patch, fluxes: Sequence[float], counts: Sequence[int]) -> Mixture:
+        track, frames = track.within(band), len(track)
+        free = self.data[:, track.pixels]
+        medians = np.array([median_of_rows(np.array((free + f * track.values).T, order="C")) for f in fluxes])
+        taken = np.broadcast_to(-np.eye(len(fluxes))[:, None], (1, len(fluxes), frames, len(fluxes)))
+        own = replace(track, values=np.vstack([track.values, medians]))
+        weights = np.concatenate([diagonal(fluxes, counts, frames), taken], axis=-1)
+        return Mixture([diagonal(np.ones(len(fluxes)), counts, frames)], [(own, weights)])
+
+
 def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
-    return (Direct if scene.reduction.engine == "direct" else Batched)(scene, cube, subtract)
+    return Direct(scene, cube, subtract) if scene.reduction.engine == "direct" else FastCadi(scene, cube)
 
 
 def of_some_frames(scene: Scene, cube: Array) -> Reducer:

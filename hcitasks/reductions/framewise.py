@@ -1,6 +1,7 @@
 """The route that any algorithm can take: inject, subtract, derotate every frame, combine."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -34,9 +35,14 @@ class Direct(Reducer):
         """Of derotated frames (..., pixel, frame), leaving out the samples that hold no data."""
         scene = self.scene
         if not scene.good.all():
-            good = np.broadcast_to(scene.good.astype(float), (len(scene.angles), *scene.good.shape))
-            turned[..., derotate(good, scene.angles, scene.star, scene.valid).T < 0.5] = np.nan
+            turned[..., self._unseen] = np.nan
         return scene.images(median_of_rows(turned), rescale=False)
+
+    @cached_property
+    def _unseen(self) -> Array:
+        scene = self.scene
+        good = np.broadcast_to(scene.good.astype(float), (len(scene.angles), *scene.good.shape))
+        return derotate(good, scene.angles, scene.star, scene.valid).T < 0.5
 
     def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
         planet = self.scene.planet(separation, position_angle)
@@ -70,9 +76,11 @@ class Batched(Direct):
 
     def combine_all(self, source: Iterator[Array], count: int) -> Array:
         """The residuals of the next ``count`` sets of residual frames."""
+        frames = len(self.scene.angles)
+        pixels = self.scene.side**2
         out = []
-        for batch in np.array_split(np.arange(count), min(-(-4 * count * self.data.size // _BATCH_BYTES), count)):
-            cubes = np.empty((len(self.data), len(batch), self.data.shape[1]), np.float32)
+        for batch in np.array_split(np.arange(count), min(-(-4 * count * frames * pixels // _BATCH_BYTES), count)):
+            cubes = np.empty((frames, len(batch), pixels), np.float32)
             for i in range(len(batch)):
                 cubes[:, i] = next(source)
             out.append(self._combine_many(cubes))

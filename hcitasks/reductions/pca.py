@@ -1,16 +1,21 @@
 """Full-frame PCA of the science frames themselves."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ..imaging.patches import Patch
 from ..types import Array
 from .fast import polar
 from .fast.accuracy import Trial
-from .fast.components import Components
+from .fast.components import Components, Track
 from .fast.pca import FastPca
+from .fast.rings import Mixing, Mixture
 from .framewise import Batched, Direct
 from .scene import Reducer, Scene
+
+_STRIP = 2**14  # columns at a time, which spares a second copy of a wide cube
 
 
 def subtract(data: Array, counts: Sequence[int]) -> Iterator[Array]:
@@ -34,27 +39,51 @@ def _peel(data: Array, vectors: Array, counts: Sequence[int]) -> Iterator[Array]
     """Take the projections on ever more columns of ``vectors`` out of ``data``, in place."""
     loads = vectors.T @ data
     for start, stop in zip([0, *counts], counts, strict=False):
-        data -= vectors[:, start:stop] @ loads[start:stop]
+        for part in range(0, data.shape[1], _STRIP):
+            data[:, part : part + _STRIP] -= vectors[:, start:stop] @ loads[start:stop, part : part + _STRIP]
         yield data
 
 
-class FramewisePca(Batched):
-    """For the median: every frame is derotated, but the components still come cheaply."""
+class FramewisePca(Mixing):
+    """Every frame is derotated, but the components still come cheaply. It needs fewer frames than pixels."""
 
-    def __init__(self, components: Components, cube: Array) -> None:
-        super().__init__(components.scene, cube, subtract_by_gram)
-        self.data -= self.data.mean(axis=0)
+    def __init__(self, components: Components) -> None:
+        assert components.basis.from_frames is not None
+        self.scene = components.scene
         self.components = components
+        self.to_frames = components.basis.from_frames.T
+
+    def _track(self, planet: Patch, fluxes: Sequence[float]) -> Track:
+        centred = replace(planet, values=planet.values - planet.values.mean(axis=0))
+        return self.components.factored(self.to_frames.T, centred, max(map(abs, fluxes)))
 
     def planet_frames(
         self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]
     ) -> Iterator[Array]:
-        track = self.components.track(separation, position_angle, fluxes)
-        planet = self.scene.planet(separation, position_angle)
-        planet -= planet.mean(axis=0)
-        for flux in fluxes:
-            series = self.components.leading(track, flux)[: counts[-1]] @ self.components.basis.from_frames
-            yield from _peel(self.data + flux * planet, series.T, counts)
+        planet = self.scene.track(separation, position_angle)
+        track = self._track(planet, fluxes)
+        free = self.to_frames @ self.components.basis.images.T
+        for i, flux in enumerate(fluxes, 1):
+            data = free if i == len(fluxes) else free.copy()
+            data[:, planet.pixels] += flux * (planet.values - planet.values.mean(axis=0))
+            yield from _peel(data, self.to_frames @ self.components.leading(track, flux)[: counts[-1]].T, counts)
+
+    def shared(self, band: Array) -> list[Patch]:
+        # As principal images, bright speckles get small weights, and float32 never has to cancel them.
+        return [Patch(self.scene.side, np.flatnonzero(band), self.components.basis.images[band].T)]
+
+    def mixture(self, band: Array, track: Patch, fluxes: Sequence[float], counts: Sequence[int]) -> Mixture:
+        terms = self._track(track, fluxes)
+        weights = np.empty((len(counts), len(fluxes), *self.to_frames.shape))
+        for i, flux in enumerate(fluxes):
+            rows = self.components.leading(terms, flux)
+            series = self.to_frames @ rows.T
+            weights[:, i] = [self.to_frames - series[:, :count] @ rows[:count] for count in counts]
+        return Mixture([weights], [(terms.images, weights @ terms.series * np.array(fluxes)[:, None, None])])
+
+    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
+        images = self.components.basis.images
+        return (self.to_frames[chosen, count:] @ images[:, count:].T for count in counts)
 
 
 class ByCount(Reducer):
@@ -89,6 +118,11 @@ def _on_polar_grid(components: Components, cube: Array, counts: Sequence[int]) -
     return None, 0
 
 
+def rings_are_quicker(frames: int, side: int) -> bool:
+    """Than whole images on the polar grid. A ring's cost grows as the square of the frames."""
+    return frames**2 * (9 * side + 280) < side**2 * (1300 + 5 * frames)
+
+
 def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
     if scene.reduction.engine == "direct":
         return Direct(scene, cube, subtract)
@@ -96,8 +130,11 @@ def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array |
     if scene.reduction.combine == "median" and not few_frames:
         return Batched(scene, cube, subtract_by_gram)
     components = Components(scene, cube, counts)
-    fast, last = _on_polar_grid(components, cube, counts) if scene.reduction.combine == "mean" else (None, 0)
+    polar_route = scene.reduction.combine == "mean" and not (
+        scene.by_rings and rings_are_quicker(len(cube), scene.side)
+    )
+    fast, last = _on_polar_grid(components, cube, counts) if polar_route else (None, 0)
     if fast and last == max(counts):
         return fast
-    framewise = FramewisePca(components, cube) if few_frames else Batched(scene, cube, subtract_by_gram)
+    framewise = FramewisePca(components) if few_frames else Batched(scene, cube, subtract_by_gram)
     return ByCount(fast, framewise, last) if fast else framewise

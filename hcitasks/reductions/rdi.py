@@ -9,8 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from ..imaging.patches import Patch
 from ..types import Array
-from .framewise import Batched, Direct
+from .fast.rings import Mixing, Mixture, diagonal
+from .framewise import Direct
 from .scene import Reducer, Scene
 
 
@@ -19,11 +21,30 @@ def subtract(components: Array, data: Array, counts: Sequence[int]) -> Iterator[
         yield data - (data @ components[:count].T) @ components[:count]
 
 
-class Linear(Batched):
+class FastRdi(Mixing):
+    def __init__(self, scene: Scene, cube: Array, components: Array) -> None:
+        super().__init__(scene, cube, partial(subtract, components))
+        self.components = components
+        self.loads = self.data @ components.T
+
+    def shared(self, band: Array) -> list[Patch]:
+        # Fewer components add some back, so float32 never has to cancel bright speckles.
+        components = self.components[:, band]
+        images = np.vstack([self.data[:, band] - self.loads @ components, components])
+        return [Patch(self.scene.side, np.flatnonzero(band), images)]
+
+    def mixture(self, band: Array, track: Patch, fluxes: Sequence[float], counts: Sequence[int]) -> Mixture:
+        removed = (np.arange(len(self.components)) < np.array(counts)[:, None])[:, None, None]
+        planet = np.array(fluxes)[:, None, None] * (track.values @ self.components[:, track.pixels].T)
+        weights = [diagonal(np.ones(len(fluxes)), counts, len(track)), np.where(removed, -planet, self.loads)]
+        return Mixture([np.concatenate(weights, axis=-1)], [(track, diagonal(fluxes, counts, len(track)))])
+
+
+class Linear(FastRdi):
     """The components do not see the planet, so a mean residual is exactly linear in its flux."""
 
     def __init__(self, scene: Scene, cube: Array, components: Array, counts: Sequence[int]) -> None:
-        super().__init__(scene, cube, partial(subtract, components))
+        super().__init__(scene, cube, components)
         self.planet_free = dict(
             zip(counts, self.combine_all(self.subtract(self.data, counts), len(counts)), strict=True)
         )
@@ -40,5 +61,5 @@ def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array |
     if scene.reduction.engine == "direct":
         return Direct(scene, cube, partial(subtract, components))
     if scene.reduction.combine == "median":
-        return Batched(scene, cube, partial(subtract, components))
+        return FastRdi(scene, cube, components)
     return Linear(scene, cube, components, counts)

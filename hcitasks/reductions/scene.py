@@ -1,5 +1,6 @@
 """What every reduction works with."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,10 +11,12 @@ import numpy as np
 from ..imaging import derotation, injection
 from ..imaging.dimming import Dimming
 from ..imaging.geometry import inscribed, polar_pixels
+from ..imaging.patches import Patch, numbered
 from ..imaging.psf import SIGMA_TO_FWHM
 from ..types import Array, Point, Record
 
 _LEAST_COVERAGE = 0.5
+_BLUR_REACH = 2.6  # FWHM, at which a Gaussian is below 1e-8
 
 
 @dataclass(frozen=True)
@@ -55,10 +58,16 @@ class Scene:
     fwhm: float
     reduction: Reduction
     dimming: Dimming = field(default_factory=Dimming)
+    by_rings: bool = False  # planets will be asked for on their rings only, so whole images need not be quick
 
     @property
     def side(self) -> int:
         return len(self.good)
+
+    @cached_property
+    def radius(self) -> Array:
+        """Of each frame pixel from the star, flat."""
+        return polar_pixels(self.side, self.star)[0].ravel().astype(np.float32)
 
     @cached_property
     def used(self) -> Array:
@@ -79,16 +88,45 @@ class Scene:
         """The residual pixels that get a value."""
         return self.coverage >= _LEAST_COVERAGE
 
+    @cached_property
+    def _blur(self) -> tuple[Array, Array]:
+        """The high-pass filter's matrix along one axis, and the weight of each blurred pixel."""
+        assert self.reduction.high_pass
+        offsets = np.subtract.outer(np.arange(self.side), np.arange(self.side))
+        blur = np.exp(-0.5 * (offsets * SIGMA_TO_FWHM / self.reduction.high_pass) ** 2)
+        blur[blur < 1e-12] = 0
+        # Dividing by the blurred mask keeps edges and holes from being read as dark sky.
+        return blur, self.used / np.maximum(blur @ self.used @ blur, 1e-12)
+
+    def _filtered(self, frames: Array, rows: slice = slice(None), columns: slice = slice(None)) -> Array:
+        """Of frames that are zero outside a box, and given within it."""
+        frames = frames * self.used[rows, columns].astype(float)
+        if self.reduction.high_pass:
+            blur, weight = self._blur
+            frames -= (blur[rows, rows] @ frames @ blur[columns, columns]) * weight[rows, columns]
+        return frames
+
     def matrix(self, frames: Array) -> Array:
         """Frames as float64 (frame, pixel), high-pass filtered if asked, and zero where unused."""
-        frames = frames * self.used.astype(float)
-        if self.reduction.high_pass:
-            offsets = np.subtract.outer(np.arange(self.side), np.arange(self.side))
-            blur = np.exp(-0.5 * (offsets * SIGMA_TO_FWHM / self.reduction.high_pass) ** 2)
-            blur[blur < 1e-12] = 0
-            # Dividing by the blurred mask keeps edges and holes from being read as dark sky.
-            frames -= (blur @ frames @ blur) * (self.used / np.maximum(blur @ self.used @ blur, 1e-12))
-        return frames.reshape(len(frames), -1)
+        return self._filtered(frames).reshape(len(frames), -1)
+
+    def track(self, separation: float, position_angle: float) -> Patch:
+        """`planet` in the frames, on the pixels that it touches."""
+        places = injection.track(self.star, separation, position_angle, self.angles)
+        shares = self.dimming.in_frames(separation, position_angle, self.angles)
+        spread = math.ceil(_BLUR_REACH * (self.reduction.high_pass or 0))
+        line = np.arange(self.side)
+        boxes = []
+        for stamp, x, y in injection.stamps(self.psf, places, shares):
+            rows, own_rows = injection.overlap(y - spread, len(stamp) + 2 * spread, self.side)
+            columns, own_columns = injection.overlap(x - spread, len(stamp) + 2 * spread, self.side)
+            box = self._filtered((np.pad(stamp, spread) if spread else stamp)[own_rows, own_columns], rows, columns)
+            boxes.append(((line[rows, None] * self.side + line[columns]).ravel(), box.ravel()))
+        pixels, table = numbered(np.concatenate([where for where, _ in boxes]), self.side**2)
+        values = np.zeros((len(boxes), len(pixels)))
+        for row, (where, box) in zip(values, boxes, strict=True):
+            row[table[where] - 1] = box
+        return Patch(self.side, pixels, values)
 
     def planet(self, separation: float, position_angle: float, angles: Array | None = None) -> Array:
         """The `matrix` of a planet as bright as the star: in the frames, or at other ``angles`` under a clear sky."""
@@ -123,6 +161,13 @@ class Reducer(ABC):
 
         Fluxes are relative to the star. Zero gives the planet-free residual.
         """
+
+    def reduce_on(
+        self, pixels: Array, separation: float, angles: Sequence[float], fluxes: Sequence[float], counts: Sequence[int]
+    ) -> Array:
+        """The same for several position angles, at some flat pixels only: (angle, count, flux, pixel)."""
+        wholes = (self.reduce(separation, angle, fluxes, counts) for angle in angles)
+        return np.array([whole.reshape(len(counts), len(fluxes), -1)[..., pixels] for whole in wholes])
 
     @abstractmethod
     def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..imaging.psf import SIGMA_TO_FWHM
 from ..types import Array, Point
-from .photometry import fluxes, pick
+from .photometry import Images, fluxes, pick
 
 _NEWTON_STEPS = 30
 
 
-def _stamp(images: Array, position: Point, radius: float) -> tuple[Array, Array, Array]:
+def _stamp(images: Images, position: Point, radius: float) -> tuple[Array, Array, Array]:
     """Offsets and values (image, pixel) of the pixels within ``radius`` that every image has."""
     steps = np.arange(-math.ceil(radius) - 1, math.ceil(radius) + 2)
     columns, rows = np.meshgrid(round(position[0]) + steps, round(position[1]) + steps)
@@ -21,7 +21,7 @@ def _stamp(images: Array, position: Point, radius: float) -> tuple[Array, Array,
     return columns[near][valid] - position[0], rows[near][valid] - position[1], values[:, valid]
 
 
-def fitted_offsets(images: Array, position: Point, fwhm: float, search: float) -> Array:
+def fitted_offsets(images: Images, position: Point, fwhm: float, search: float) -> Array:
     """(dx, dy) per image of the least-squares circular Gaussian, within ``search`` px in x and y.
 
     The amplitude has a closed form, which leaves maximising the projection of the data on a unit
@@ -76,7 +76,7 @@ def fitted_offsets(images: Array, position: Point, fwhm: float, search: float) -
     return np.where(best[:, None] > 0, p[:, :2], 0)
 
 
-def peak_offsets(images: Array, position: Point, radius: float, search: float) -> Array:
+def peak_offsets(images: Images, position: Point, radius: float, search: float) -> Array:
     """(dx, dy) per image, within ``search`` px in x and y, at which the measurement is largest."""
     best = np.zeros((len(images), 2))
     reach = search

@@ -9,7 +9,11 @@ import math
 import numpy as np
 from scipy import sparse
 
+from ..imaging.patches import Patch
 from ..types import Array, Point
+
+#: Whole images (image, y, x), or a part of them.
+Images = Array | Patch
 
 
 def _corner_area(x: Array, y: Array, radius: float) -> Array:
@@ -34,7 +38,7 @@ def overlaps(x: Array, y: Array, radius: float) -> tuple[Array, Array, Array]:
     return rows[..., :-1, None], columns[..., None, :-1], np.where(weights > 1e-9, weights, 0)
 
 
-def pick(images: Array, rows: Array, columns: Array) -> Array:
+def pick(images: Images, rows: Array, columns: Array) -> Array:
     """Pixels of images (image, y, x) at indices whose first axis is the image. NaN off the edge."""
     ny, nx = images.shape[1:]
     inside = (rows >= 0) & (rows < ny) & (columns >= 0) & (columns < nx)
@@ -42,13 +46,13 @@ def pick(images: Array, rows: Array, columns: Array) -> Array:
     return np.where(inside, images[index, rows.clip(0, ny - 1), columns.clip(0, nx - 1)], np.nan)
 
 
-def fluxes(images: Array, x: Array, y: Array, radius: float) -> Array:
+def fluxes(images: Images, x: Array, y: Array, radius: float) -> Array:
     """Each image's sums at its own positions (image, ...). NaN where a circle touches NaN or the edge."""
     rows, columns, weights = overlaps(x, y, radius)
     return np.sum(np.where(weights > 0, pick(images, rows, columns), 0) * weights, axis=(-2, -1))
 
 
-def flux_at(images: Array, position: Point, radius: float) -> Array:
+def flux_at(images: Images, position: Point, radius: float) -> Array:
     """The sums of images (image, y, x) at one (x, y)."""
     return fluxes(images, np.full(1, position[0]), np.full(1, position[1]), radius)
 

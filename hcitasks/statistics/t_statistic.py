@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ..imaging.geometry import in_sector, locate, middle
+from ..imaging.patches import Patch
 from ..types import Array, Point, Sector
 from . import centroid, photometry
+from .photometry import Images
 
 _LOBES = 1.5  # FWHM from a source, to which its self-subtraction is strong
 
@@ -44,10 +46,12 @@ class Ring:
     matrix: sparse.csr_array
     allowed: Array
 
-    def values(self, images: Array) -> Array:
+    def values(self, images: Images) -> Array:
         """Measurements (image, rotation, position); NaN at invalid pixels and outside the sector."""
-        values = (self.matrix @ images.reshape(len(images), -1).T).T.reshape(len(images), *self.x.shape)
-        return np.where(self.allowed, values, np.nan)
+        sums = (
+            images.summed(self.matrix) if isinstance(images, Patch) else self.matrix @ images.reshape(len(images), -1).T
+        )
+        return np.where(self.allowed, sums.T.reshape(len(images), *self.x.shape), np.nan)
 
     def clear_of(self, x: Array | float, y: Array | float, fwhm: float) -> Array:
         """Which positions are far enough from a source to count as noise."""
@@ -90,7 +94,7 @@ class SourceTest:
 
 
 def source_test(
-    images: Array, separation: float, position_angle: float, how: Measurement, avoid: Sequence[Point] = ()
+    images: Images, separation: float, position_angle: float, how: Measurement, avoid: Sequence[Point] = ()
 ) -> SourceTest:
     """T of the source at (px, degrees) in each residual (image, y, x), for each turn of the ring.
 

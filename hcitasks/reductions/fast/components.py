@@ -7,11 +7,12 @@ low rank, whose leading eigenvectors ``X`` come from `leading_vectors`.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from ...imaging.patches import Patch
 from ...types import Array
 from ..scene import Scene
 from .eigen import leading_vectors
@@ -23,7 +24,7 @@ _TRACK_FREQUENCY = 4.2  # radians per px of track, at first; `TimeBasis.expand` 
 @dataclass(frozen=True)
 class Track:
     series: Array  # A, (coordinate, term)
-    images: Array  # B, (term, pixel)
+    images: Patch  # B
     singular: Array  # the norms of B, descending
     overlap: Array  # Y B'
 
@@ -48,26 +49,31 @@ class Components:
         """With as many terms as the brightest of ``fluxes`` needs, which is none if all are zero."""
         brightest = max(map(abs, fluxes))
         size = len(self.basis.power)
-        pixels = self.scene.side**2
         if not brightest:
-            return Track(np.empty((size, 0)), np.empty((0, pixels), np.float32), np.empty(0), np.empty((size, 0)))
+            nothing = Patch(self.scene.side, np.empty(0, int), np.empty((0, 0)))
+            return Track(np.empty((size, 0)), nothing, np.empty(0), np.empty((size, 0)))
         # A coronagraph's map may have edges, so nothing is assumed of how smoothly a planet crosses it.
         frequency = _TRACK_FREQUENCY * separation if self.scene.dimming.map is None else math.inf
-        planet = partial(self.scene.planet, separation, position_angle)
-        columns, values = self.basis.expand(planet, frequency, dimmed=True)
+        at_angles = partial(self.scene.planet, separation, position_angle)
+        columns, values = self.basis.expand(at_angles, frequency, dimmed=True)
         touched = np.flatnonzero(values.any(axis=0))
-        support: Array | slice = touched
         if len(touched) and len(touched) > 0.7 * (touched[-1] - touched[0]):
             support = slice(touched[0], touched[-1] + 1)  # cheaper than gathering
-        values = values[:, support]
-        power, turn = np.linalg.eigh(values @ values.T)
+            planet = Patch(self.scene.side, np.arange(support.start, support.stop), values[:, support])
+        else:
+            planet = Patch(self.scene.side, touched, values[:, touched])
+        return self.factored(columns, planet, brightest)
+
+    def factored(self, columns: Array, planet: Patch, brightest: float) -> Track:
+        """The track that is orthonormal ``columns`` times the images of ``planet``."""
+        power, turn = np.linalg.eigh(planet.values @ planet.values.T)
         singular = np.sqrt(np.maximum(power[::-1], 0))
         rank = self.rank(singular, brightest)
         turn = np.ascontiguousarray(turn[:, ::-1][:, :rank])
-        terms = turn.T @ values
-        images = np.zeros((rank, pixels), np.float32)
-        images[:, support] = terms
-        return Track(columns @ turn, images, singular[:rank], (terms @ self.basis.images[support]).T)
+        terms, pixels = turn.T @ planet.values, planet.pixels
+        solid = len(pixels) and pixels[-1] - pixels[0] < len(pixels)
+        cube = self.basis.images[pixels[0] : pixels[-1] + 1] if solid else self.basis.images[pixels]
+        return Track(columns @ turn, replace(planet, values=terms), singular[:rank], (terms @ cube).T)
 
     def leading(self, track: Track, flux: float) -> Array:
         """``X'``, as rows."""

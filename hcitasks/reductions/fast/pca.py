@@ -78,7 +78,7 @@ class FastPca(Reducer):
 
     def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
         track = self.components.track(separation, position_angle, fluxes)
-        spectra = self.grid.spectra(track.images) if len(track.images) else []
+        spectra = self.grid.spectra(track.images.whole(np.float32)) if len(track.images) else []
         per_planet = 20 * len(counts) * self.grid.samples + 12 * max(counts) * len(self.basis.power)
         step = min(max(_BATCH_BYTES // per_planet, 1), 8)
         parts = np.array_split(np.asarray(fluxes, float), -(-len(fluxes) // step))

@@ -1,0 +1,72 @@
+"""Residuals on a ring alone, against the direct engine's whole images."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hcitasks as hci
+from hcitasks.graphs.observation import scene_of
+from hcitasks.graphs.tasks.residuals import decompose
+from hcitasks.imaging import patches, splines
+from hcitasks.imaging.dimming import Dimming
+from hcitasks.reductions.framewise import Batched
+from hcitasks.reductions.scene import Reduction
+from hcitasks.statistics import footprint
+from hcitasks.statistics.t_statistic import Measurement, source_test
+
+ANNULAR = {"annulus_width": 6.0, "rotation_threshold": 2.0, "library_size": 200}
+
+
+@pytest.mark.parametrize("combine", ["mean", "median"])
+@pytest.mark.parametrize("algorithm", ["pca", "cadi", "annular", "rdi"])
+@pytest.mark.parametrize("ugly", [False, True])
+def test_a_ring_is_the_direct_engines(algorithm, combine, ugly, monkeypatch):
+    side = 64 if ugly else 61
+    observation = hci.observation(**hci.simulate(12, side, seed=3))
+    reference = hci.simulate(9, side, seed=4)["cube"][:, : observation.sizes["y"], : observation.sizes["x"]]
+    how = Reduction(algorithm, "fast", combine, 5.0 * ugly, 7.0 if ugly else None, ANNULAR)
+    scene = replace(scene_of(observation, how), by_rings=True)
+    if ugly:
+        good = scene.good.copy()
+        good[40:46, 8:30] = False
+        dimming = Dimming(np.linspace(0.5, 1.1, 12), (np.array([0, 30.0]), np.array([0.2, 1])))
+        scene = replace(scene, good=good, dimming=dimming, star=(scene.star[0] + 0.3, scene.star[1] - 0.2))
+    counts = [0] if algorithm == "cadi" else [2, 5]
+    cube, fluxes, angles = observation["cube"].values, [0.15, 1e-4], [20.0, 250.0]
+    fast = decompose(scene, counts, cube, reference)
+    direct = decompose(replace(scene, reduction=replace(how, engine="direct")), counts, cube, reference)
+    monkeypatch.setattr(Batched, "reduce", None)  # no whole image may be made
+    for separation in (9.0, 26.0):
+        pixels = footprint.pixels(scene.side, scene.fwhm, separation, angles[0])
+        got, expected = (r.reduce_on(pixels, separation, angles, fluxes, counts) for r in (fast, direct))
+        np.testing.assert_array_equal(np.isnan(got), np.isnan(expected))
+        error = np.sqrt(np.nanmean((got - expected) ** 2, axis=-1) / np.nanmean(expected**2, axis=-1))
+        assert error.max() < (0.02 if algorithm == "annular" else 2e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coefficients_of_a_patch_are_those_of_the_whole_image(seed):
+    rng = np.random.default_rng(seed)
+    side = int(rng.integers(8, 70))
+    pixels = np.unique([0, *rng.integers(0, side**2, 12)])
+    patch = patches.Patch(side, pixels, rng.normal(size=(3, len(pixels))))
+    values, rows = patches.coefficients(patch)
+    whole = splines.coefficients(patch.whole(np.float32).reshape(patch.shape), patches.MARGIN)
+    np.testing.assert_allclose(values[rows], whole, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_footprint_holds_all_that_a_test_reads(seed):
+    rng = np.random.default_rng(seed)
+    side, fwhm = int(rng.integers(70, 90)), rng.uniform(2, 7)
+    photometry, signal = str(rng.choice(["pixel", "aperture"])), str(rng.choice(["fit", "peak", "fixed"]))
+    how = Measurement(fwhm, photometry, signal)
+    how = replace(how, search=footprint.reach(fwhm) - 1.001 - how.radius)
+    assert footprint.serves(how, fwhm)
+    place = rng.uniform(fwhm, side / 2 - fwhm), rng.uniform(0, 360)
+    images = rng.normal(size=(5, side, side))
+    pixels = footprint.pixels(side, fwhm, *place)
+    assert len(pixels) <= footprint.most_pixels(side, fwhm, place[0])
+    patch = patches.Patch(side, pixels, images.reshape(5, -1)[:, pixels])
+    np.testing.assert_allclose(source_test(patch, *place, how).t, source_test(images, *place, how).t, rtol=1e-9)
