@@ -77,7 +77,7 @@ def demo(
 def init(*paths: Path, out: Annotated[Path, Parameter(help="The run file to write.")] = Path("run.toml")) -> None:
     """Write a commented run file for the data in some files or folders."""
     from ..inputs.layouts import recognise
-    from ..runfile.template import TODO, run_file_text
+    from ..runfile.template import TODO, run_file_text, thins_out
 
     if out.exists():
         raise InputError(f"{out} exists, so it was left alone. Remove it, or choose another name with --out.")
@@ -86,6 +86,8 @@ def init(*paths: Path, out: Annotated[Path, Parameter(help="The run file to writ
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
     warn(layout.warnings)
+    if thins_out(layout):
+        print("The field is wide, so the separations that are listed thin out with distance.")
     print(
         f"Wrote {out} ({layout.source}).\nSettle what is marked {TODO} there: {', '.join(unsettled)}.\nThen: hcitasks "
         f"check {out}"

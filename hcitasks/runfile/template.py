@@ -9,6 +9,7 @@ from ..inputs.headers import formula_of
 from ..inputs.layouts import Layout
 
 TODO = "TODO"
+_WIDE = 400  # px
 
 #: Key, an example value, and what it means. The first four have no default.
 _DATA = (
@@ -39,14 +40,14 @@ _REST = """
 # contrast = 7.63
 
 [injection]
-# separations = {{ start = 1, stop = 8, step = 0.5 }}  # FWHM; by default out to the field's edge
+{separations}
 contrasts = "auto"  # or a list of magnitudes
 position_angles = 6
 
 [reduction]
 algorithm = "{algorithm}"  # one of "pca", "cadi", "annular" and "rdi"
 {components}
-{field_radius}field_radius = 20  # FWHM; a smaller field is quicker
+# field_radius = 20  # FWHM; a smaller field is quicker
 
 [statistics]
 noise = ["gaussian", "laplace"]
@@ -67,6 +68,29 @@ def _reduction(layout: Layout) -> dict[str, str]:
         return {"algorithm": "cadi", "components": "# Two frames are too few for components."}
     counts = [count for count in (5, 10, 20) if count <= most] or [most if layout.reference_frames else 1]
     return {"algorithm": "rdi" if layout.reference_frames else "pca", "components": f"components = {counts}"}
+
+
+def thins_out(layout: Layout) -> bool:
+    """Whether the field is so wide that a separation every half FWHM would be hundreds."""
+    return bool(layout.shape) and min(layout.shape[-2:]) > _WIDE
+
+
+def _separations(layout: Layout) -> str:
+    if not thins_out(layout):
+        return "# separations = { start = 1, stop = 8, step = 0.5 }  # FWHM; by default out to the field's edge"
+    ny, nx = layout.shape[-2:]
+    x, y = layout.data.get("star_center", (nx / 2, ny / 2))
+    # The FWHM may not be known yet, so the outer ones are in px, and stop short of the edge.
+    edge = 0.95 * min(x, y, nx - 1 - x, ny - 1 - y)
+    outer = [f'"{round(px)} px"' for px in (edge / 1.15**i for i in reversed(range(40))) if px >= 36]
+    rows = [
+        ["1", "1.5", "2", "2.5", "3", "4", "5", "6", "7", "8"],
+        *(outer[i : i + 10] for i in range(0, len(outer), 10)),
+    ]
+    return (
+        "# The field is wide, so these thin out with distance. Without them there is one every half FWHM.\n"
+        "separations = [  # a bare number is in FWHM\n" + "".join(f"    {', '.join(row)},\n" for row in rows) + "]"
+    )
 
 
 def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
@@ -106,5 +130,5 @@ def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
                 f"{'' if name in data else '# '}{name} = {_toml(data.get(name, examples.get(name, example)))}  # "
                 f"{meaning}"
             )
-    rest = _REST.format(**_reduction(layout), field_radius="" if shape and min(shape[-2:]) > 400 else "# ")
+    rest = _REST.format(**_reduction(layout), separations=_separations(layout))
     return "\n".join(lines) + "\n" + rest, [name for name in doubts if name not in data]
