@@ -11,22 +11,25 @@ import xarray as xr
 
 from ..clusters.choice import Cluster, choose_site, recording
 from ..clusters.executor import Executor
-from ..clusters.progress import stage
+from ..clusters.progress import Progress, stage
 from ..errors import InputError, warn
 from ..graphs import auto_contrasts, limits
 from ..graphs import residuals as residual_graph
 from ..graphs.observation import digest
 from ..graphs.residuals import Grid, Layout
 from ..graphs.tasks.limits import Statistics
-from ..graphs.variables import Key
-from ..outputs import folder, run_files, store
+from ..graphs.variables import Graph, Key, ResultTask
+from ..outputs import folder, kept_frames, run_files, store
 from ..outputs.files import replacing
 from ..planning.grid import chunks_of
 from ..planning.plan import Plan, check_disk, make_plan, overview_of
 from ..reductions import REVISION
 from ..runfile.document import read_run_file, to_toml
+from ..statistics.t_statistic import Measurement
 from ..types import PathName, RunFileSource
 from .results import Provenance, assembled, result_tasks
+
+_LONG_SETUP = 10.0  # seconds
 
 
 def fingerprint(plan: Plan) -> str:
@@ -39,61 +42,83 @@ class Passes:
     """The passes of one run in a claimed folder, which share one decomposition."""
 
     def __init__(
-        self, plan: Plan, out: Path, executor: Executor, status: folder.Status, *, shown: bool, workers: int
+        self, plan: Plan, out: Path, executor: Executor, status: folder.Status | None, *, shown: bool, workers: int
     ) -> None:
         self.plan = plan
         self.executor = executor
-        self.status = status
-        self.shown = shown
+        self.stage = partial(stage, total=0, unit="residuals", shown=shown, status=status)
         self.workers = workers
         self.store = store.Store(
             out / "residuals", residual_graph.identity(plan.observation, plan.reduction), reduction=plan.reduction
         )
-        self.source = residual_graph.source(plan.observation, plan.reduction, plan.grid.n_components)
+        self.by_rings = plan.cost.by_rings or self.store.has("ring")
+        counts = plan.grid.n_components
+        cores = min(workers, executor.cores) if plan.cost.setup > _LONG_SETUP else 1
+        self.source = residual_graph.source(
+            plan.observation, plan.reduction, counts, by_rings=self.by_rings, cores=cores
+        )
         self.kept: dict[Key, object] = {} if plan.grid.contrast else {self.source.reducer: None}
 
     def _residuals(self, grid: Grid) -> xr.Dataset:
         plan = self.plan
         layout = Layout.of(self.plan.observation)
-        chunks = chunks_of(
-            plan.run_file.settings.compute.chunks, grid, layout.side, plan.cost, self.workers, self.executor.memory
-        )
+        chunks = chunks_of(plan.run_file.settings.compute.chunks, grid, plan.cost, self.workers, self.executor.memory)
         self.store.refresh()
         return residual_graph.residuals(layout, grid, chunks, self.source, self.store, uuid.uuid4().hex)
 
-    def evaluate(self, grid: Grid, statistics: Statistics, *, whole: bool = False) -> xr.Dataset:
-        """The limits of a grid, or with ``whole`` all results."""
-        residuals = self._residuals(grid)
-        parts = result_tasks(residuals, statistics) if whole else [limits.limits(residuals, statistics)]
-        graph = {key: task for part in parts for key, task in part.graph.items()}
-        planets = residuals["planet_residual"].data
+    def _keeping_frames(self) -> Graph:
+        """The task that stores them, if they are needed and not there."""
+        if not self.by_rings or kept_frames.is_whole(self.store.folder):
+            return {}
+        save = partial(kept_frames.save, self.store.folder, self.source.scene)
+        return {f"keep-frames-{uuid.uuid4().hex}": (save, *self.source.inputs)}
+
+    def _compute(
+        self, residuals: xr.Dataset, how: Measurement, parts: list[ResultTask], more: Graph, progress: Progress
+    ) -> xr.Dataset:
+        graph = {key: task for part in parts for key, task in part.graph.items()} | more
         measures = [key for key in graph if isinstance(key, tuple) and key[0].startswith("measure-")]
-        free = (residuals["residual"].data.name, 0, 0, 0)
-        name = "reducing" if whole else "finding contrasts"
-        with stage(name, math.prod(planets.shape[:4]), "residuals", shown=self.shown, status=self.status) as progress:
+        chunks = limits.planet_blocks(residuals, how).chunks
+        progress.extend(math.prod(map(sum, chunks)))
 
-            def finished(key: Key) -> None:
-                progress.advance(math.prod(sizes[int(i)] for sizes, i in zip(planets.chunks, key[1:], strict=False)))
+        def finished(key: Key) -> None:
+            progress.advance(math.prod(sizes[int(i)] for sizes, i in zip(chunks, key[1:], strict=True)))
 
-            residual, *values = self.executor.compute(
-                graph, [free, *(part.key for part in parts)], measures, finished, self.kept
-            )
-        return assembled(parts, values, residual)
+        keys = [(residuals["residual"].data.name, 0, 0, 0), *(part.key for part in parts), *more]
+        residual, *values = self.executor.compute(graph, keys, measures, finished, self.kept)
+        return assembled(parts, values[: len(parts)], residual)
+
+    def _probe(self, grid: Grid, statistics: Statistics) -> xr.Dataset:
+        residuals = self._residuals(grid)
+        with self.stage("finding contrasts") as progress:
+            return self._compute(residuals, statistics.how, [limits.limits(residuals, statistics)], {}, progress)
 
     def results(self) -> tuple[Grid, xr.Dataset]:
         grid, statistics = self.plan.grid, self.plan.statistics
-        if grid.contrast:
-            return grid, self.evaluate(grid, statistics, whole=True)
-        contrasts = auto_contrasts.first_guess(grid, statistics, self.evaluate)
-        while contrasts != grid.contrast:
-            grid = replace(grid, contrast=contrasts)
-            results = self.evaluate(grid, statistics, whole=True)
-            contrasts = auto_contrasts.widened(results)
+        grid = replace(grid, contrast=grid.contrast or auto_contrasts.first_guess(grid, statistics, self._probe))
+        with self.stage("reducing") as progress:
+            residuals = self._residuals(grid)
+            results = self._compute(
+                residuals, statistics.how, result_tasks(residuals, statistics), self._keeping_frames(), progress
+            )
+            while not self.plan.grid.contrast and (wider := auto_contrasts.widened(results)) != grid.contrast:
+                residuals = self._residuals(replace(grid, contrast=tuple(sorted({*wider} - {*grid.contrast}))))
+                more = self._compute(
+                    residuals, statistics.how, [limits.limits(residuals, statistics, results)], {}, progress
+                )
+                results = results.drop_dims("contrast").assign(more.data_vars)[list(results.data_vars)]
+                grid = replace(grid, contrast=wider)
         return grid, results
 
 
 def execute(
-    plan: Plan, out: Path, executor: Executor, status: folder.Status, *, shown: bool = False, in_survey: bool = False
+    plan: Plan,
+    out: Path,
+    executor: Executor,
+    status: folder.Status | None,
+    *,
+    shown: bool = False,
+    in_survey: bool = False,
 ) -> xr.Dataset:
     """Compute and write a run. In a survey, other targets fill the workers, and a worker writes the files."""
     passes = Passes(plan, out, executor, status, shown=shown, workers=1 if in_survey else executor.workers)
@@ -111,8 +136,9 @@ def execute(
         reductions_computed=passes.store.computed,
         reductions_reused=passes.store.reused,
     ).attach(results, plan.warnings)
-    status.update(stage="writing")
-    described = run_files.description(Layout.of(plan.observation), grid)
+    if status:
+        status.update(stage="writing")
+    described = run_files.description(Layout.of(plan.observation), grid, by_rings=passes.by_rings)
     write = partial(
         run_files.publish,
         out.absolute(),

@@ -105,7 +105,7 @@ def reduce(
     source = residual_graph.source(observation, how, grid.n_components)
 
     def residuals(grid: Grid) -> xr.Dataset:
-        sizes = chunks_of(given, grid, side, cost, site.workers, site.memory)
+        sizes = chunks_of(given, grid, cost, site.workers, site.memory)
         return residual_graph.residuals(Layout.of(observation), grid, sizes, source)
 
     if contrasts is not None and not grid.contrast:

@@ -25,6 +25,7 @@ from ..types import PathName
 from .run import check_output, execute, fingerprint
 
 _MOST_IN_FLIGHT = 256  # each is a thread of the driver
+_LONGEST_TARGET = 120.0  # seconds in one task; a worker that retires has to finish it, or start it again elsewhere
 
 
 @dataclass(frozen=True)
@@ -64,16 +65,25 @@ def _reuse(earlier: xr.Dataset, out: Path) -> None:
             draft.write_bytes(results.netcdf_bytes(earlier))
 
 
-def _process(target: Target, root: Path, executor: Executor) -> Outcome:
+def _in_one_task(plan: Plan, out: Path, memory: float) -> xr.Dataset:
+    return essentials(execute(plan, out, Executor(1, memory), None))
+
+
+def _process(target: Target, root: Path, executor: Executor, *, plenty: bool) -> Outcome:
+    """With ``plenty`` of targets, a quick one is a single task, which leaves the driver next to nothing to do."""
     out = root.absolute() / target.folder
     try:
         plan, result = executor.call("inspect", partial(_inspect, target, out, executor.memory))
         with folder.claimed(out, "run") as status:
-            if result is None:
-                result = execute(plan, out, executor, status, in_survey=True)
-            else:
+            if result is not None:
                 _reuse(result, out)
-        return Outcome(target.name, target.folder, essentials(result))
+                result = essentials(result)
+            elif plenty and plan.cost.seconds(plan.planets, 1) < _LONGEST_TARGET:
+                status.update(stage="reducing")
+                result = executor.call("target", partial(_in_one_task, plan, out, executor.memory))
+            else:
+                result = essentials(execute(plan, out, executor, status, in_survey=True))
+        return Outcome(target.name, target.folder, result)
     except Exception as error:
         if getattr(executor, "failure", None):  # the cluster's fault, not the target's
             raise
@@ -88,8 +98,9 @@ def _process(target: Target, root: Path, executor: Executor) -> Outcome:
 def _outcomes(targets: list[Target], out: Path, executor: Executor) -> Iterator[Outcome]:
     """A target is often down to a single task, so there is one in flight for each worker and a few more."""
     with ThreadPoolExecutor(min(executor.workers + 2, _MOST_IN_FLIGHT)) as pool:
+        process = partial(_process, root=out, executor=executor, plenty=len(targets) >= 2 * executor.workers)
         try:
-            for future in as_completed([pool.submit(_process, target, out, executor) for target in targets]):
+            for future in as_completed([pool.submit(process, target) for target in targets]):
                 yield future.result()
         except BaseException:
             pool.shutdown(wait=False, cancel_futures=True)

@@ -77,7 +77,7 @@ def plan(plan: "Plan", site: "Site") -> str:
     contrasts = (
         f"{len(grid.contrast)} from {grid.contrast[0]:g} to {grid.contrast[-1]:g} mag" if grid.contrast else "auto"
     )
-    seconds = 3 + plan.cost.setup + plan.planets * plan.cost.per_planet / site.workers
+    seconds = plan.cost.seconds(plan.planets, site.workers)
     facts = {
         "Frames": f"{len(angles)} used of {outline.frames.count}, {nx} x {ny} px"
         + f", binned by {data.bin}" * (data.bin > 1),

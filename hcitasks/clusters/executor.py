@@ -32,6 +32,8 @@ class Executor:
 
     def __init__(self, workers: int, memory: float) -> None:
         self.workers, self.memory = workers, memory
+        #: The cores that one task may take while the other workers wait for it.
+        self.cores = workers
 
     def compute(
         self,
@@ -82,10 +84,17 @@ class ClusterExecutor(Executor):
     """Uses a Dask client. ``checks`` run while it waits, and raise if the cluster cannot do the work."""
 
     def __init__(
-        self, client: distributed.Client, workers: int, memory: float, checks: Sequence[Callable[[], None]] = ()
+        self,
+        client: distributed.Client,
+        workers: int,
+        memory: float,
+        checks: Sequence[Callable[[], None]] = (),
+        *,
+        local: bool = False,
     ) -> None:
         super().__init__(workers, memory)
         self.client, self.checks = client, checks
+        self.cores = workers if local else 1
         self.failure: BaseException | None = None
 
     def _wait(

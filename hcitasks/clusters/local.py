@@ -65,7 +65,7 @@ def _local(workers: int, memory: float, folder: Path | None, inputs: Sequence[st
         stack.enter_context(cluster)
         client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         say(f"Dashboard: {client.dashboard_link}")
-        yield ClusterExecutor(client, workers, memory)
+        yield ClusterExecutor(client, workers, memory, local=True)
 
 
 def local_site(workers: int | None) -> Site:

@@ -32,6 +32,12 @@ class Progress:
             self.recorded = time.monotonic()
         self.show()
 
+    def extend(self, amount: int) -> None:
+        """More work has turned up. What is done stays done."""
+        self.total += amount
+        self.recorded = -_STATUS_EVERY
+        self.advance(0)
+
     def show(self) -> None:
         pass
 
@@ -50,7 +56,8 @@ class _Logged(Progress):
 def stage(name: str, total: int, unit: str, *, shown: bool, status: Status | None = None) -> Iterator[Progress]:
     if not (shown and sys.stderr.isatty()):
         progress = (_Logged if shown else Progress)(name, total, unit, status)
-        progress.advance(0)
+        if total:
+            progress.advance(0)
         yield progress
         return
     from rich import progress as bars
@@ -68,6 +75,6 @@ def stage(name: str, total: int, unit: str, *, shown: bool, status: Status | Non
 
         class Drawn(Progress):
             def show(self) -> None:
-                bar.update(task, completed=self.done)
+                bar.update(task, completed=self.done, total=self.total)
 
         yield Drawn(name, total, unit, status)

@@ -1,18 +1,22 @@
 """What a run will need, and the chunks that follow from it.
 
-The figures are estimates, fitted to the benchmark's jobs on one core. They decide chunks and refusals,
-never a result.
+The figures are estimates, fitted to the benchmark's jobs on one core. They decide chunks, refusals and whether rings
+or whole images are kept.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from ..reductions.pca import rings_are_quicker
 from ..reductions.scene import Reduction
 
 DIMS = ("n_components", "contrast", "separation", "position_angle")
 
 _SHORTEST_TASK, _LONGEST_TASK = (0.2, 60.0)  # seconds: above the scheduler's cost, below what a lost worker may waste
+_SHORTEST_RING_TASK = 20.0  # the planets of one ring share much of their work
+_FIXED = 4.0  # seconds to start and to write the report
+_SMALL_FIELD = 128  # px; below it a ring and its stamp are a large part of the image
 
 
 @dataclass(frozen=True)
@@ -20,38 +24,69 @@ class Cost:
     memory: float  # bytes on one worker
     setup: float  # seconds before the first planet
     per_planet: float  # seconds, all counts
+    planet_free: float  # seconds for its residual, maps and diagnostics
+    pixels: float  # that are kept of a residual, on average
+    by_rings: bool = False
+
+    def seconds(self, planets: int, workers: int) -> float:
+        return _FIXED + self.setup + (self.planet_free + planets * self.per_planet) / workers
 
 
-def estimate_cost(frames: int, side: int, counts: int, reduction: Reduction) -> Cost:
-    pixels = side**2
-    samples = frames * pixels
-    rank = min(frames, pixels)
-    base = 3e8
-    if (reduction.algorithm, reduction.engine, reduction.combine) == ("pca", "fast", "mean"):
-        memory = 4 * samples + rank * max(36 * pixels, 21 * pixels + 32 * rank if frames <= pixels else 44 * pixels)
-        setup = 0.1 + 4e-11 * samples * rank + 1.6e-10 * rank**3 + 5e-8 * rank * pixels
-        return Cost(base + memory, setup, 1e-3 + 8e-7 * pixels + 6e-10 * rank * pixels * (2 + counts))
+def ring_pixels(frames: int, side: int, residuals: int, fwhm: float, separation: float, how: Reduction) -> float | None:
+    """The size of a footprint at the mean ``separation`` in px, if keeping those and the frames is the smaller.
+
+    A plug-in's code may go away, and the direct engine is there to be the plain computation, so they keep whole images.
+    """
+    pixels = 2 * math.pi * separation * (fwhm + 1.5) + (4 * fwhm + 3) ** 2
+    can = isinstance(how.algorithm, str) and how.engine == "fast" and side >= _SMALL_FIELD
+    return pixels if can and residuals * pixels + frames * side**2 < 0.8 * residuals * side**2 else None
+
+
+def _whole(frames: int, side: int, counts: int, reduction: Reduction) -> tuple[float, float, float]:
+    """Memory, set-up and time per planet, when every frame is derotated."""
+    samples = frames * side**2
+    rank = min(frames, side**2)
     decomposition = 3e-11 * samples * rank * (8 if reduction.engine == "direct" else 1)
     if reduction.algorithm == "annular":
         decomposition = 1e-9 * frames * side * min(frames, 200) ** 2 * (100 if reduction.engine == "direct" else 5)
     elif reduction.algorithm in ("cadi", "rdi"):
         decomposition = 1e-8 * samples
     derotation = samples * counts * (7e-8 if reduction.engine == "direct" else 3e-8)
-    return Cost(
-        base + (56 + 4 * counts) * samples + 32 * rank**2 + min(60 * counts * samples, 2**29),
-        decomposition,
-        decomposition + derotation,
-    )
+    per_sample = 28 if (reduction.algorithm, reduction.engine) == ("pca", "fast") else 56
+    memory = (per_sample + 4 * counts) * samples + 32 * rank**2 + min(60 * counts * samples, 2**29)
+    return memory, decomposition, decomposition + derotation
 
 
-def default_chunks(sizes: Mapping[str, int], side: int, cost: Cost, workers: int, memory: float) -> dict[str, int]:
+def _polar(frames: int, side: int, counts: int) -> tuple[float, float, float]:
+    pixels = side**2
+    samples = frames * pixels
+    rank = min(frames, pixels)
+    memory = 4 * samples + rank * max(36 * pixels, 21 * pixels + 32 * rank if frames <= pixels else 44 * pixels)
+    setup = 0.1 + 4e-11 * samples * rank + 1.6e-10 * rank**3 + 5e-8 * rank * pixels
+    return memory, setup, 1e-3 + 8e-7 * pixels + 6e-10 * rank * pixels * (2 + counts)
+
+
+def estimate_cost(frames: int, side: int, counts: int, reduction: Reduction, ring: float | None = None) -> Cost:
+    """``ring`` is what `ring_pixels` gave."""
+    pixels = side**2
+    polar = (reduction.algorithm, reduction.engine, reduction.combine) == ("pca", "fast", "mean")
+    polar = polar and not (ring and rings_are_quicker(frames, side))
+    memory, setup, per_planet = _polar(frames, side, counts) if polar else _whole(frames, side, counts, reduction)
+    planet_free = per_planet + 2e-5 * pixels * counts
+    if ring and not polar:
+        heavier = (8 if reduction.algorithm == "annular" else 1) * (2 if reduction.combine == "median" else 1)
+        per_planet = min(per_planet, 3e-3 + 1.2e-10 * frames * (frames + 30) * ring * (1 + counts) * heavier)
+    return Cost(3e8 + memory, setup, per_planet, planet_free, ring or 0.8 * pixels, ring is not None)
+
+
+def default_chunks(sizes: Mapping[str, int], cost: Cost, workers: int, memory: float) -> dict[str, int]:
     """All counts and contrasts of one position share a task, since they share most of their work.
 
     That is cut down if a task would be too big or too long, or if workers would stand idle, and it is
     widened over position angles if a task would be too short to be worth scheduling.
     """
     chunks = {**sizes, "separation": 1, "position_angle": 1}
-    by_memory = min(memory / 32, 2**27) // (4 * side**2 * sizes["n_components"])
+    by_memory = min(memory / 32, 2**27) // (5 * cost.pixels * sizes["n_components"])
     pieces = math.ceil(sizes["contrast"] / max(min(by_memory, _LONGEST_TASK // cost.per_planet), 1))
     chunks["contrast"] = math.ceil(sizes["contrast"] / pieces)
 
@@ -61,8 +96,9 @@ def default_chunks(sizes: Mapping[str, int], side: int, cost: Cost, workers: int
     for dim in ("contrast", "n_components"):
         while tasks() < workers and chunks[dim] > 1:
             chunks[dim] -= 1
+    shortest = _SHORTEST_RING_TASK if cost.by_rings else _SHORTEST_TASK
     wider = min(
-        _SHORTEST_TASK / (cost.per_planet * chunks["contrast"]), tasks() / (4 * workers), by_memory / chunks["contrast"]
+        shortest / (cost.per_planet * chunks["contrast"]), tasks() / (4 * workers), by_memory / chunks["contrast"]
     )
     chunks["position_angle"] = math.ceil(
         sizes["position_angle"] / math.ceil(sizes["position_angle"] / max(int(wider), 1))

@@ -10,9 +10,12 @@ import xarray as xr
 from dask.base import tokenize
 
 from ..errors import DataWarning
+from ..statistics import footprint
+from ..statistics.t_statistic import Measurement
 from ..types import Array, Record
 from .cost import DIMS
-from .tasks.limits import Statistics, gather_limits, measure, throughput_warnings
+from .residuals import Blocks, rings_of
+from .tasks.limits import Earlier, Statistics, gather_limits, measure, throughput_warnings
 from .variables import ResultTask, as_task
 
 GRID = (
@@ -23,24 +26,44 @@ GRID = (
 CURVE = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
 
 
-def limits(residuals: xr.Dataset, statistics: Statistics) -> ResultTask:
-    """A `measure` task for each block of residuals, and one that makes every variable of `GRID` and `CURVE`."""
-    planets = da.asarray(residuals["planet_residual"].data)
-    planets = planets.rechunk({4: -1, 5: -1})
+def planet_blocks(residuals: xr.Dataset, how: Measurement) -> Blocks:
+    """The stored rings if they are enough, and else the whole images."""
+    rings = rings_of(residuals)
+    if rings and footprint.serves(how, residuals.attrs["fwhm"]):
+        return rings
+    planets = da.asarray(residuals["planet_residual"].data).rechunk({4: -1, 5: -1})
+    return Blocks(dict(planets.dask), planets.name, planets.chunks[:4])
+
+
+def limits(residuals: xr.Dataset, statistics: Statistics, earlier: xr.Dataset | None = None) -> ResultTask:
+    """A `measure` task for each block of residuals, and one that makes every variable of `GRID` and `CURVE`.
+
+    Those take in the planets of ``earlier`` limits, of other contrasts.
+    """
+    planets = planet_blocks(residuals, statistics.how)
     coords = {dim: residuals[dim].values for dim in DIMS}
     graph, residual = as_task(residuals["residual"].data)
-    graph |= planets.dask
+    graph |= planets.graph
     stellar_flux = statistics.how.stellar_flux(residuals["psf"].values)
     token = tokenize(planets.name, residual, statistics, coords, stellar_flux)
     radii = np.split(np.round(coords["separation"] * statistics.how.fwhm, 9), np.cumsum(planets.chunks[2]))
     angles = np.split(coords["position_angle"], np.cumsum(planets.chunks[3]))
-    keys = np.empty(planets.numblocks[:5], object)
-    for index in np.ndindex(*keys.shape):
-        keys[index] = key = (f"measure-{token}", *index[:4])
-        task = partial(measure, statistics, radii[index[2]].tolist(), angles[index[3]].tolist())
-        graph[key] = (task, (planets.name, *index, 0))
-    graph[f"limits-{token}"] = (partial(gather_limits, statistics, coords, stellar_flux), residual, keys.tolist())
+    keys = np.empty((*map(len, planets.chunks), 1), object)
+    for k, c, s, a in np.ndindex(*keys.shape[:4]):
+        keys[k, c, s, a, 0] = key = (f"measure-{token}", k, c, s, a)
+        places = [[(r, angle) for angle in angles[a].tolist()] for r in radii[s].tolist()]
+        task = partial(measure, statistics, (planets.chunks[0][k], planets.chunks[1][c]), places)
+        graph[key] = (task, (planets.name, k, c, s, a, 0, 0))
     labels = {**coords, "noise": statistics.names, "sigma": statistics.sigma, "share": statistics.shares}
+    known = None
+    if earlier is not None:
+        known = Earlier(*(earlier[name].values for name in ("contrast", "planet_significance", "throughput")))
+        labels["contrast"] = np.union1d(coords["contrast"], known.contrasts)
+    graph[f"limits-{token}"] = (
+        partial(gather_limits, statistics, coords, stellar_flux, known),
+        residual,
+        keys.tolist(),
+    )
     return ResultTask(graph, f"limits-{token}", labels, {**residuals.attrs, "stellar_flux": stellar_flux})
 
 

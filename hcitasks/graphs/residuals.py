@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..reductions.scene import Reduction, Scene
-from ..statistics import correlation
+from ..statistics import correlation, footprint
 from ..types import Array, Record
 from .cost import DIMS
 from .observation import content_name, digest, scene_of
@@ -72,11 +72,27 @@ class Source:
 
     graph: Graph
     reducer: str
-    cube: Key
+    inputs: tuple[Key, ...]  # the cube, and any reference
     scene: Scene
 
+    @property
+    def cube(self) -> Key:
+        return self.inputs[0]
 
-def source(observation: xr.Dataset, reduction: Reduction, counts: Sequence[int]) -> Source:
+
+def source_of(
+    scene: Scene, counts: Sequence[int], name: str, graph: Graph, inputs: Sequence[Key], cores: int = 1
+) -> Source:
+    """``inputs`` are the keys in ``graph`` of the cube and of any reference, and ``name`` their `identity`."""
+    key = f"decompose-{digest(name, tuple(counts), list(inputs), scene.by_rings)}"
+    task = partial(tasks.decompose, scene, tuple(counts), cores=cores)
+    return Source({**graph, key: (task, *inputs)}, key, tuple(inputs), scene)
+
+
+def source(
+    observation: xr.Dataset, reduction: Reduction, counts: Sequence[int], *, by_rings: bool = False, cores: int = 1
+) -> Source:
+    """``cores`` is how many the decomposition may use."""
     graph: Graph = {}
     inputs = []
     for name in ("cube", "reference"):
@@ -84,10 +100,8 @@ def source(observation: xr.Dataset, reduction: Reduction, counts: Sequence[int])
             part, cube = as_task(observation[name].data)
             graph |= part
             inputs.append(cube)
-    key = f"decompose-{digest(identity(observation, reduction), tuple(counts), inputs)}"
-    scene = scene_of(observation, reduction)
-    graph[key] = (partial(tasks.decompose, scene, tuple(counts)), *inputs)
-    return Source(graph, key, inputs[0], scene)
+    scene = replace(scene_of(observation, reduction), by_rings=by_rings)
+    return source_of(scene, counts, identity(observation, reduction), graph, inputs, cores)
 
 
 @dataclass(frozen=True)
@@ -108,10 +122,33 @@ def _slots(cache: Cache | None, kind: str, shape: tuple[int, ...], wanted: list[
     return cache.slots(kind, shape, wanted) if cache else [Uncached(groups) for groups in wanted]
 
 
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The tasks that give the planets' residuals, with the keys of a Dask array whose images are in one piece."""
+
+    graph: Graph
+    name: str
+    chunks: tuple[tuple[int, ...], ...]  # along `DIMS`
+
+    def __deepcopy__(self, memo: object) -> "Blocks":
+        return self  # xarray copies a variable's encoding, where this travels
+
+    def array(self, side: int) -> da.Array:
+        return da.Array(self.graph, self.name, (*self.chunks, (side,), (side,)), np.float32)
+
+
 def _planets(
-    layout: Layout, grid: Grid, chunks: Mapping[str, int], token: str, start: Source | None, cache: Cache | None
-) -> da.Array:
-    pixels = tuple(round(s * layout.attrs["fwhm"], 9) for s in grid.separation)
+    layout: Layout,
+    grid: Grid,
+    chunks: Mapping[str, int],
+    token: str,
+    start: Source | None,
+    cache: Cache | None,
+    *,
+    rings: bool = False,
+) -> Blocks:
+    side, fwhm = layout.side, layout.attrs["fwhm"]
+    pixels = tuple(round(s * fwhm, 9) for s in grid.separation)
     axes: tuple[Any, ...] = (grid.n_components, grid.contrast, pixels, grid.position_angle)
     pieces = [
         [axis[i : i + chunks[dim]] for i in range(0, len(axis), chunks[dim])]
@@ -119,14 +156,25 @@ def _planets(
     ]
     blocks = list(itertools.product(*pieces))
     wanted = [[Group(r, angle, k, c) for r in radii for angle in angles] for k, c, radii, angles in blocks]
-    image = (layout.side, layout.side)
-    slots = _slots(cache, "residual", image, wanted)
+    if rings:
+        slots = _slots(cache, "ring", (1, max(footprint.most_pixels(side, fwhm, r) for r in pixels)), wanted)
+    else:
+        slots = _slots(cache, "residual", (side, side), wanted)
     name = f"{'reduce' if any(slot.missing for slot in slots) else 'read'}-{token}"
     graph = dict(start.graph) if start else {}
     for index, block, groups, slot in zip(np.ndindex(*map(len, pieces)), blocks, wanted, slots, strict=True):
-        task = partial(tasks.reduce, slot, groups, (*map(len, block), *image))
+        task: Callable[..., object] = partial(tasks.reduce, slot, groups, (*map(len, block), side, side))
+        if rings:
+            task = partial(tasks.reduce_rings, slot, groups, side, fwhm)
         graph[(name, *index, 0, 0)] = (task, start.reducer) if start and slot.missing else (task,)
-    return da.Array(graph, name, (*(tuple(map(len, piece)) for piece in pieces), *((n,) for n in image)), np.float32)
+    return Blocks(graph, name, tuple(tuple(map(len, piece)) for piece in pieces))
+
+
+def rings_of(residuals: xr.Dataset) -> Blocks | None:
+    """The rings that stand behind ``planet_residual``, unless that has been cut or changed since."""
+    planets = residuals["planet_residual"]
+    name, rings = planets.encoding.get("rings", ("", None))
+    return rings if getattr(planets.data, "name", None) == name else None
 
 
 def _planet_free(
@@ -162,6 +210,11 @@ def _plain(side: int, token: str, start: Source | None, cache: Cache | None) -> 
     return single_chunk(start.graph if start else {}, f"plain-{token}", task, (side, side), np.float32)
 
 
+def _few(side: int, grid: Grid) -> int:
+    """The contrasts of a block of whole images that is quick to make."""
+    return max(2**20 // (len(grid.n_components) * side**2), 1)
+
+
 def residuals(
     layout: Layout,
     grid: Grid,
@@ -172,12 +225,23 @@ def residuals(
 ) -> xr.Dataset:
     """The residuals Dataset. Without a ``start``, the cache has to hold everything.
 
+    With a ``start`` that goes by rings, only those are cached, and whole images are reduced when they are asked for.
     A graph with a cache stands for one state of it, so ``salt`` has to tell such graphs apart.
     """
     token = digest(start and start.reducer, grid, sorted(chunks.items()), salt)
-    values = {"planet_residual": _planets(layout, grid, chunks, token, start, cache)} if grid.planets else {}
+    values: Record = {}
+    rings = None
+    if grid.planets and start and start.scene.by_rings:
+        rings = _planets(layout, grid, chunks, token, start, cache, rings=True)
+        few = {**dict.fromkeys(DIMS, 1), "n_components": len(grid.n_components), "contrast": _few(layout.side, grid)}
+        values["planet_residual"] = _planets(layout, grid, few, f"whole-{token}", start, None).array(layout.side)
+    elif grid.planets:
+        values["planet_residual"] = _planets(layout, grid, chunks, token, start, cache).array(layout.side)
     values |= _planet_free(layout, grid.n_components, token, start, cache)
     if start or (cache and cache.has("plain")):
         values["plain_residual"] = _plain(layout.side, token, start, cache)
     coords = {dim: getattr(grid, dim) for dim in DIMS} | {"lag": correlation.lags(layout.attrs["fwhm"], layout.side)}
-    return dataset({**values, "psf": layout.psf}, coords, layout.attrs)
+    out = dataset({**values, "psf": layout.psf}, coords, layout.attrs)
+    if rings:
+        out["planet_residual"].encoding["rings"] = values["planet_residual"].name, rings
+    return out

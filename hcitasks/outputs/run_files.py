@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..graphs import residuals as residual_graph
 from ..graphs.residuals import Grid, Layout
 from ..types import PathName, Record
-from . import store
+from . import kept_frames, store
 from .files import replacing
 from .results import FORMAT_VERSION, csv_bytes, limits_table, netcdf_bytes, read_results
 
@@ -34,10 +34,11 @@ def stamp() -> Record:
     return {"format_version": FORMAT_VERSION, "library_versions": _versions()}
 
 
-def description(layout: Layout, grid: Grid) -> Record:
+def description(layout: Layout, grid: Grid, *, by_rings: bool = False) -> Record:
     """What `open_residuals` needs, as JSON."""
     return {
         "grid": asdict(grid),
+        "by_rings": by_rings,
         "side": layout.side,
         "psf": np.asarray(layout.psf).tolist(),
         "attrs": dict(layout.attrs),
@@ -48,6 +49,10 @@ def _opened(kept: store.Store, run: Record) -> xr.Dataset:
     grid = Grid(**{dim: tuple(values) for dim, values in run["grid"].items()})
     layout = Layout(run["side"], np.array(run["psf"]), run["attrs"])
     contrasts = max(2**25 // (len(grid.n_components) * layout.side**2), 1)
+    if run.get("by_rings"):
+        chunks = {**grid.sizes, "separation": 1}
+        start = kept_frames.source(kept.folder, grid.n_components)
+        return residual_graph.residuals(layout, grid, chunks, start, kept, str(kept.folder))
     chunks = {"n_components": len(grid.n_components), "contrast": contrasts, "separation": 1, "position_angle": 1}
     return residual_graph.residuals(layout, grid, chunks, None, kept, str(kept.folder))
 
@@ -56,7 +61,8 @@ def open_residuals(folder: PathName) -> xr.Dataset:
     """The residuals of the last finished run in an output folder, as a lazy Dataset.
 
     It has ``planet_residual`` (n_components, contrast, separation, position_angle, y, x) and the
-    planet-free ``residual``, and can be given to `contrast_grid`, `contrast_curve`, `search` and `diagnose`.
+    planet-free ``residual``. Of a wide field, whole images are reduced again from the stored frames when they are
+    computed. It can be given to `contrast_grid`, `contrast_curve`, `search` and `diagnose`.
     """
     return stored_residuals(Path(folder).expanduser(), verify=False)
 
@@ -68,6 +74,8 @@ def stored_residuals(folder: Path, *, verify: bool) -> xr.Dataset:
             f"{folder} holds no residuals of a finished run. "
             "Run it, with keep_residuals = true, and give its output folder."
         )
+    if verify and run.get("by_rings") and not kept_frames.is_whole(root / run["identity"]):
+        raise InputError(f"{root}: the stored frames are missing or damaged. Run again to mend them.")
     return _opened(store.Store(root, run["identity"], writable=False, verify=verify), run)
 
 

@@ -3,6 +3,7 @@
     zarr.json                       the format version, and what the last finished run holds
     <identity>/<kind>-<n>/          one zarr array (task, item, ...) per pass, with a chunk per task
     <identity>/<kind>-<n>/cells.json    which items each chunk holds
+    <identity>/frames.npz           what whole residuals are made from, where only the planets' rings are kept
 
 ``identity`` is a digest of the data and the reduction settings, so a stale residual is never found. A
 chunk is written under another name and renamed, and carries a checksum. A chunk that is missing or
@@ -31,7 +32,8 @@ from ..reductions.scene import Reduction
 from ..types import Array, Record
 from .files import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_READABLE = (1, 2)  # version 1 has no rings and no frames.npz, and is otherwise the same
 
 Place = tuple[str, int]  # an array's folder, and a chunk in it
 
@@ -78,12 +80,12 @@ class StoreSlot:
             )
         array = zarr.open_array(self.target[0], mode="r+", zarr_format=3).with_config({"write_empty_chunks": True})
         values = np.full(array.shape[1:], np.nan, np.float32)
-        values[: len(computed)] = computed
+        for row, item in zip(values, computed, strict=False):
+            row[:, : item.shape[-1]] = item  # rings differ in length
         array[self.target[1]] = values
 
 
 def _chunk_file(folder: Path, chunk: int) -> Path:
-
     return folder / f"c.{chunk}.0.0.0"
 
 
@@ -112,9 +114,10 @@ def check_version(root: Path) -> None:
     """Refuse a store that this release cannot read, before anything in it is touched."""
     for folder in [root, *root.glob("*/*")]:
         attributes = _attributes(folder)
-        if attributes is not None and (version := attributes.get("format_version")) != FORMAT_VERSION:
+        if attributes is not None and (version := attributes.get("format_version")) not in _READABLE:
             raise InputError(
-                f"{root}: this residual store has format version {version}, and this release reads {FORMAT_VERSION}. "
+                f"{root}: this residual store has format version {version}, "
+                f"and this release reads up to {FORMAT_VERSION}. "
                 "It was left untouched. Upgrade hcitasks, or choose another output folder."
             )
 
@@ -188,14 +191,14 @@ class Store:
     def _look_up(self, kind: str, group: Group, found: dict[Place, dict[Cell, int]]) -> list[Group]:
         """Add a group's stored cells to ``found``, and return the rest as groups."""
         wanted = set(group.cells())
-        for revision, stored, place, first in sorted(
-            self._index.get((kind, *group[:2]), ()), key=lambda e: -e.revision
-        ):
+        kinds = ("ring", "residual") if kind == "ring" else (kind,)  # a whole residual holds its ring
+        entries = [entry for each in kinds for entry in self._index.get((each, *group[:2]), ())]
+        for revision, stored, place, first in sorted(entries, key=lambda entry: -entry.revision):
             for index, cell in enumerate(stored.cells(), first):
                 if cell in wanted and not (self.reduction and revision < oldest_revision(self.reduction, cell[2])):
                     wanted.remove(cell)
                     found.setdefault(place, {})[cell] = index
-        if kind == "residual":
+        if "residual" in kinds:
             counted = self._counted[group[:2]]
             self.computed += len(wanted)
             self.reused += sum(cell not in wanted and cell[2:] not in counted for cell in group.cells())

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..graphs.cost import Cost, default_chunks
+from ..graphs.cost import Cost, default_chunks, estimate_cost, ring_pixels
 from ..graphs.residuals import Grid
 from ..imaging import geometry
 from ..reductions import algorithm_of
@@ -107,6 +107,17 @@ def grid_warnings(observation: xr.Dataset, reduction: Reduction, grid: Grid) -> 
         )
 
 
-def chunks_of(table: ChunksTable, grid: Grid, side: int, cost: Cost, workers: int, memory: float) -> dict[str, int]:
+def chunks_of(table: ChunksTable, grid: Grid, cost: Cost, workers: int, memory: float) -> dict[str, int]:
     sizes = {dim: max(size, 1) for dim, size in grid.sizes.items()}
-    return default_chunks(sizes, side, cost, workers, memory) | table.model_dump(exclude_none=True)
+    return default_chunks(sizes, cost, workers, memory) | table.model_dump(exclude_none=True)
+
+
+def planets_of(grid: Grid) -> int:
+    """An estimate, if the contrasts are "auto"."""
+    return grid.planets or AUTO_CONTRASTS * len(grid.separation) * len(grid.position_angle)
+
+
+def cost_of(grid: Grid, frames: int, side: int, counts: int, fwhm: float, reduction: Reduction) -> Cost:
+    separation = fwhm * sum(grid.separation) / max(len(grid.separation), 1)
+    ring = ring_pixels(frames, side, planets_of(grid) * counts, fwhm, separation, reduction)
+    return estimate_cost(frames, side, counts, reduction, ring)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..graphs.cost import Cost, estimate_cost
+from ..graphs.cost import Cost
 from ..graphs.observation import scene_of
 from ..graphs.residuals import Grid
 from ..graphs.tasks.limits import Statistics
@@ -19,7 +19,7 @@ from ..reductions.scene import Reduction
 from ..runfile.document import RunFile
 from ..runfile.keys import Settings
 from ..types import Record
-from .grid import AUTO_CONTRASTS, grid_of, grid_warnings
+from .grid import cost_of, grid_of, grid_warnings, planets_of
 from .observation import Inputs, observation_of, read_inputs
 from .outline import Outline, make_outline
 from .tables import counts_of, reduction_of, statistics_of
@@ -53,12 +53,15 @@ class Plan:
 
     @property
     def planets(self) -> int:
-        return self.grid.planets or AUTO_CONTRASTS * len(self.grid.separation) * len(self.grid.position_angle)
+        return planets_of(self.grid)
 
     @property
     def disk(self) -> float:
-        """Bytes of residuals. The corners are NaN and pack to nothing."""
-        return 3.2 * self.planets * len(self.grid.n_components) * self.outline.field.side**2
+        """Bytes of the store and of the images in the results."""
+        pixels = self.outline.field.side**2
+        counts = len(self.grid.n_components)
+        frames = self.outline.length * pixels * self.cost.by_rings
+        return 4 * (self.planets * counts * self.cost.pixels + frames + 5 * counts * pixels)
 
     @property
     def files(self) -> list[str]:
@@ -110,7 +113,7 @@ def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
         grid = Grid((), (), (), ())
         if inject:
             grid = grid_of(given.injection, outline.scales, side, reduction.mask_radius, statistics.how.radius)
-        cost = estimate_cost(outline.length, side, len(given.reduction.components), reduction)
+        cost = cost_of(grid, outline.length, side, len(given.reduction.components), outline.scales.fwhm, reduction)
         _check_memory(outline, cost, memory)
         inputs = read_inputs(outline)
         observation = observation_of(inputs)

@@ -23,6 +23,7 @@ from ..types import Array
 
 #: Okabe and Ito's palette, which the common kinds of colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MOST_PIXELS = 300
 DASHES = ("solid", "dashed", "dotted", "dotdash")
 
 Columns = dict[str, Any]
@@ -140,6 +141,15 @@ def no_limit_strip(plot: models.Plot, span: tuple[float, float], rows: int) -> f
     height = (span[1] - span[0]) * min(0.04, 0.12 / rows)
     plot.hstrip([span[0]], [span[0] + (rows + 0.5) * height], color="#e4e4e4", level="underlay")
     return height
+
+
+def shrunk(images: Array) -> Array:
+    """Images (..., y, x) with no more pixels than a plot has. Each is the brightest of those that it stands for."""
+    side = images.shape[-1]
+    if side <= _MOST_PIXELS:
+        return images
+    starts = np.arange(_MOST_PIXELS) * side // _MOST_PIXELS
+    return np.fmax.reduceat(np.fmax.reduceat(images, starts, axis=-1), starts, axis=-2)
 
 
 def switched(

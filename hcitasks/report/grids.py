@@ -1,13 +1,19 @@
 """The contrast grid, with the residual behind each cell."""
 
 import math
+from collections.abc import Iterable
+from functools import partial
 
+import dask
 import numpy as np
 import xarray as xr
 from bokeh import models, palettes
 from bokeh.layouts import column
 from bokeh.transform import linear_cmap
 
+from ..graphs.residuals import rings_of
+from ..statistics import footprint
+from ..statistics.photometry import pick
 from ..types import Array
 from . import common
 from .common import DASHES, Columns
@@ -29,23 +35,47 @@ title.text = `${contrast.toFixed(2)} mag, ${separation.toFixed(2)} FWHM, PA ${an
 """
 
 
+def _places(residuals: xr.Dataset, dim: str, labels: Iterable[float]) -> list[int]:
+    return [residuals.indexes[dim].get_loc(label) for label in labels]
+
+
+def _preview_side(residuals: xr.Dataset) -> int:
+    return 2 * footprint.reach(residuals.attrs["fwhm"]) + 1 if rings_of(residuals) else residuals.sizes["x"]
+
+
+def _planet_images(residuals: xr.Dataset, s: int, a: int) -> Array:
+    """(count, contrast, y, x) at the separation and position angle with these indices."""
+    if not (rings := rings_of(residuals)):
+        images = residuals["planet_residual"].data[:, :, s, a]
+        return images.compute(scheduler="sync") if hasattr(images, "dask") else images
+    key = (rings.name, 0, 0, s, 0, 0, 0)  # an opened store has one block for each separation
+    patch = dask.get({key: rings.graph[key]}, key)[a]
+    fwhm = residuals.attrs["fwhm"]
+    place = round(float(residuals["separation"][s]) * fwhm, 9), float(residuals["position_angle"][a])
+    rows, columns = footprint.stamp(patch.side, fwhm, *place)
+    stamps = pick(patch, rows[None], columns[None])
+    return stamps.reshape(residuals.sizes["n_components"], -1, *stamps.shape[1:])
+
+
 def _previews(results: xr.Dataset, residuals: xr.Dataset) -> tuple[Array, list[float]]:
     """One planet per cell as bytes (count, contrast, separation, y, x), with 0 for NaN, and its position angles.
 
-    Images are shrunk if that keeps the page small.
+    Where only rings are stored, the images are stamps around the planets. They are shrunk if that keeps the page small.
     """
-    planets = residuals["planet_residual"].sel(
-        {dim: results[dim].values for dim in ("n_components", "contrast", "separation")}
-    )
     first = np.isfinite(results["planet_significance"].values).any(axis=(0, 1, 2)).argmax(axis=1)
     angles = results["position_angle"].values[first].tolist()
-    side = planets.sizes["x"]
-    size = min(side, max(math.isqrt(_PREVIEW_BYTES // math.prod(planets.shape[:3])), 1))
+    shape = results["significance"].shape[1:]
+    side = _preview_side(residuals)
+    size = min(side, max(math.isqrt(_PREVIEW_BYTES // math.prod(shape)), 1))
     kept = ((np.arange(size) + 0.5) * side / size).astype(int)
-    out = np.empty((*planets.shape[:3], size, size), np.uint8)
-    for s, angle in enumerate(angles):
-        images = planets.data[:, :, s, planets.indexes["position_angle"].get_loc(angle)]
-        images = (images.compute(scheduler="sync") if hasattr(images, "dask") else images)[..., kept[:, None], kept]
+    out = np.empty((*shape, size, size), np.uint8)
+    chosen = np.ix_(*(_places(residuals, dim, results[dim].values) for dim in ("n_components", "contrast")))
+    places = (
+        _places(residuals, "separation", results["separation"].values),
+        _places(residuals, "position_angle", angles),
+    )
+    for s, whole in enumerate(map(partial(_planet_images, residuals), *places)):
+        images = whole[chosen][..., kept[:, None], kept]
         filled = np.nan_to_num(images)
         scaled = filled / np.maximum(np.abs(filled).max(axis=(2, 3), keepdims=True), np.finfo(np.float32).tiny)
         out[:, :, s] = np.where(np.isnan(images), 0, 128.5 + 127 * scaled)
@@ -57,11 +87,14 @@ def _preview_plot(
 ) -> models.LayoutDOM:
     stack, angles = _previews(results, residuals)
     k = int(selectors[1].value)
-    plot, scale = sky_figure(results, residuals.sizes["x"], 260)
+    plot, scale = sky_figure(results, _preview_side(residuals), 260)
     c, s = np.unravel_index(
         np.nan_to_num(np.abs(results["significance"].values[0, k] - 6), nan=np.inf).argmin(), stack.shape[1:3]
     )
     radii = results["separation"].values * results.attrs["fwhm"] * scale
+    if rings_of(residuals):
+        radii = 0 * radii
+        plot.xaxis.axis_label += " from the planet"
     turns = np.radians(angles)
     places = np.array([radii * np.sin(turns), radii * np.cos(turns)]).T.tolist()
     preview = models.ColumnDataSource(

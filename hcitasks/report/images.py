@@ -55,6 +55,7 @@ def residual(results: xr.Dataset) -> models.LayoutDOM:
             )
         low, high = (-3, 6) if name != "stim_map" else np.nanquantile(images, [0.001, 1])
         mapper = models.LinearColorMapper(palettes.Cividis256, low=float(low), high=float(high), nan_color="white")
+        images = common.shrunk(images)
         source = common.switched([count], lambda k, images=images: {"image": [images[k]]}, name)
         draw(plot, source, mapper)
         plot.add_layout(models.ColorBar(color_mapper=mapper, height=8, padding=4), "below")

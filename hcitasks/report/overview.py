@@ -84,7 +84,7 @@ def _picture(picture: Picture) -> models.LayoutDOM:
     )
     plot.update(sizing_mode=None, width=None, height=None)
     mapper = models.LinearColorMapper(palettes.Cividis256, nan_color=COLOURS[3])
-    plot.image([picture.values], x=x, y=y, dw=side, dh=side, color_mapper=mapper)
+    plot.image([common.shrunk(picture.values)], x=x, y=y, dw=side, dh=side, color_mapper=mapper)
     plot.scatter([picture.star[0]], [picture.star[1]], marker="cross", size=16, color=COLOURS[1], line_width=2)
     return column(plot)
 

@@ -152,6 +152,6 @@ def test_planets_at_the_limits_are_found_at_the_promised_rates():
 )
 def test_default_chunks_feed_every_worker_and_fit_its_memory(counts, contrasts, separations, angles, workers, side):
     sizes = dict(zip(cost.DIMS, (counts, contrasts, separations, angles), strict=True))
-    chunks = cost.default_chunks(sizes, side, cost.estimate_cost(594, side, counts, Reduction()), workers, 2e9)
+    chunks = cost.default_chunks(sizes, cost.estimate_cost(594, side, counts, Reduction()), workers, 2e9)
     assert np.prod([-(-sizes[dim] // chunks[dim]) for dim in sizes]) >= min(workers, np.prod(list(sizes.values())))
     assert 4 * side**2 * np.prod(list(chunks.values())) < 2e9 / 16

@@ -9,12 +9,13 @@ import numpy as np
 from ...imaging.blas import one_thread
 from ...imaging.geometry import locate
 from ...imaging.injection import flux_ratio
+from ...imaging.patches import Patch
 from ...statistics import limits
 from ...statistics.noise import noise_model
 from ...statistics.noise.base import log_fpf, median_significance
 from ...statistics.photometry import flux_at
 from ...statistics.t_statistic import Measurement, ring, source_test
-from ...types import Array, Noise
+from ...types import Array, Noise, Point
 
 _RESOLVED = 1e-3  # of the typical speckle: the faintest planet that has a throughput
 
@@ -31,22 +32,36 @@ class Statistics:
         return [noise_model(noise).name for noise in self.noise]
 
 
+@dataclass(frozen=True)
+class Earlier:
+    """What an earlier pass measured at other contrasts."""
+
+    contrasts: Array
+    planet_significance: Array
+    throughput: Array
+
+
 def placement_significance(t: Array, n: Array, noise: Sequence[Noise]) -> Array:
     """Under each noise model, along a new first axis."""
     return np.array([noise_model(model).significance(t, n) for model in noise])
 
 
 @one_thread()
-def measure(statistics: Statistics, separations: Sequence[float], angles: Sequence[float], block: Array) -> Array:
-    """Of a block of residuals: (count, contrast, separation, angle, the flux and then each model's significance)."""
-    how, side = statistics.how, block.shape[-1]
-    out = np.empty((*block.shape[:4], 1 + len(statistics.noise)))
-    for i, j in np.ndindex(*block.shape[2:4]):
-        images = block[:, :, i, j].reshape(-1, side, side)
-        test = source_test(images, separations[i], angles[j], how)
-        flux = flux_at(images, locate(side, separations[i], angles[j]), how.radius)
+def measure(
+    statistics: Statistics, shape: tuple[int, int], places: Sequence[Sequence[Point]], block: Array | list[Patch]
+) -> Array:
+    """Of a block of residuals: (count, contrast, separation, angle, the flux and then each model's significance).
+
+    ``shape`` is that of its counts and contrasts, and ``places`` holds (px, degrees) by separation and angle.
+    """
+    how = statistics.how
+    out = np.empty((*shape, len(places), len(places[0]), 1 + len(statistics.noise)))
+    for number, (i, j) in enumerate(np.ndindex(*out.shape[2:4])):
+        images = block[number] if isinstance(block, list) else block[:, :, i, j].reshape(-1, *block.shape[-2:])
+        test = source_test(images, *places[i][j], how)
+        flux = flux_at(images, locate(images.shape[-1], *places[i][j]), how.radius)
         sigma = median_significance(placement_significance(test.t, test.n, statistics.noise))
-        out[:, :, i, j] = np.vstack([flux, sigma]).T.reshape(*block.shape[:2], -1)
+        out[:, :, i, j] = np.vstack([flux, sigma]).T.reshape(*shape, -1)
     return out
 
 
@@ -108,7 +123,12 @@ def throughput_of(gained: Array, injected: Array, rings: list[Array]) -> Array:
 
 @one_thread()
 def gather_limits(
-    statistics: Statistics, coords: dict[str, Array], stellar_flux: float, residual: Array, blocks: list[Any]
+    statistics: Statistics,
+    coords: dict[str, Array],
+    stellar_flux: float,
+    earlier: Earlier | None,
+    residual: Array,
+    blocks: list[Any],
 ) -> dict[str, Array]:
     """Every grid and curve, from the `measure` blocks nested as they lie."""
     measured = np.block(blocks)
@@ -119,8 +139,13 @@ def gather_limits(
     injected = stellar_flux * flux_ratio(contrasts)[:, None, None]
     rings = [ring(residual.shape[-1], r, how).values(residual) for r in separations.tolist()]
     throughput = throughput_of(measured[..., 0] - without[:, None], injected, rings)
+    planets = np.moveaxis(measured[..., 1:], -1, 0)
+    if earlier:
+        contrasts, order = np.unique(np.concatenate([contrasts, earlier.contrasts]), return_index=True)
+        planets = np.concatenate([planets, earlier.planet_significance], axis=2)[:, :, order]
+        throughput = np.concatenate([throughput, earlier.throughput], axis=1)[:, order]
     return {
-        **grid_limits(np.moveaxis(measured[..., 1:], -1, 0), contrasts, coords["n_components"], statistics),
+        **grid_limits(planets, contrasts, coords["n_components"], statistics),
         "throughput": throughput,
         **analytic_limits(rings, _faintest(throughput)[0] * stellar_flux, statistics),
     }

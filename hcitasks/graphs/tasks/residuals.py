@@ -1,5 +1,6 @@
 """The tasks that make residuals. Workers import this, so it stays clear of xarray and dask.array."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -8,16 +9,17 @@ from dask.sizeof import sizeof
 from numpy.typing import DTypeLike
 
 from ...imaging import cleaning
-from ...imaging.blas import one_thread
+from ...imaging.blas import one_thread, threads
 from ...imaging.derotation import spread_over_angles
 from ...imaging.dimming import Dimming
 from ...imaging.geometry import rotation
 from ...imaging.injection import add_psf, flux_ratio, track
+from ...imaging.patches import Patch
 from ...reductions import algorithm_of, cadi
 from ...reductions.scene import Reducer, Scene
-from ...statistics import correlation
+from ...statistics import correlation, footprint
 from ...types import Array, Point
-from .cells import Group, Slot
+from .cells import Cell, Group, Slot
 
 _STATISTICS_FRAMES = 200  # enough for the scatter over time to 5%
 _STATISTICS_BYTES = 2**28
@@ -63,9 +65,11 @@ def load(loading: Loading) -> Array:
     return cube
 
 
-@one_thread()
-def decompose(scene: Scene, counts: Sequence[int], cube: Array, reference: Array | None = None) -> Reducer:
-    return algorithm_of(scene.reduction).prepare(scene, cube, counts, reference)
+def decompose(
+    scene: Scene, counts: Sequence[int], cube: Array, reference: Array | None = None, *, cores: int = 1
+) -> Reducer:
+    with threads(cores):
+        return algorithm_of(scene.reduction).prepare(scene, cube, counts, reference)
 
 
 def _array_bytes(value: object) -> int:
@@ -81,13 +85,20 @@ def _array_bytes(value: object) -> int:
 sizeof.register(Reducer)(_array_bytes)  # the scheduler weighs this before it moves one
 
 
-def _through(slot: Slot, groups: Sequence[Group], compute: Callable[[Group], Iterable[Array]]) -> Array:
-    """The items of ``groups``, stacked: from the slot where it has them, else computed and saved."""
+def _items(slot: Slot, compute: Callable[[Sequence[Group]], Iterable[Array]]) -> dict[Cell, Array]:
+    """From the slot where it has them, else computed and saved."""
     items = slot.load()
-    if any(cell not in items for group in slot.missing for cell in group.cells()):
-        fresh = [pair for group in slot.missing for pair in zip(group.cells(), compute(group), strict=True)]
-        slot.save([item for _, item in fresh])
-        items.update(fresh)
+    cells = [cell for group in slot.missing for cell in group.cells()]
+    if any(cell not in items for cell in cells):
+        fresh = list(compute(slot.missing))
+        slot.save(fresh)
+        items.update(zip(cells, fresh, strict=True))
+    return items
+
+
+def _through(slot: Slot, groups: Sequence[Group], compute: Callable[[Group], Iterable[Array]]) -> Array:
+    """The items of ``groups``, stacked."""
+    items = _items(slot, lambda missing: (item for group in missing for item in compute(group)))
     return np.array([items[cell] for group in groups for cell in group.cells()], np.float32)
 
 
@@ -108,6 +119,32 @@ def reduce(
 
     stack = _through(slot, groups, compute).reshape(len(groups), groups[0].size, -1)
     return np.ascontiguousarray(stack.swapaxes(0, 1)).reshape(shape)
+
+
+@one_thread()
+def reduce_rings(
+    slot: Slot, groups: Sequence[Group], side: int, fwhm: float, reducer: Reducer | None = None
+) -> list[Patch]:
+    """Per group, its residuals on their `footprint`, in the order of its cells."""
+    pixels = {group[:2]: footprint.pixels(side, fwhm, *group[:2]) for group in groups}
+
+    def compute(missing: Sequence[Group]) -> Iterable[Array]:
+        assert reducer is not None
+        for (separation, counts, contrasts), alike in itertools.groupby(missing, lambda g: (g.separation, *g[2:])):
+            angles = [group.position_angle for group in alike]
+            union = np.unique(np.concatenate([pixels[separation, angle] for angle in angles]))
+            values = reducer.reduce_on(union, separation, angles, flux_ratio(np.array(contrasts)).tolist(), counts)
+            for angle, own in zip(angles, values, strict=True):
+                yield from own.reshape(-1, 1, len(union))[..., np.searchsorted(union, pixels[separation, angle])]
+
+    items = _items(slot, compute)
+
+    def patch(group: Group, where: Array) -> Patch:
+        # An item is one padded row, or a whole residual from a run that kept those.
+        rows = (items[cell] for cell in group.cells())
+        return Patch(side, where, np.array([r[0, : len(where)] if len(r) == 1 else r.ravel()[where] for r in rows]))
+
+    return [patch(group, pixels[group[:2]]) for group in groups]
 
 
 @one_thread()

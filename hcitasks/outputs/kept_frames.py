@@ -1,0 +1,82 @@
+"""The field's frames and their scene, kept beside the planets' rings, from which any whole residual is made again."""
+
+import json
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..graphs.residuals import Source, source_of
+from ..graphs.variables import Graph
+from ..imaging.dimming import Dimming
+from ..reductions.scene import Reduction, Scene
+from ..types import Array
+from .files import replacing
+
+_NAME = "frames.npz"
+_CUBES = ("cube", "reference")
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+
+
+def is_whole(folder: Path) -> bool:
+    """Whether they are there, and pass their checksums."""
+    try:
+        with zipfile.ZipFile(folder / _NAME) as archive:
+            return archive.testzip() is None
+    except _DAMAGE:
+        return False
+
+
+def save(folder: Path, scene: Scene, *cubes: Array) -> None:
+    dimming = scene.dimming
+    settings = {
+        "star": scene.star,
+        "fwhm": scene.fwhm,
+        "map_star": dimming.map_star,
+        "reduction": asdict(scene.reduction),
+    }
+    arrays = {"angles": scene.angles, "good": scene.good, "psf": scene.psf, **dict(zip(_CUBES, cubes, strict=False))}
+    optional = {"frame_flux": dimming.frame_flux, "profile": dimming.profile, "map": dimming.map}
+    arrays |= {name: np.asarray(value) for name, value in optional.items() if value is not None}
+    with replacing(folder / _NAME) as [draft], draft.open("wb") as file:
+        np.savez(file, settings=json.dumps(settings), **arrays)  # type: ignore[arg-type]
+
+
+@contextmanager
+def _opened(folder: Path) -> Iterator[np.lib.npyio.NpzFile]:
+    try:
+        with (folder / _NAME).open("rb") as file, np.load(file) as archive:
+            yield archive
+    except _DAMAGE as error:
+        raise InputError(
+            f"{folder / _NAME}: cannot read the stored frames ({error}). Run again to mend them."
+        ) from error
+
+
+def _cube(folder: Path, name: str) -> Array:
+    with _opened(folder) as archive:
+        return archive[name]
+
+
+def source(folder: Path, counts: Sequence[int]) -> Source:
+    """The cubes are not read until a residual is asked for."""
+    with _opened(folder) as archive:
+        settings = json.loads(str(archive["settings"]))
+        profile = tuple(archive["profile"]) if "profile" in archive else None
+        scene = Scene(
+            angles=archive["angles"],
+            star=tuple(settings["star"]),
+            good=archive["good"],
+            psf=archive["psf"],
+            fwhm=settings["fwhm"],
+            reduction=Reduction(**settings["reduction"]),
+            dimming=Dimming(archive.get("frame_flux"), profile, archive.get("map"), tuple(settings["map_star"])),
+            by_rings=True,
+        )
+        graph: Graph = {f"load-{n}-{folder.name}": (partial(_cube, folder, n),) for n in _CUBES if n in archive}
+    return source_of(scene, counts, folder.name, graph, list(graph))
