@@ -22,7 +22,7 @@ lint: .venv/.installed-dev
 wheel-check: .venv/.installed-dev
 	PYTHON=$(BIN)/python bash .ci/wheel-check
 
-bench: .venv/.installed .venv-peer/.installed
+bench: .venv/.installed .venv-peer/.installed .venv-baseline/.installed
 	$(BIN)/python benchmarks --peer .venv-peer/bin/python $(ARGS)
 
 paper: .venv/.installed
@@ -45,4 +45,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv-peer
 	.venv-peer/bin/python -m pip install --quiet applefy==0.1.2 'vip-hci<2' 'photutils<2' 'pandas<2.2' 'numpy<2' opencv-python-headless \
 		madys==2.1.1 exodmc==2.0.0
+	touch $@
+
+.venv-baseline/.installed:
+	$(PYTHON) -m venv .venv-baseline
+	git archive --prefix=baseline/ -o .venv-baseline/source.tar.gz 9d8605d
+	.venv-baseline/bin/python -m pip install --quiet .venv-baseline/source.tar.gz
 	touch $@

@@ -11,21 +11,17 @@ import psutil
 import quiet
 import speed
 import threadpoolctl
+import wide
 
 PARTS = {
     part.__name__: part
-    for part in (speed.tutorial, speed.scaling, speed.paper, speed.wide, speed.laplace, speed.efficiency, speed.survey)
-}
-PARTS |= {
-    part.__name__: part
-    for part in (
-        agreement.median,
-        agreement.reductions,
-        agreement.checkpoint,
-        agreement.exports,
-        calibration.calibration,
-        quiet.quiet,
+    for parts in (
+        (speed.tutorial, speed.scaling, speed.paper, speed.medium, speed.laplace, speed.efficiency),
+        (wide.wide, wide.wide_against_others, wide.wide_framewise, speed.survey, speed.driver),
+        (agreement.median, agreement.reductions, agreement.checkpoint, agreement.exports),
+        (calibration.calibration, quiet.quiet),
     )
+    for part in parts
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

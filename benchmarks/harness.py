@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -23,6 +24,8 @@ PAPER_GRID = {
     "contrasts": {"start": 5, "stop": 11, "step": 0.5},
     "position_angles": 6,
 }
+#: The release that speed-ups are measured against. `make bench` installs it.
+BASELINE = Path(__file__).parents[1] / ".venv-baseline" / "bin" / "python"
 ONE_THREAD = {
     **os.environ,
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM", "NUMBA_NUM_THREADS"), "1"),
@@ -91,10 +94,11 @@ def watched(command, *, memory=False, env=None):
     return Usage(time.perf_counter() - start, marks[-1] - marks[0] if marks else 0, *peaks, output)
 
 
-def run(folder, injection, workers=2, *, memory=False, repeats=1, **reduction):
+def run(folder, injection, workers=2, *, memory=False, repeats=1, python=sys.executable, **reduction):
     """The quickest of some runs of the command, each into an empty folder."""
     command = [
-        sys.executable,
+        python,
+        "-P",  # or a checkout in the working folder would stand in for the baseline
         "-m",
         "hcitasks",
         "run",
@@ -136,3 +140,18 @@ def peer(python, job, folder, argument=None):
     if done.returncode:
         raise RuntimeError(done.stderr)
     return json.loads(done.stdout.splitlines()[-1]), time.perf_counter() - start
+
+
+def folder_size(folder):
+    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+
+
+def forecast(folder, usage, job):
+    """The row that compares `hcitasks check` with the run that has just been made in a folder."""
+    text = watched([sys.executable, "-m", "hcitasks", "check", folder / "run.toml", "--workers", "2"]).output
+    units = {"s": 1, "min": 60, "h": 3600, "MB": 1e6, "GB": 1e9}
+    said = (re.search(rf"{name}: +about ([\d.]+) ([MG]B|s|min|h)", text) for name in ("Time", "Memory", "Disk"))
+    measured = usage.seconds, usage.largest, folder_size(folder / "out")
+    ratios = [float(match[1]) * units[match[2]] / value for match, value in zip(said, measured, strict=True)]
+    result = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+    return f"{job}: `check` over measured time, memory and disk", result, "0.5 to 2", all(0.5 <= r <= 2 for r in ratios)

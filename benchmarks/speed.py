@@ -7,7 +7,20 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import COMPONENTS, PAPER_GRID, TUTORIAL, peer, per_planet, run, run_file, simulated, watched, write_data
+from harness import (
+    BASELINE,
+    COMPONENTS,
+    PAPER_GRID,
+    TUTORIAL,
+    forecast,
+    peer,
+    per_planet,
+    run,
+    run_file,
+    simulated,
+    watched,
+    write_data,
+)
 
 import hcitasks as hci
 from hcitasks.graphs.observation import scene_of
@@ -24,15 +37,16 @@ def tutorial(root, python):
     yield (
         "Tutorial job, one more planet",
         f"{ours * 1e3:.1f} ms against {theirs:.2f} s: {theirs / ours:.0f} times",
-        "100",
-        theirs / ours >= 100,
+        "250",
+        theirs / ours >= 250,
     )
     # applefy's cost is linear in planets: 40 of the 240 are run, and only the time that they took is scaled.
     _, process = peer(python, "whole", folder, {**TUTORIAL, "angles": 1})
     theirs = process + 200 * theirs / 2
     ours = run(folder, TUTORIAL, repeats=3).seconds
     result = f"{ours:.1f} s against {theirs:.0f} s (scaled from 40 planets): {theirs / ours:.0f} times"
-    yield "Tutorial job, whole process, two workers", result, "40", theirs / ours >= 40
+    yield "Tutorial job, whole process, two workers", result, "65", theirs / ours >= 65
+    yield forecast(folder, run(folder, TUTORIAL, memory=True), "Tutorial job")
 
 
 def scaling(root, python):
@@ -72,9 +86,13 @@ def paper(root, python):
         "8 GB",
         usage.memory < 8e9,
     )
+    yield forecast(folder, usage, "Paper job")
+    theirs = run(folder, TUTORIAL, memory=True, python=BASELINE).seconds
+    result = f"{usage.seconds:.0f} s against {theirs:.0f} s: {theirs / usage.seconds:.2f} times"
+    yield "Paper job, two workers, against the baseline", result, "1.5", theirs / usage.seconds >= 1.5
 
 
-def wide(root, python):
+def medium(root, python):
     folder = simulated(root, 200, 256)
     grid = {**TUTORIAL, "separations": [2, 8, 15, 22, 29], "position_angles": 1}
     theirs = peer(python, "per_planet", folder, {"separations": [15]})[0]["seconds"]
@@ -130,9 +148,12 @@ def efficiency(root, python):
     yield "Share of the matrix-multiply rate (float32, float64)", result, "", True
 
 
-def _survey(root, count):
+def _survey(root, count, *, full=False):
     folder = root / f"survey-{count}"
     for i in range(count):
+        if full:
+            run_file(write_data(folder / "stars" / f"star{i}", hci.simulate(594, 75, seed=i)), PAPER_GRID)
+            continue
         target = write_data(
             folder / "stars" / f"star{i}", hci.simulate(30 + i % 4 * 10, 41 + i % 3 * 4, seed=i), [3, 6]
         )
@@ -155,7 +176,11 @@ def survey(root, python):
         "1.5",
         ratio <= 1.5,
     )
-    fixed = (many["computing"]["inspect"] + many["computing"]["publish"]) / 300
-    each, tasks = many["driver_cpu"] / many["tasks"], many["tasks"] / 300
-    costs = f"{tasks:.0f} tasks, {each * 1e3:.1f} ms of the driver each; {fixed:.2f} s to inspect and publish"
-    yield "Overhead of a target", costs, "", True
+
+
+def driver(root, python):
+    """What more stars add, since starting and the survey's own page do not grow with them."""
+    few, many = (_survey(root, count, full=True) for count in (4, 10))
+    cpu, work = many["driver_cpu"] - few["driver_cpu"], sum(many["computing"].values()) - sum(few["computing"].values())
+    result = f"{cpu:.2f} s over {work:.0f} s: {cpu / work:.1%}, in {many['tasks'] / 10:.0f} tasks a star"
+    yield "Survey with the paper's grid at 594 frames, driver's CPU over the workers'", result, "1%", cpu / work <= 0.01

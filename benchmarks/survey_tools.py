@@ -24,7 +24,7 @@ with contextlib.redirect_stdout(io.StringIO()):
     import madys
     from DMC.exodmc import exodmc
 
-    star = {"parallax": 51.4, "parallax_error": 0.1, "app_mag": 3.5, "app_mag_error": 0.05, "band": "NACO_Lp"}
+    star = {"parallax": 51.4, "parallax_error": 0.1, "app_mag": 3.5, "app_mag_error": 0.05, "band": "SPH_H2"}
     star |= {"age": 24, "age_error": 3, "ebv": 0, "ebv_error": 0}
     curve = madys.DetectionMap(f"{sys.argv[1]}/madys_gaussian.fits", "contrast_separation", star)
 
