@@ -1,4 +1,6 @@
 import shutil
+from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,8 @@ import xarray as xr
 from support import assert_same, counts, shell, small, write_run
 
 import hcitasks as hci
+from hcitasks.clusters.choice import choose_site
+from hcitasks.clusters.executor import Executor
 from hcitasks.graphs.survey import by_angle
 
 
@@ -85,3 +89,18 @@ def test_limits_are_combined_by_angle_and_never_extrapolated():
     assert spread["radius"].values.tolist() == [1, 2, 3, 4, 6]
     np.testing.assert_allclose(spread["limit"].sel(noise="gaussian"), [np.nan, 6.5, 8, 9, 11])
     np.testing.assert_allclose(spread["laplace_cost"], [np.nan, 1, 1, 1, 1])
+
+
+def test_among_plenty_a_target_is_one_task_with_the_same_results(tmp_path, monkeypatch):
+    for name in "abcd":
+        run = write_run(tmp_path / name)
+    (tmp_path / "survey.toml").write_text('targets = ["*/run.toml"]')
+    names = []
+    monkeypatch.setattr(
+        "hcitasks.api.survey.choose_site",
+        lambda *_: replace(choose_site(None, None), start=lambda *_: nullcontext(Executor(2, 1e10))),
+    )
+    monkeypatch.setattr(Executor, "call", lambda self, name, function: names.append(name) or function())
+    hci.survey(tmp_path / "survey.toml", tmp_path / "out")
+    assert sorted(names) == ["inspect"] * 4 + ["target"] * 4
+    assert_same(xr.load_dataset(tmp_path / "out" / "d" / "results.nc"), hci.run(run, tmp_path / "alone"), atol=1e-9)

@@ -49,9 +49,9 @@ def pin_psf(monkeypatch, out):
 @pytest.mark.report
 def test_a_run_opens_whole(name, tmp_path, cli):
     out = unpacked(name, tmp_path)
-    results, residuals = xr.load_dataset(out / "results.nc"), hci.open_residuals(out).compute()
+    results, residuals = xr.load_dataset(out / "results.nc"), hci.open_residuals(out)
     np.testing.assert_array_equal(residuals["residual"], results["residual"])
-    assert np.isfinite(residuals["planet_residual"][..., 3:-3, 10]).all()
+    assert np.isfinite(residuals["planet_residual"][..., 3:-3, residuals.sizes["x"] // 2]).all()
     for step in (hci.contrast_grid, hci.contrast_curve, hci.diagnose):
         for variable in step(residuals).compute().values():
             xr.testing.assert_allclose(variable, results[variable.name], atol=1e-6)

@@ -8,9 +8,10 @@ from support import SHARED, needs_shared
 
 import hcitasks as hci
 from hcitasks.statistics import normality
-from hcitasks.statistics.noise import portable
+from hcitasks.statistics.noise import portable, tabulated
 from hcitasks.statistics.noise.base import median_significance
 from hcitasks.statistics.noise.family import Family
+from hcitasks.statistics.noise.laplace import Laplace
 
 SIGMAS = np.array([3.0, 5, 7])
 
@@ -160,3 +161,13 @@ def test_shapiro_wilk_is_scipys(n, seed):
 def test_shapiro_power_against_scipy():
     p = stats.shapiro(np.random.default_rng(5).laplace(size=(1500, 25)), axis=1).pvalue
     assert normality.shapiro_power(25) == pytest.approx(np.mean(p < 0.05), abs=0.045)
+
+
+@pytest.mark.parametrize("n", [180, 390, 700])
+def test_large_sizes_are_interpolated_to_a_hundredth_of_a_sigma(n, monkeypatch):
+    t = np.array([0.3, 2, 5, 8, 11, 14, 18])
+    interpolated = Laplace().significance(t, n)
+    monkeypatch.setattr(tabulated, "_EXACT", n)
+    exact = Laplace().significance(t, n)
+    assert (interpolated != exact).all() and exact[-1] > 6
+    np.testing.assert_allclose(interpolated, exact, atol=0.01)
