@@ -14,6 +14,7 @@ from .tasks.limits import Statistics
 _PROBE = tuple(float(c) for c in range(2, 17, 2))
 _BRIGHTEST, _FAINTEST = 0.0, 30.0
 _MARGIN = 1.0  # mag
+_SPECKLE = 1.0  # mag beyond the analytic limit, where only noise can lift a planet over the threshold
 _WORTH_FOLLOWING = 1.5  # mag over which a rising significance is followed towards the threshold
 
 
@@ -35,7 +36,9 @@ def first_guess(
     contrasts = _PROBE
     while True:
         probe = evaluate(replace(grid, contrast=contrasts, position_angle=grid.position_angle[:1]), standard)
-        if not (probe["grid_status"] == "always_detected").any() or contrasts[-1] >= _FAINTEST:
+        # Among hundreds of places one is on a speckle, and is detected however faint its planet is.
+        on_speckle = probe["analytic_limit"] < contrasts[-1] - _SPECKLE
+        if not ((probe["grid_status"] == "always_detected") & ~on_speckle).any() or contrasts[-1] >= _FAINTEST:
             break
         contrasts = (*contrasts, contrasts[-1] + 2, contrasts[-1] + 4)
     # The analytic limit averages over the whole ring, but only the grid knows if it can be reached.
