@@ -1,8 +1,10 @@
 """A user's own function as the algorithm."""
 
+import copy
 import math
 import pickle
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +22,12 @@ class PluginReducer(Direct):
         self.plugin = scene.reduction.algorithm
         self.data = scene.matrix(cube)
         self.reference = None if reference is None else scene.matrix(reference).reshape(reference.shape)
+
+    def with_angles(self, angles: Array) -> "PluginReducer":
+        other = copy.copy(self)
+        other.scene = replace(self.scene, angles=angles)
+        vars(other).pop("_unseen", None)
+        return other
 
     def _call(self, data: Array, planet: str, **counts: int | list[int]) -> Array:
         scene, plugin = self.scene, self.plugin

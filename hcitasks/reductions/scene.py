@@ -154,6 +154,8 @@ class Reducer(ABC):
     """An algorithm made ready for one observation. It is built once and shared by every planet."""
 
     scene: Scene
+    #: Whether `residual_frames` costs no more than the frames that are chosen.
+    frames_alone = False
 
     @abstractmethod
     def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:

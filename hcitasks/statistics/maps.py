@@ -1,6 +1,7 @@
 """The test of `significance.source_test` at every pixel, to find what is worth testing properly."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -34,6 +35,40 @@ def _clear_sums(ring: Ring, terms: Array, radius: Array, theta: Array, separatio
     return running.take(first + count - near, axis=0) - running.take(first, axis=0)
 
 
+@dataclass(frozen=True)
+class RingNoise:
+    """The moments (rotation, place, image) of the noise values that each of some places on a ring is tested against."""
+
+    mean: Array
+    spread: Array
+    size: Array
+
+    @classmethod
+    def about(cls, flat: Array, side: int, separation: float, x: Array, y: Array, how: Measurement) -> "RingNoise":
+        """``flat`` is (image, pixel)."""
+        ring = make_ring(side, separation, how)
+        values = ring.values(flat).transpose(1, 2, 0)  # (rotation, position, image)
+        valid = np.isfinite(values)
+        values = np.where(valid, values, 0)
+        level = values.sum(axis=(0, 1)) / np.maximum(valid.sum(axis=(0, 1)), 1)
+        values -= level * valid
+        terms = np.concatenate([valid, values, values**2], axis=2)
+        offsets = x + 1j * y - middle(side) * (1 + 1j) - complex(*how.off_middle)
+        sums = _clear_sums(ring, terms, np.abs(offsets), np.angle(offsets), separation, how.fwhm)
+        count, total, squares = np.split(sums.swapaxes(0, 1), 3, axis=2)
+        size = np.where(count >= 2, count, np.nan)
+        return cls(level + total / size, np.sqrt(np.maximum(squares - total**2 / size, 0) / (size - 1)), size)
+
+    @property
+    def n(self) -> Array:
+        """(image, place): the median over the ring's turns, and 0 if there are too few values."""
+        return np.nan_to_num(quantile(self.size.T)).astype(int)
+
+    def t(self, signal: Array) -> Array:
+        """(image, place): the median T over the ring's turns, of a signal (place, image)."""
+        return quantile(t_statistic(signal, self.mean, self.spread, self.size).T)
+
+
 def t_map(images: Array, how: Measurement) -> tuple[Array, Array]:
     """The median T over the ring's turns and the median n, as (image, y, x), with the signal on each pixel."""
     side = images.shape[-1]
@@ -48,21 +83,10 @@ def t_map(images: Array, how: Measurement) -> tuple[Array, Array]:
         if not len(pixels):
             continue
         y, x = np.divmod(pixels, side)
-        ring = make_ring(side, i * _RING_STEP, how)
-        values = ring.values(flat).transpose(1, 2, 0)  # (rotation, position, image)
-        valid = np.isfinite(values)
-        values = np.where(valid, values, 0)
-        level = values.sum(axis=(0, 1)) / np.maximum(valid.sum(axis=(0, 1)), 1)
-        values -= level * valid
-        terms = np.concatenate([valid, values, values**2], axis=2)
-        offsets = x + 1j * y - middle(side) * (1 + 1j) - complex(*how.off_middle)
-        sums = _clear_sums(ring, terms, np.abs(offsets), np.angle(offsets), i * _RING_STEP, how.fwhm)
-        count, total, squares = np.split(sums.swapaxes(0, 1), 3, axis=2)
-        size = np.where(count >= 2, count, np.nan)
-        spread = np.sqrt(np.maximum(squares - total**2 / size, 0) / (size - 1))
+        noise = RingNoise.about(flat, side, i * _RING_STEP, x, y, how)
         signal = aperture_matrix(x.astype(float), y.astype(float), how.radius, side) @ flat.T
-        t[:, y, x] = quantile(t_statistic(signal - level, total / size, spread, size).T)
-        n[:, y, x] = np.nan_to_num(quantile(size.T))
+        t[:, y, x] = noise.t(signal)
+        n[:, y, x] = noise.n
     return t, n
 
 

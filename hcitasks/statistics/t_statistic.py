@@ -93,6 +93,21 @@ class SourceTest:
     y: Array
 
 
+def signal_near(images: Images, position: Point, how: Measurement) -> tuple[Array, Array, Array]:
+    """Each image's signal, and the x and y at which it was measured."""
+    offsets = np.zeros((len(images), 2))
+    if how.signal == "fit" and how.search > 0:
+        offsets = centroid.fitted_offsets(images, position, how.fwhm, how.search)
+    elif how.signal == "peak" and how.search > 0:
+        offsets = centroid.peak_offsets(images, position, how.radius, how.search)
+    x, y = (position + offsets).T
+    signal = photometry.fluxes(images, x, y, how.radius)
+    if (strayed := np.isnan(signal)).any():  # the search ran into invalid pixels
+        x[strayed], y[strayed] = position
+        signal = photometry.fluxes(images, x, y, how.radius)
+    return signal, x, y
+
+
 def source_test(
     images: Images, separation: float, position_angle: float, how: Measurement, avoid: Sequence[Point] = ()
 ) -> SourceTest:
@@ -104,16 +119,7 @@ def source_test(
     side = images.shape[-1]
     x0, y0 = locate(side, separation, position_angle)
     position = (x0 + how.off_middle[0], y0 + how.off_middle[1])
-    offsets = np.zeros((len(images), 2))
-    if how.signal == "fit" and how.search > 0:
-        offsets = centroid.fitted_offsets(images, position, how.fwhm, how.search)
-    elif how.signal == "peak" and how.search > 0:
-        offsets = centroid.peak_offsets(images, position, how.radius, how.search)
-    x, y = (position + offsets).T
-    signal = photometry.fluxes(images, x, y, how.radius)
-    if (strayed := np.isnan(signal)).any():  # the search ran into invalid pixels
-        x[strayed], y[strayed] = position
-        signal = photometry.fluxes(images, x, y, how.radius)
+    signal, x, y = signal_near(images, position, how)
     noise = ring(side, separation, how)
     clear = noise.clear_of(*position, how.fwhm)
     for place in avoid:

@@ -18,6 +18,8 @@ _BATCH_BYTES = 2**26
 
 
 class FastPca(Reducer):
+    frames_alone = True
+
     def __init__(self, components: Components, grid: PolarGrid) -> None:
         self.scene = components.scene
         self.components = components

@@ -14,6 +14,8 @@ from .gaussian import Gaussian
 from .laplace import Laplace
 
 MODELS: dict[str, NoiseModel] = {model.name: model for model in (Gaussian(), Laplace())}
+#: Not among them, since it depends on the data. `statistics.calibration` makes it.
+MEASURED = "measured"
 _ALIASES = {"normal": "gaussian", "norm": "gaussian", "gauss": "gaussian", "laplacian": "laplace"}
 _ALIASES |= dict.fromkeys(("student", "student_t", "students_t", "studentt"), "t")
 
@@ -32,6 +34,11 @@ def _parse(text: str) -> tuple[str, tuple[float, ...]]:
 
 @cache
 def _named(name: str, shapes: tuple[float, ...]) -> NoiseModel:
+    if name == MEASURED:
+        raise InputError(
+            'The noise "measured" is counted in an observation, so it has no thresholds of its own. '
+            "List it in a run, or name a distribution here."
+        )
     if name in MODELS and not shapes:
         return MODELS[name]
     from scipy import stats
@@ -39,8 +46,8 @@ def _named(name: str, shapes: tuple[float, ...]) -> NoiseModel:
     family = getattr(stats, "norm" if name == "gaussian" else name, None)
     if not isinstance(family, stats.rv_continuous):
         raise InputError(
-            f"Unknown noise model {name!r}.{did_you_mean(name, [*MODELS, 'logistic', 'cauchy'])} "
-            'Use "gaussian", "laplace", or a continuous scipy.stats distribution such as "t(5)".'
+            f"Unknown noise model {name!r}.{did_you_mean(name, [*MODELS, MEASURED, 'logistic', 'cauchy'])} Use "
+            '"gaussian", "laplace", "measured", or a continuous scipy.stats distribution such as "t(5)".'
         )
     if len(shapes) != family.numargs or np.isnan(family.support(*shapes)).any():
         form = f"{name}({family.shapes})" if family.shapes else name
@@ -79,7 +86,7 @@ def _custom(distribution: Distribution) -> NoiseModel:
 def portable(noise: Noise) -> Noise:
     """A noise model as its canonical name, or unchanged if it is a distribution that no name describes."""
     if isinstance(noise, str):
-        return _named(*_parse(noise)).name
+        return MEASURED if _parse(noise) == (MEASURED, ()) else _named(*_parse(noise)).name
     from scipy import stats
 
     frozen(noise)
