@@ -13,6 +13,7 @@ from ..graphs.survey import combined
 from ..outputs.files import replacing
 from ..outputs.results import read_results
 from ..report.run_page import comparison_page
+from ..statistics.noise import MEASURED
 from ..types import PathName, Record
 
 
@@ -46,11 +47,27 @@ def _differences(runs: Mapping[str, xr.Dataset]) -> list[str]:
     ]
 
 
+def _ranked(together: xr.Dataset) -> xr.Dataset:
+    """By the mean measured limit at the highest threshold, over the separations at which every run has one."""
+    if MEASURED not in together["noise"]:
+        return together
+    limits = together["best_limit"].sel(noise=MEASURED, drop=True).dropna("run", how="all")
+    limits = limits.isel(sigma=-1, drop=True).dropna("separation")
+    if limits.sizes["run"] < 2 or not limits.size:
+        return together
+    depth = limits.mean("separation").assign_attrs(units="mag", long_name="mean measured best limit")
+    rank = depth.copy(data=(-depth.values).argsort().argsort() + 1).assign_attrs(
+        units="1", long_name="1 is the deepest"
+    )
+    return together.assign(depth=depth, rank=rank)
+
+
 def compare(runs: Sequence[PathName], out: PathName | None = None) -> xr.Dataset:
     """The limits of several output folders along the dimension ``run``.
 
-    It warns where their data, photometry or thresholds differ. With ``out``, it also writes a page there
-    that draws them together, beside each run's Q-Q plots.
+    ``depth`` and ``rank`` order the runs that have measured noise by its limits. It warns where their data,
+    photometry or thresholds differ. With ``out``, it also writes a page there that draws them together, beside each
+    run's Q-Q plots.
     """
     folders = [
         Path(os.path.abspath(Path(run).expanduser()))
@@ -61,7 +78,7 @@ def compare(runs: Sequence[PathName], out: PathName | None = None) -> xr.Dataset
     shared = Path(os.path.commonpath([path.parent for path in folders]))
     results = {str(path.relative_to(shared)): read_results(path) for path in folders}
     notes = _differences(results)
-    together = combined(results, "run")
+    together = _ranked(combined(results, "run"))
     together.attrs["warnings"] = "\n".join(notes)
     if out is not None:
         page = Path(out).expanduser()

@@ -66,6 +66,11 @@ def _from_image(image: object, keywords: Record) -> tuple[xr.Dataset, Statistics
     return residuals, replace(statistics, how=replace(statistics.how, off_middle=off_middle))
 
 
+def _needed(residuals: xr.Dataset, statistics: Statistics) -> xr.Dataset:
+    names = ["residual"] if statistics.measured is None else ["residual", "plain_residual", "null_residual"]
+    return residuals[[name for name in names if name in residuals]]
+
+
 def _is_run_file(source: object) -> TypeGuard[RunFileSource]:
     return isinstance(source, Mapping) or (
         isinstance(source, str | os.PathLike) and not reader_of(split_source(os.fspath(source))[0])
@@ -110,14 +115,15 @@ def detect(
         if removed_near(plan, *place):
             warn(["A companion listed in the run file was removed at this place, so this tests what is left of it."])
         start = residual_graph.source(plan.observation, plan.reduction, plan.grid.n_components)
-        residuals = residual_graph.residuals(layout, plan.grid, {}, start)[["residual"]]
-        graph, key = as_task(residuals["residual"].data)
+        residuals = _needed(residual_graph.residuals(layout, plan.grid, {}, start, nulls=True), statistics)
+        graphs, keys = zip(*(as_task(variable.data) for variable in residuals.values()), strict=True)
         with site.start(None, plan.files) as executor:
-            residuals["residual"].data = executor.compute(graph, [key])[0]
+            values = executor.compute({key: task for graph in graphs for key, task in graph.items()}, keys)
+        residuals = residuals.copy(data=dict(zip(residuals, values, strict=True)))
     else:
         if isinstance(source, xr.Dataset):
             statistics = statistics_for(source, "residual", keywords)
-            residuals = whole(source[["residual"]])
+            residuals = whole(_needed(source, statistics)).compute()
         else:
             residuals, statistics = _from_image(source, keywords)
         place = checked_place(

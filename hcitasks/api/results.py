@@ -6,11 +6,14 @@ from dataclasses import asdict, dataclass, replace
 import xarray as xr
 
 from ..graphs import diagnostics, limits
+from ..graphs.tasks.calibration import calibration_warnings
 from ..graphs.tasks.diagnostics import correlation_warnings
 from ..graphs.tasks.limits import Statistics, throughput_warnings
 from ..graphs.variables import ResultTask
 from ..outputs import run_files
 from ..types import Array
+
+_NAMED = 4  # candidates that get a warning of their own
 
 
 def result_tasks(residuals: xr.Dataset, statistics: Statistics) -> list[ResultTask]:
@@ -26,7 +29,7 @@ def result_tasks(residuals: xr.Dataset, statistics: Statistics) -> list[ResultTa
 def findings(results: xr.Dataset) -> list[str]:
     """The warnings that only the results can give."""
     separations, notes = results["separation"].values, []
-    for i in range(results.sizes["candidate"]):
+    for i in range(min(results.sizes["candidate"], _NAMED)):
         source = results.isel(candidate=i)
         notes.append(
             f"A significant source is left in the data at {float(source['candidate_separation']):.2f} FWHM, "
@@ -34,11 +37,18 @@ def findings(results: xr.Dataset) -> list[str]:
             "It inflates the noise, so limits near that separation are too shallow. "
             "If it is a companion, measure it with `hcitasks fit` and list it under [[data.companions]]."
         )
+    if (more := results.sizes["candidate"] - _NAMED) > 0:
+        notes.append(
+            f"{more} more significant source(s) are listed as candidates. A wide field has such peaks by chance: "
+            'noise = "measured" says how many to expect.'
+        )
     if (beyond := (results["grid_status"].values == "always_detected").any(axis=(0, 1, 2))).any():
         notes.append(
             f"At {', '.join(f'{s:.4g}' for s in separations[beyond])} FWHM a limit lies beyond the faintest contrast. "
             "Add fainter ones."
         )
+    if "null_tests" in results:
+        notes += calibration_warnings(diagnostics.calibration_of(results), results["n_components"].values)
     notes += throughput_warnings(results["throughput"].values, separations)
     return notes + correlation_warnings(
         results["correlation_width"].values, results["n_components"].values, separations

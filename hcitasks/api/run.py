@@ -64,7 +64,8 @@ class Passes:
         layout = Layout.of(self.plan.observation)
         chunks = chunks_of(plan.run_file.settings.compute.chunks, grid, plan.cost, self.workers, self.executor.memory)
         self.store.refresh()
-        return residual_graph.residuals(layout, grid, chunks, self.source, self.store, uuid.uuid4().hex)
+        nulls = plan.statistics.measured is not None
+        return residual_graph.residuals(layout, grid, chunks, self.source, self.store, uuid.uuid4().hex, nulls=nulls)
 
     def _keeping_frames(self) -> Graph:
         """The task that stores them, if they are needed and not there."""
@@ -138,7 +139,8 @@ def execute(
     ).attach(results, plan.warnings)
     if status:
         status.update(stage="writing")
-    described = run_files.description(Layout.of(plan.observation), grid, by_rings=passes.by_rings)
+    nulls = plan.statistics.measured is not None
+    described = run_files.description(Layout.of(plan.observation), grid, by_rings=passes.by_rings, nulls=nulls)
     write = partial(
         run_files.publish,
         out.absolute(),

@@ -29,6 +29,9 @@ contrasts = "auto"
 
 [reduction]
 components = [5, 10, 20]
+
+[statistics]
+noise = ["gaussian", "laplace", "measured"]
 """
 
 

@@ -13,6 +13,7 @@ from ..graphs import auto_contrasts, diagnostics, limits
 from ..graphs import residuals as residual_graph
 from ..graphs.cost import estimate_cost
 from ..graphs.residuals import Grid, Layout
+from ..graphs.tasks.calibration import calibration_warnings
 from ..graphs.tasks.diagnostics import correlation_warnings
 from ..graphs.variables import ResultTask
 from ..planning.grid import chunks_of, grid_of, grid_warnings, separations_of
@@ -106,7 +107,7 @@ def reduce(
 
     def residuals(grid: Grid) -> xr.Dataset:
         sizes = chunks_of(given, grid, cost, site.workers, site.memory)
-        return residual_graph.residuals(Layout.of(observation), grid, sizes, source)
+        return residual_graph.residuals(Layout.of(observation), grid, sizes, source, nulls=True)
 
     if contrasts is not None and not grid.contrast:
         standard = statistics_of(StatisticsTable(), scales)
@@ -123,7 +124,7 @@ def contrast_grid(residuals: xr.Dataset, **statistics: object) -> xr.Dataset:
     Keywords are the keys of the run file's [statistics] table. ``noise`` may hold scipy.stats distributions.
     """
     how = statistics_for(residuals, "planet_residual", statistics)
-    return limits.limits(whole(residuals), how).lazy(limits.GRID)
+    return limits.limits(whole(residuals), how).lazy(limits.GRID + limits.INTERVAL * (how.measured is not None))
 
 
 def contrast_curve(residuals: xr.Dataset, **statistics: object) -> xr.Dataset:
@@ -135,11 +136,14 @@ def contrast_curve(residuals: xr.Dataset, **statistics: object) -> xr.Dataset:
 def search(residuals: xr.Dataset, *, threshold: float = 5.0, **statistics: object) -> xr.Dataset:
     """The significance and STIM maps of the planet-free residual, and the candidates above ``threshold`` sigma.
 
-    The map and the threshold use the first ``noise`` model; candidates are measured under all. It computes
-    at once, since the number of candidates is not known before.
+    The map and the threshold use the first ``noise`` model, or the Gaussian if that is "measured". Candidates are
+    tested under all. It computes at once, since the number of candidates is not known before.
     """
     how = statistics_for(residuals, "residual", statistics)
-    return computed(diagnostics.search(whole(residuals), how, portable(how.noise[0]), threshold))
+    result = computed(diagnostics.search(whole(residuals), how, portable(how.assumed[0]), threshold))
+    if how.measured is not None:
+        warn(calibration_warnings(diagnostics.calibration_of(result), result["n_components"].values))
+    return result
 
 
 def diagnose(residuals: xr.Dataset, *, separations: Values = None, **statistics: object) -> xr.Dataset:

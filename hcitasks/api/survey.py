@@ -15,6 +15,7 @@ from ..clusters.choice import Cluster, choose_site, recording
 from ..clusters.executor import Executor
 from ..clusters.progress import say, stage
 from ..errors import InputError, warn
+from ..graphs.pooling import pooled
 from ..graphs.survey import by_angle, combined, essentials
 from ..outputs import folder, results, run_files
 from ..outputs.files import replacing
@@ -112,7 +113,7 @@ def _finished(outcomes: list[Outcome]) -> dict[str, xr.Dataset]:
     return {outcome.name: outcome.limits for outcome in outcomes if outcome.limits is not None}
 
 
-def write_page(out: Path, outcomes: list[Outcome]) -> Path:
+def write_page(out: Path, outcomes: list[Outcome], limits: xr.Dataset) -> Path:
     from ..report.survey_page import survey_page
 
     done = _finished(outcomes)
@@ -121,6 +122,7 @@ def write_page(out: Path, outcomes: list[Outcome]) -> Path:
         by_angle(list(done.values())),
         {outcome.name: outcome.folder for outcome in outcomes if outcome.name in done},
         {outcome.name: outcome.message for outcome in outcomes if outcome.limits is None},
+        limits,
     )
     with replacing(out / "report.html") as [draft]:
         draft.write_bytes(page.encode())
@@ -128,11 +130,13 @@ def write_page(out: Path, outcomes: list[Outcome]) -> Path:
 
 
 def rewrite_report(out: Path) -> Path:
-    index = tomllib.loads(results.read_results(out, "survey.nc").attrs["targets"])["target"]
+    limits = results.read_results(out, "survey.nc")
+    index = tomllib.loads(limits.attrs["targets"])["target"]
     outcomes = [Outcome(row["name"], row["folder"], None, row["message"]) for row in index]
     return write_page(
         out,
         [o if o.message else replace(o, limits=essentials(results.read_results(out / o.folder))) for o in outcomes],
+        limits,
     )
 
 
@@ -153,7 +157,8 @@ def _row(outcome: Outcome) -> list[object]:
 
 def _write(out: Path, outcomes: list[Outcome]) -> xr.Dataset:
     done = _finished(outcomes)
-    limits = combined(done, "target")
+    counted = [o for o in outcomes if o.limits is not None and "candidate_false_alarms" in o.limits]
+    limits = pooled(lambda: ((o.name, results.read_results(out / o.folder)) for o in counted), combined(done, "target"))
     index = [{"name": o.name, "folder": o.folder, "message": o.message} for o in outcomes]
     limits.attrs = {
         **run_files.stamp(),
@@ -168,7 +173,7 @@ def _write(out: Path, outcomes: list[Outcome]) -> xr.Dataset:
     with replacing(out / "survey.nc", out / "survey.csv") as [netcdf, table]:
         netcdf.write_bytes(results.netcdf_bytes(limits))
         table.write_bytes(results.csv_bytes(columns, map(_row, outcomes)))
-    write_page(out, outcomes)
+    write_page(out, outcomes, limits)
     return limits
 
 

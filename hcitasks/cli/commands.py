@@ -250,7 +250,12 @@ def compare(
     *folders: Path, out: Annotated[Path, Parameter(help="The page to write.")] = Path("comparison.html")
 ) -> None:
     """Draw the limits of several runs together, and warn if comparing them is unfair."""
-    print(f"Report: {hci.compare(folders, out).attrs['page']}")
+    from ..report.run_page import ranking
+
+    runs = hci.compare(folders, out)
+    for rank, name, depth in ranking(runs):
+        print(f"{rank}. {name}: a mean measured limit of {depth:.2f} mag")
+    print(f"Report: {runs.attrs['page']}")
 
 
 @app.command

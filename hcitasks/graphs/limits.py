@@ -13,6 +13,7 @@ from ..errors import DataWarning
 from ..statistics import footprint
 from ..statistics.t_statistic import Measurement
 from ..types import Array, Record
+from . import diagnostics
 from .cost import DIMS
 from .residuals import Blocks, rings_of
 from .tasks.limits import Earlier, Statistics, gather_limits, measure, throughput_warnings
@@ -20,9 +21,10 @@ from .variables import ResultTask, as_task
 
 GRID = (
     *("significance", "fpf", "planet_significance", "throughput", "completeness"),
-    *("grid_limit", "grid_status", "best_limit", "best_n_components"),
+    *("grid_limit", "grid_status", "best_limit", "best_n_components", "held_out_limit"),
     *("grid_share_limit", "grid_share_limit_bright", "grid_share_limit_faint"),
 )
+INTERVAL = ("measured_limit_bright", "measured_limit_faint")
 CURVE = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
 
 
@@ -59,11 +61,16 @@ def limits(residuals: xr.Dataset, statistics: Statistics, earlier: xr.Dataset | 
     if earlier is not None:
         known = Earlier(*(earlier[name].values for name in ("contrast", "planet_significance", "throughput")))
         labels["contrast"] = np.union1d(coords["contrast"], known.contrasts)
-    graph[f"limits-{token}"] = (
-        partial(gather_limits, statistics, coords, stellar_flux, known),
-        residual,
-        keys.tolist(),
-    )
+    inputs = [residual, keys.tolist()]
+    gather = partial(gather_limits, statistics, coords, stellar_flux, known)
+    if statistics.measured is not None and earlier is not None:
+        gather = partial(gather, calibration=diagnostics.calibration_of(earlier))
+    elif statistics.measured is not None:
+        more, calibration = diagnostics.calibration(residuals, statistics)
+        graph |= more
+        inputs.append(calibration)
+        token = tokenize(token, calibration)
+    graph[f"limits-{token}"] = (gather, *inputs)
     return ResultTask(graph, f"limits-{token}", labels, {**residuals.attrs, "stellar_flux": stellar_flux})
 
 

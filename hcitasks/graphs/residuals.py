@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ..reductions.nulls import NULLS
 from ..reductions.scene import Reduction, Scene
 from ..statistics import correlation, footprint
 from ..types import Array, Record
@@ -210,6 +211,15 @@ def _plain(side: int, token: str, start: Source | None, cache: Cache | None) -> 
     return single_chunk(start.graph if start else {}, f"plain-{token}", task, (side, side), np.float32)
 
 
+def _nulls(side: int, counts: Sequence[int], token: str, start: Source | None, cache: Cache | None) -> da.Array:
+    group = planet_free(counts)
+    [slot] = _slots(cache, "null", (NULLS * side, side), [[group]])
+    task = (partial(tasks.nulls, slot, group, side), *([start.reducer, start.cube] if start and slot.missing else []))
+    return single_chunk(
+        start.graph if start else {}, f"nulls-{token}", task, (len(counts), NULLS, side, side), np.float32
+    )
+
+
 def _few(side: int, grid: Grid) -> int:
     """The contrasts of a block of whole images that is quick to make."""
     return max(2**20 // (len(grid.n_components) * side**2), 1)
@@ -222,6 +232,8 @@ def residuals(
     start: Source | None,
     cache: Cache | None = None,
     salt: str = "",
+    *,
+    nulls: bool = False,
 ) -> xr.Dataset:
     """The residuals Dataset. Without a ``start``, the cache has to hold everything.
 
@@ -240,6 +252,8 @@ def residuals(
     values |= _planet_free(layout, grid.n_components, token, start, cache)
     if start or (cache and cache.has("plain")):
         values["plain_residual"] = _plain(layout.side, token, start, cache)
+    if nulls:
+        values["null_residual"] = _nulls(layout.side, grid.n_components, token, start, cache)
     coords = {dim: getattr(grid, dim) for dim in DIMS} | {"lag": correlation.lags(layout.attrs["fwhm"], layout.side)}
     out = dataset({**values, "psf": layout.psf}, coords, layout.attrs)
     if rings:

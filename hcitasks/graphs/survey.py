@@ -9,7 +9,7 @@ from ..statistics.limits import quantile
 from .variables import VARIABLES, dataset
 
 LIMITS = ("grid_limit", "grid_status", "analytic_limit", "analytic_limit_mad", "best_limit", "best_n_components")
-_CANDIDATES = ("candidate_separation", "candidate_position_angle", "candidate_significance")
+_CANDIDATES = ("candidate_separation", "candidate_position_angle", "candidate_significance", "candidate_false_alarms")
 _ATTRS = ("warnings", "fwhm", "pixel_scale", "reductions_computed", "reductions_reused")
 _AXES = ("noise", "sigma", "n_components", "separation")
 
@@ -23,7 +23,7 @@ _SPREAD = {
 
 def essentials(results: xr.Dataset) -> xr.Dataset:
     """The little of a run's results that a survey holds on to."""
-    kept = results[[*LIMITS, *_CANDIDATES]].copy(deep=True)
+    kept = results[[name for name in (*LIMITS, *_CANDIDATES) if name in results]].copy(deep=True)
     kept.attrs = {name: results.attrs[name] for name in _ATTRS if name in results.attrs}
     return kept
 

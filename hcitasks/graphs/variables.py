@@ -25,6 +25,7 @@ Coords = Mapping[str, Any]
 _CELL = "noise n_components contrast separation"
 _CURVE = "noise sigma n_components separation"
 _SHARE = "noise sigma n_components share separation"
+_MEASURED = "sigma n_components separation"
 _TEST = "noise n_components"
 
 VARIABLES: dict[str, tuple[str, str, str]] = {
@@ -38,6 +39,8 @@ VARIABLES: dict[str, tuple[str, str, str]] = {
     "share": ("share", "1", "share of planets found"),
     "lag": ("lag", "px", "distance between two pixels"),
     "transmission_separation": ("transmission_separation", "px", "separation from the star"),
+    "level": ("level", "sigma", "significance above which null tests are counted"),
+    "null_level": ("null_level", "sigma", "Gaussian significance above which null tests are counted"),
     "target": ("target", "1", "target"),
     "run": ("run", "1", "run"),
     # Observation
@@ -55,6 +58,7 @@ VARIABLES: dict[str, tuple[str, str, str]] = {
     "planet_residual": ("n_components contrast separation position_angle y x", "flux", "residual with one fake planet"),
     "residual": ("n_components y x", "flux", "planet-free residual, north up and east left"),
     "plain_residual": ("y x", "flux", "planet-free residual of some frames, with only their median subtracted"),
+    "null_residual": ("n_components null y x", "flux", "planet-free residual frames, combined with wrong angles"),
     "frame_scatter": ("n_components y x", "flux", "standard deviation over time of the derotated residual frames"),
     "correlation_sums": ("n_components term ring lag", "1", "sum of correlations, and of pixel pairs, per 1 px ring"),
     # Limits
@@ -69,6 +73,9 @@ VARIABLES: dict[str, tuple[str, str, str]] = {
     "analytic_limit_mad": (_CURVE, "mag", "spread of the analytic limit over noise placements"),
     "best_limit": ("noise sigma separation", "mag", "deepest grid limit over component counts"),
     "best_n_components": ("noise sigma separation", "1", "component count of the best limit"),
+    "held_out_limit": ("noise sigma separation", "mag", "best limit, each angle's count chosen on the other angles"),
+    "measured_limit_bright": (_MEASURED, "mag", "bright end of the 90% interval of the measured grid_limit"),
+    "measured_limit_faint": (_MEASURED, "mag", "faint end of the 90% interval of the measured grid_limit"),
     "grid_share_limit": (_SHARE, "mag", "contrast at which a share of the grid's planets is found"),
     "grid_share_limit_bright": (_SHARE, "mag", "bright end of the 95% binomial interval of grid_share_limit"),
     "grid_share_limit_faint": (_SHARE, "mag", "faint end of the 95% binomial interval of grid_share_limit"),
@@ -79,6 +86,18 @@ VARIABLES: dict[str, tuple[str, str, str]] = {
     "candidate_separation": ("candidate", "FWHM", "separation of a candidate"),
     "candidate_position_angle": ("candidate", "deg", "position angle of a candidate"),
     "candidate_significance": (f"{_TEST} candidate", "sigma", "significance of a candidate"),
+    "candidate_false_alarms": ("candidate", "1", "noise peaks as significant that the whole search would give"),
+    # Measured noise
+    "counted_fpf": (f"{_TEST} level", "1", "share of null tests above a level of significance"),
+    "counted_fpf_low": (f"{_TEST} level", "1", "lower end of the 90% interval of counted_fpf"),
+    "counted_fpf_high": (f"{_TEST} level", "1", "upper end of the 90% interval of counted_fpf"),
+    "null_separation": ("null_ring", "FWHM", "separation of a ring of null tests"),
+    "null_n": ("null_ring", "1", "number of noise values"),
+    "null_area": ("null_ring", "px2", "area that the search covers"),
+    "null_tests": ("n_components null_ring", "1", "null tests, counted as independent ones"),
+    "null_above": ("n_components null_ring null_level", "1", "null tests above a level, counted as independent ones"),
+    "null_peak_area": ("n_components", "px2", "area of a noise peak above 2.3 times its ring's rms"),
+    "null_peak_share": ("n_components", "1", "share of noise peaks that are not another count's too"),
     # Noise diagnostics
     "qq_model": (f"{_TEST} separation rank", "1", "standardised quantile of the noise model"),
     "qq_observed": ("n_components separation rank", "1", "standardised quantile of the annulus's pixels"),

@@ -34,11 +34,12 @@ def stamp() -> Record:
     return {"format_version": FORMAT_VERSION, "library_versions": _versions()}
 
 
-def description(layout: Layout, grid: Grid, *, by_rings: bool = False) -> Record:
+def description(layout: Layout, grid: Grid, *, by_rings: bool = False, nulls: bool = False) -> Record:
     """What `open_residuals` needs, as JSON."""
     return {
         "grid": asdict(grid),
         "by_rings": by_rings,
+        "nulls": nulls,
         "side": layout.side,
         "psf": np.asarray(layout.psf).tolist(),
         "attrs": dict(layout.attrs),
@@ -48,13 +49,13 @@ def description(layout: Layout, grid: Grid, *, by_rings: bool = False) -> Record
 def _opened(kept: store.Store, run: Record) -> xr.Dataset:
     grid = Grid(**{dim: tuple(values) for dim, values in run["grid"].items()})
     layout = Layout(run["side"], np.array(run["psf"]), run["attrs"])
-    contrasts = max(2**25 // (len(grid.n_components) * layout.side**2), 1)
+    chunks = {**grid.sizes, "separation": 1}
+    start = None
     if run.get("by_rings"):
-        chunks = {**grid.sizes, "separation": 1}
         start = kept_frames.source(kept.folder, grid.n_components)
-        return residual_graph.residuals(layout, grid, chunks, start, kept, str(kept.folder))
-    chunks = {"n_components": len(grid.n_components), "contrast": contrasts, "separation": 1, "position_angle": 1}
-    return residual_graph.residuals(layout, grid, chunks, None, kept, str(kept.folder))
+    else:
+        chunks |= {"contrast": max(2**25 // (len(grid.n_components) * layout.side**2), 1), "position_angle": 1}
+    return residual_graph.residuals(layout, grid, chunks, start, kept, str(kept.folder), nulls=run.get("nulls", False))
 
 
 def open_residuals(folder: PathName) -> xr.Dataset:

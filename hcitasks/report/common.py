@@ -39,7 +39,7 @@ def colour_of(noise: str, models_in_use: Sequence[str]) -> str:
 
 
 def noise_label(noise: str) -> str:
-    return {"gaussian": "Gaussian", "laplace": "Laplace"}.get(noise, noise)
+    return {"gaussian": "Gaussian", "laplace": "Laplace", "measured": "Measured"}.get(noise, noise)
 
 
 def labels(data: xr.Dataset, dim: str) -> list[str]:

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from bokeh import models
 
+from ..statistics.noise import MEASURED
 from ..types import Array
 from . import common
 from .common import COLOURS, DASHES, Columns
@@ -16,6 +17,13 @@ def best_status(results: xr.Dataset) -> Array:
     status = results["grid_status"].values
     cases = ("always_detected", "found", "never_detected")
     return np.select([(status == case).any(axis=2) for case in cases], cases, "undefined")
+
+
+def measured_interval(results: xr.Dataset) -> Array:
+    """Of the measured best limit, as (end, sigma, separation)."""
+    best = results["best_n_components"].sel(noise=MEASURED).values[:, None] == results["n_components"].values[:, None]
+    ends = np.array([results[f"measured_limit_{end}"].values for end in ("bright", "faint")])
+    return np.fmax.reduce(np.where(best, ends, np.nan), axis=2)
 
 
 def limits(results: xr.Dataset) -> models.LayoutDOM:
@@ -31,7 +39,8 @@ def limits(results: xr.Dataset) -> models.LayoutDOM:
     span = common.span_of(best)
     plot = common.contrast_figure(tuple(common.edges_of(x)[[0, -1]]), span, "FWHM", arcsec)
     sigma = common.selector("Threshold (sigma)", common.labels(results, "sigma"), -1)
-    band = common.switched([sigma], lambda s: common.bands(x, best[:, s].max(axis=0), best[:, s].min(axis=0)))
+    assumed = best[[noise != MEASURED or len(noises) == 1 for noise in noises]]
+    band = common.switched([sigma], lambda s: common.bands(x, assumed[:, s].max(axis=0), assumed[:, s].min(axis=0)))
     plot.patches("xs", "ys", source=band, fill_color="#888888", fill_alpha=0.2, line_color=None)
     items, points = [], []
     row = (
@@ -61,6 +70,12 @@ def limits(results: xr.Dataset) -> models.LayoutDOM:
             if (status[m] == case).any():
                 marks = plot.scatter("x", case, source=source, color=colour, size=11, marker=marker, line_width=2)
                 items.append((f"{common.noise_label(noise)}: {text}", [marks]))
+    if "measured_limit_bright" in results:
+        ends = measured_interval(results)
+        interval = common.switched([sigma], lambda s: common.bands(x, *ends[:, s]), "interval")
+        colour = common.colour_of(MEASURED, noises)
+        patches = plot.patches("xs", "ys", source=interval, fill_color=colour, fill_alpha=0.3, line_color=None)
+        items.append(("its 90% interval", [patches]))
     plot.add_tools(
         models.HoverTool(
             renderers=points,
@@ -96,7 +111,7 @@ def comparison(runs: xr.Dataset) -> models.LayoutDOM:
     """The best limits of several runs, from `hcitasks.compare`, for one noise model at a time."""
     x, best = runs["separation"].values, runs["best_limit"].values
     selectors = [
-        common.selector("Noise", common.labels(runs, "noise")),
+        common.selector("Noise", common.labels(runs, "noise"), int(np.argmax(runs["noise"].values == MEASURED))),
         common.selector("Threshold (sigma)", common.labels(runs, "sigma"), -1),
     ]
     span = common.span_of(best)

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from bokeh import models
 
+from ..statistics.noise import MEASURED
 from . import common
 from .common import COLOURS, Columns
 
@@ -16,6 +17,8 @@ def _selectors(data: xr.Dataset) -> list[models.Select]:
 
 
 def _qq(data: xr.Dataset, selectors: Sequence[models.Select]) -> models.Plot:
+    everyone = data["noise"].values.tolist()
+    data = data.isel(noise=[noise != MEASURED for noise in everyone])
     noises = data["noise"].values.tolist()
     model = data["qq_model"].values.astype(np.float32)
     seen = data["qq_observed"].values.astype(np.float32)
@@ -23,7 +26,7 @@ def _qq(data: xr.Dataset, selectors: Sequence[models.Select]) -> models.Plot:
         "Quantile of the model", "Quantile of the pixels", 360, title="Q-Q plot", x_range=(-5, 5), y_range=(-5, 5)
     )
     plot.line([-9, 9], [-9, 9], color="#888888")
-    colours = [common.colour_of(noise, noises) for noise in noises]
+    colours = [common.colour_of(noise, everyone) for noise in noises]
     points = common.switched(
         selectors, lambda k, s: {"seen": seen[k, s], **{f"m{m}": row for m, row in enumerate(model[:, k, s])}}, "qq"
     )

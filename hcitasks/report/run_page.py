@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from ..statistics.noise import MEASURED
 from ..types import Record
-from . import common, curves, grids, images, noise, overview
+from . import calibration, common, curves, grids, images, noise, overview
 
 
 def best_limit_rows(results: xr.Dataset) -> list[Record]:
@@ -35,15 +36,21 @@ def best_limit_rows(results: xr.Dataset) -> list[Record]:
 def candidate_rows(results: xr.Dataset) -> list[Record]:
     arcsec = common.arcsec_per_fwhm(results)
     sigmas = np.fmax.reduce(results["candidate_significance"].values, axis=1).T
+    alarms = results["candidate_false_alarms"].values if "candidate_false_alarms" in results else [None] * len(sigmas)
     return [
         {
             "fwhm": radius,
             "arcsec": arcsec and radius * arcsec,
             "angle": angle,
+            "false_alarms": expected,
             "sigmas": dict(zip(results["noise"].values.tolist(), row, strict=True)),
         }
-        for radius, angle, row in zip(
-            results["candidate_separation"].values, results["candidate_position_angle"].values, sigmas, strict=True
+        for radius, angle, row, expected in zip(
+            results["candidate_separation"].values,
+            results["candidate_position_angle"].values,
+            sigmas,
+            alarms,
+            strict=True,
         )
     ]
 
@@ -58,6 +65,8 @@ def run_page(results: xr.Dataset, residuals: xr.Dataset | None) -> str:
             "noise": noise.qq_and_correlation(results),
             "shapiro": noise.shapiro(results),
         }
+        if "counted_fpf" in results and results["significance"].sel(noise=MEASURED).notnull().any():
+            plots["calibration"] = calibration.of_run(results)
         if "mean_frame" in results:
             plots["overview"] = overview.overview(results)
         return common.page(
@@ -76,6 +85,14 @@ def run_page(results: xr.Dataset, residuals: xr.Dataset | None) -> str:
         )
 
 
+def ranking(runs: xr.Dataset) -> list[tuple[int, str, float]]:
+    """Rank, name and depth of the compared runs that have them, the deepest first."""
+    if "rank" not in runs:
+        return []
+    rows = zip(*(runs[name].values.tolist() for name in ("rank", "run", "depth")), strict=True)
+    return sorted((int(rank), name, depth) for rank, name, depth in rows if np.isfinite(rank))
+
+
 def comparison_page(combined: xr.Dataset, runs: Mapping[str, xr.Dataset], warnings: Sequence[str]) -> str:
     with common.building:
         plots = {"limits": curves.comparison(combined)} | {
@@ -84,7 +101,9 @@ def comparison_page(combined: xr.Dataset, runs: Mapping[str, xr.Dataset], warnin
         names = [
             (name, results.attrs["algorithm"], results.attrs["warnings"].splitlines()) for name, results in runs.items()
         ]
-        return common.page("comparison.html", plots, title="Runs compared", runs=names, warnings=warnings)
+        return common.page(
+            "comparison.html", plots, title="Runs compared", runs=names, warnings=warnings, ranking=ranking(combined)
+        )
 
 
 def check_page(data: xr.Dataset, warnings: Sequence[str]) -> str:

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from bokeh import models
 
-from ..types import Array
-from . import common
+from ..types import Array, Record
+from . import calibration, common
 from .common import COLOURS, Columns
 from .run_page import candidate_rows
 
@@ -82,17 +82,31 @@ def _laplace_cost(spread: xr.Dataset) -> models.LayoutDOM:
 
 
 def survey_page(
-    targets: Mapping[str, xr.Dataset], spread: xr.Dataset, folders: Mapping[str, str], failures: Mapping[str, str]
+    targets: Mapping[str, xr.Dataset],
+    spread: xr.Dataset,
+    folders: Mapping[str, str],
+    failures: Mapping[str, str],
+    limits: xr.Dataset,
 ) -> str:
     with common.building:
         plots = {"curves": _curves(targets, spread)} if targets else {}
         if "laplace_cost" in spread:
             plots["cost"] = _laplace_cost(spread)
+        pool: Record = {}
+        if np.isfinite(limits.get("survey_threshold", np.nan)):
+            plots["calibration"] = calibration.of_survey(limits)
+            rows = (
+                limits["target"].values,
+                limits["departure"].values,
+                np.fmax.reduce(limits["survey_limit"].values, 1),
+            )
+            pool = {"threshold": float(limits["survey_threshold"]), "targets": list(zip(*rows, strict=True))}
         angular = spread["radius"].attrs["units"] == "arcsec"
         return common.page(
             "survey.html",
             plots,
             title="Survey",
+            pool=pool,
             folders=folders,
             failures=failures,
             warnings={name: run.attrs["warnings"].splitlines() for name, run in targets.items()},

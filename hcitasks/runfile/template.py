@@ -50,7 +50,7 @@ algorithm = "{algorithm}"  # one of "pca", "cadi", "annular" and "rdi"
 # field_radius = 20  # FWHM; a smaller field is quicker
 
 [statistics]
-noise = ["gaussian", "laplace"]
+noise = ["gaussian", "laplace", "measured"]
 sigma = [3, 5]
 """
 

@@ -9,6 +9,7 @@ from ...imaging.blas import one_thread
 from ...imaging.geometry import in_sector, polar_pixels, sky_position
 from ...imaging.psf import radial_profile
 from ...statistics import correlation, maps, normality
+from ...statistics.calibration import Calibration
 from ...statistics.candidates import Candidate, find_candidates
 from ...statistics.limits import median_deviation, quantile
 from ...statistics.noise import noise_model
@@ -23,11 +24,14 @@ _QQ_POINTS = 60
 _WIDE = 1.5  # FWHM
 
 
-def detection(residual: Array, separation: float, position_angle: float, statistics: Statistics) -> dict[str, Array]:
+def detection(
+    residual: Array, separation: float, position_angle: float, statistics: Statistics, calibration: Calibration | None
+) -> dict[str, Array]:
     """The variables of `variables.DETECTION`, for a source at (px, degrees)."""
     how = statistics.how
     test = source_test(residual, separation, position_angle, how)
-    sigma = placement_significance(test.t, test.n, statistics.noise)
+    sigma = placement_significance(test.t, test.n, statistics.assumed)
+    sigma = statistics.calibrated(sigma[..., None], [separation / how.fwhm], calibration)[..., 0]
     out = {"placement_t": test.t, "placement_significance": sigma}
     for name, values in (
         ("t", np.broadcast_to(test.t, sigma.shape)),
@@ -54,10 +58,10 @@ def _candidate_significance(
     """As (noise, count). Other candidates are no noise, and a hidden one keeps at least what it was found with."""
     separation, angle = sky_position(residual.shape[-1], *candidate.place)
     test = source_test(residual, float(separation), float(angle), statistics.how, others)
-    sigma = median_significance(placement_significance(test.t, test.n, statistics.noise))
+    sigma = median_significance(placement_significance(test.t, test.n, statistics.assumed))
     if candidate.hidden:
         t, n = (np.array([value]) for value in candidate.hidden)
-        return np.fmax(sigma, placement_significance(t, n, statistics.noise))
+        return np.fmax(sigma, placement_significance(t, n, statistics.assumed))
     return sigma
 
 
@@ -98,8 +102,10 @@ def _quantile_plots(statistics: Statistics, separations: Array, residual: Array)
         spacing = 1 / (1 + np.exp(-np.linspace(-1, 1, _QQ_POINTS) * np.log(2 * values.shape[1])))
         ranks = np.unique((spacing * values.shape[1]).astype(int).clip(0, values.shape[1] - 1))
         for m, k in np.ndindex(*shape[:2]):
-            ideal, observed, fit[m, k, s] = normality.quantile_pairs(values[k], noise_model(statistics.noise[m]))
+            ideal, observed, fit[m, k, s] = normality.quantile_pairs(values[k], noise_model(statistics.assumed[m]))
             model[m, k, s, : len(ranks)], seen[k, s, : len(ranks)] = ideal[ranks], observed[ranks]
+    if statistics.measured is not None:  # it is a tail of tests, and says nothing of pixels
+        model[statistics.measured] = fit[statistics.measured] = np.nan
     return {"qq_model": model, "qq_observed": seen, "qq_r_squared": fit}
 
 

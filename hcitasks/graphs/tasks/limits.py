@@ -1,6 +1,6 @@
 """The tasks that turn residuals into limits. Workers import this, so it stays clear of xarray."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,14 @@ from ...imaging.geometry import locate
 from ...imaging.injection import flux_ratio
 from ...imaging.patches import Patch
 from ...statistics import limits
-from ...statistics.noise import noise_model
+from ...statistics.calibration import Calibration
+from ...statistics.noise import MEASURED, MODELS, noise_model
 from ...statistics.noise.base import log_fpf, median_significance
 from ...statistics.photometry import flux_at
 from ...statistics.t_statistic import Measurement, ring, source_test
 from ...types import Array, Noise, Point
 
+_FOLDS = 6
 _RESOLVED = 1e-3  # of the typical speckle: the faintest planet that has a throughput
 
 
@@ -29,7 +31,26 @@ class Statistics:
 
     @property
     def names(self) -> list[str]:
-        return [noise_model(noise).name for noise in self.noise]
+        return [MEASURED if noise == MEASURED else noise_model(noise).name for noise in self.noise]
+
+    @property
+    def assumed(self) -> tuple[Noise, ...]:
+        """With Gaussian noise in the place of the measured, whose significances `calibrated` then corrects."""
+        return tuple("gaussian" if noise == MEASURED else noise for noise in self.noise)
+
+    @property
+    def measured(self) -> int | None:
+        """Its place among the noise models."""
+        return self.noise.index(MEASURED) if MEASURED in self.noise else None
+
+    def calibrated(self, sigma: Array, separations: Iterable[float], calibration: Calibration | None) -> Array:
+        """Significances (noise, count, ..., place) under `assumed`, at places with these separations in FWHM."""
+        if self.measured is not None:
+            assert calibration is not None
+            sigma = sigma.copy()
+            for i, separation in enumerate(separations):
+                sigma[self.measured, ..., i] = calibration.significance(sigma[self.measured, ..., i], separation)
+        return sigma
 
 
 @dataclass(frozen=True)
@@ -60,9 +81,33 @@ def measure(
         images = block[number] if isinstance(block, list) else block[:, :, i, j].reshape(-1, *block.shape[-2:])
         test = source_test(images, *places[i][j], how)
         flux = flux_at(images, locate(images.shape[-1], *places[i][j]), how.radius)
-        sigma = median_significance(placement_significance(test.t, test.n, statistics.noise))
+        sigma = median_significance(placement_significance(test.t, test.n, statistics.assumed))
         out[:, :, i, j] = np.vstack([flux, sigma]).T.reshape(*shape, -1)
     return out
+
+
+def _held_out(planets: Array, contrasts: Array, sigma: Array) -> Array:
+    """The best limit, with each position angle's count chosen on the other angles."""
+    judged = np.empty((len(planets), len(sigma), *planets.shape[2:]))
+    folds = np.arange(planets.shape[-1]) % _FOLDS
+    for fold in np.unique(folds) if len(folds) > 1 else ():
+        others = median_significance(planets[..., folds != fold]).swapaxes(2, 3)[:, None]
+        limit, status = limits.crossing(others, contrasts, sigma[:, None, None])
+        count = np.where(status == limits.ALWAYS, np.inf, np.nan_to_num(limit, nan=-np.inf)).argmax(axis=2)
+        chosen = np.take_along_axis(planets[:, None, ..., folds == fold], count[:, :, None, None, :, None], axis=2)
+        judged[..., folds == fold] = chosen[:, :, 0]
+    if len(folds) == 1:
+        judged[:] = planets[:, None, 0] if planets.shape[1] == 1 else np.nan
+    return limits.crossing(median_significance(judged).swapaxes(2, 3), contrasts, sigma[:, None])[0]
+
+
+def measured_interval(
+    cells: Array, contrasts: Array, separations: Array, statistics: Statistics, calibration: Calibration
+) -> dict[str, Array]:
+    """Where the measured significances (count, contrast, separation) cross each end of a threshold's interval."""
+    ends = np.stack([calibration.interval(np.array(statistics.sigma), s) for s in separations], axis=-1)
+    faint, bright = limits.crossing(cells.swapaxes(1, 2), contrasts, ends.transpose(2, 1, 0, 3))[0]
+    return {"measured_limit_bright": bright, "measured_limit_faint": faint}
 
 
 def grid_limits(planets: Array, contrasts: Array, counts: Array, statistics: Statistics) -> dict[str, Array]:
@@ -84,6 +129,7 @@ def grid_limits(planets: Array, contrasts: Array, counts: Array, statistics: Sta
         "grid_status": limits.STATUSES[status],
         "best_limit": best,
         "best_n_components": best_count,
+        "held_out_limit": _held_out(planets, contrasts, sigma),
         "grid_share_limit": shares[0],
         "grid_share_limit_bright": shares[1],
         "grid_share_limit_faint": shares[2],
@@ -96,14 +142,22 @@ def _faintest(throughput: Array) -> Array:
     return np.array([np.take_along_axis(throughput, index, axis=1)[:, 0] for index in (last, np.maximum(last - 1, 0))])
 
 
-def analytic_limits(rings: list[Array], gain: Array, statistics: Statistics) -> dict[str, Array]:
+def analytic_limits(
+    rings: list[Array], separations: Array, gain: Array, statistics: Statistics, calibration: Calibration | None
+) -> dict[str, Array]:
     """Equation B4 of Bonse et al. 2023, on each separation's planet-free ring.
 
     ``gain`` (count, separation) is a faint planet's flux in the residual, per flux ratio.
     """
     columns = []
-    for values, column in zip(rings, np.where(gain > 0, gain, np.nan).T, strict=True):
-        needed = [limits.required_fluxes(values, noise_model(m), np.array(statistics.sigma)) for m in statistics.noise]
+    sigma = np.array(statistics.sigma)
+    for values, separation, column in zip(rings, separations, np.where(gain > 0, gain, np.nan).T, strict=True):
+        needed = [limits.required_fluxes(values, noise_model(m), sigma) for m in statistics.assumed]
+        if calibration and statistics.measured is not None:
+            pairs = zip(values[:, None], calibration.required(sigma, separation), strict=True)
+            needed[statistics.measured] = np.hstack(
+                [limits.required_fluxes(v, MODELS["gaussian"], s) for v, s in pairs]
+            )
         ratio = np.array(needed) / column[:, None]
         median = limits.quantile(ratio)
         spread = 2.5 * np.log10(1 + limits.median_deviation(ratio) / np.where(median > 0, median, np.nan))
@@ -129,6 +183,7 @@ def gather_limits(
     earlier: Earlier | None,
     residual: Array,
     blocks: list[Any],
+    calibration: Calibration | None = None,
 ) -> dict[str, Array]:
     """Every grid and curve, from the `measure` blocks nested as they lie."""
     measured = np.block(blocks)
@@ -139,15 +194,21 @@ def gather_limits(
     injected = stellar_flux * flux_ratio(contrasts)[:, None, None]
     rings = [ring(residual.shape[-1], r, how).values(residual) for r in separations.tolist()]
     throughput = throughput_of(measured[..., 0] - without[:, None], injected, rings)
-    planets = np.moveaxis(measured[..., 1:], -1, 0)
+    by_separation = np.moveaxis(measured[..., 1:], -1, 0).swapaxes(-1, -2)
+    planets = statistics.calibrated(by_separation, coords["separation"], calibration).swapaxes(-1, -2)
     if earlier:
         contrasts, order = np.unique(np.concatenate([contrasts, earlier.contrasts]), return_index=True)
         planets = np.concatenate([planets, earlier.planet_significance], axis=2)[:, :, order]
         throughput = np.concatenate([throughput, earlier.throughput], axis=1)[:, order]
+    grid = grid_limits(planets, contrasts, coords["n_components"], statistics)
+    if calibration:
+        cells = grid["significance"][statistics.measured]
+        grid |= measured_interval(cells, contrasts, coords["separation"], statistics, calibration)
+    gain = _faintest(throughput)[0] * stellar_flux
     return {
-        **grid_limits(planets, contrasts, coords["n_components"], statistics),
+        **grid,
         "throughput": throughput,
-        **analytic_limits(rings, _faintest(throughput)[0] * stellar_flux, statistics),
+        **analytic_limits(rings, coords["separation"], gain, statistics, calibration),
     }
 
 

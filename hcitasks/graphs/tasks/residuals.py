@@ -16,6 +16,7 @@ from ...imaging.geometry import rotation
 from ...imaging.injection import add_psf, flux_ratio, track
 from ...imaging.patches import Patch
 from ...reductions import algorithm_of, cadi
+from ...reductions.nulls import null_residuals
 from ...reductions.scene import Reducer, Scene
 from ...statistics import correlation, footprint
 from ...types import Array, Point
@@ -178,6 +179,15 @@ def plain_residual(slot: Slot, group: Group, side: int, scene: Scene | None = No
         return cadi.of_some_frames(scene, cube).reduce(0, 0, [0.0], [0])[0]
 
     return _through(slot, [group], compute)[0]
+
+
+@one_thread()
+def nulls(slot: Slot, group: Group, side: int, reducer: Reducer | None = None, cube: Array | None = None) -> Array:
+    def compute(group: Group) -> Array:
+        assert reducer is not None and cube is not None
+        return null_residuals(reducer, cube, group.counts).reshape(len(group.counts), -1, side)
+
+    return _through(slot, [group], compute).reshape(len(group.counts), -1, side, side)
 
 
 def columns(part: slice, shape: tuple[int, ...], table: Array) -> Array:

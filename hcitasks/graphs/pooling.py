@@ -1,0 +1,106 @@
+"""A survey's null tests taken together. Results are read one at a time, and only sums are held."""
+
+import math
+import tomllib
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import xarray as xr
+
+from ..statistics.calibration import SHOWN, Calibration
+from ..statistics.limits import crossing
+from ..statistics.noise import MEASURED, MODELS, noise_model
+from ..statistics.noise.base import log_fpf, median_significance
+from ..statistics.null_tests import LEVELS, Tally
+from ..statistics.t_statistic import Measurement
+from ..types import Array
+from .diagnostics import calibration_of
+from .variables import dataset
+
+#: Gives the name and results of each target with measured noise. It is called twice.
+Runs = Callable[[], Iterable[tuple[str, xr.Dataset]]]
+
+_CONTRASTS = np.arange(61) / 2
+_TRIED = np.linspace(2, 30, 561)  # Gaussian significances
+
+_POOLED = {
+    "pooled_fpf": ("noise level", "1", "share of all targets' null tests above a level of significance"),
+    "pooled_fpf_low": ("noise level", "1", "lower end of the 90% interval of pooled_fpf"),
+    "pooled_fpf_high": ("noise level", "1", "upper end of the 90% interval of pooled_fpf"),
+    "departure": ("target", "mag", "how much shallower a target's own noise makes its 5 sigma limits than the pool's"),
+    "survey_threshold": ("", "sigma", "Gaussian significance at which the whole survey expects one false alarm"),
+    "survey_limit": ("target separation", "mag", "best limit at survey_threshold"),
+    "survey_completeness": ("contrast separation", "1", "share of planets above survey_threshold, mean over targets"),
+}
+
+
+def _pool(runs: Runs) -> tuple[Calibration, Array] | None:
+    """One ring for each n, with the mean over counts, and the noise peaks on each for an FPF of 1."""
+    sums: dict[int, Array] = defaultdict(lambda: np.zeros(2 + len(LEVELS)))
+    for _, results in runs():
+        tally = calibration_of(results).tally
+        table = tomllib.loads(results.attrs["run"])["statistics"]
+        how = Measurement(results.attrs["fwhm"], signal=table["signal"], search=table["search"])
+        peaks = tally.area * tally.peaks_per_px(np.full(len(tally.tests), 5.0), how).sum()
+        rows = np.column_stack([peaks, tally.tests.mean(axis=0), tally.above.mean(axis=0)])
+        for n, row in zip(tally.n[tally.n > 0].tolist(), rows[tally.n > 0], strict=True):
+            sums[n] += row
+    if not sums:
+        return None
+    sizes = np.array(sorted(sums))
+    rows = np.array([sums[n] for n in sizes])
+    pooled = Tally(sizes / (2 * math.pi), sizes, 0 * rows[:, 0], rows[None, :, 1], rows[None, :, 2:], *np.ones((2, 1)))
+    return Calibration(pooled), rows[:, 0]
+
+
+def _threshold(pool: Calibration, peaks: Array) -> float:
+    fpf = np.exp(log_fpf(np.array([pool.significance(_TRIED[None], s)[0] for s in pool.tally.separation])))
+    return float(np.interp(0, -np.log(np.maximum(peaks @ fpf, 1e-300)), _TRIED)) if pool.tails else math.nan
+
+
+def _departure(own: Calibration, pool: Calibration) -> float:
+    five = np.array([5.0])
+    ratios = []
+    for separation, n in zip(own.tally.separation[own.tally.n > 0], own.tally.n[own.tally.n > 0], strict=True):
+        needed = np.vstack([pool.required(five, n / (2 * math.pi)), own.required(five, separation)])
+        t = MODELS["gaussian"].required_t(needed, n)
+        ratios.append(np.log10(t[1:] / t[0]))
+    return 2.5 * float(np.median(ratios)) if ratios else math.nan
+
+
+def _at_threshold(results: xr.Dataset, own: Calibration, threshold: float) -> tuple[Array, Array]:
+    """The best limit (separation), and the completeness (`_CONTRASTS`, separation) with its count."""
+    planets = results["planet_significance"].sel(noise=MEASURED).values
+    contrasts = results["contrast"].values
+    needed = np.array([own.significance(np.full(len(planets), threshold), s) for s in results["separation"].values]).T
+    limit = crossing(median_significance(planets).swapaxes(1, 2), contrasts, needed)[0]
+    best = np.nan_to_num(limit, nan=-np.inf).argmax(axis=0)
+    defined = np.sum(~np.isnan(planets), axis=-1)
+    found = np.sum(planets >= needed[:, None, :, None], axis=-1) / np.where(defined, defined, np.nan)
+    rows = [np.interp(_CONTRASTS, contrasts, found[k, :, s]) for s, k in enumerate(best)]
+    return np.fmax.reduce(limit), np.array(rows).T
+
+
+def pooled(runs: Runs, limits: xr.Dataset) -> xr.Dataset:
+    """A survey's ``limits`` with the pooled calibration and what follows from it, if any target has one."""
+    if not (summed := _pool(runs)):
+        return limits
+    pool = summed[0]
+    threshold = _threshold(*summed)
+    departure = np.full(limits.sizes["target"], np.nan)
+    limit = np.full((limits.sizes["target"], limits.sizes["separation"]), np.nan)
+    found, seen = np.zeros((2, len(_CONTRASTS), limits.sizes["separation"]))
+    for name, results in runs():
+        own = calibration_of(results)
+        row = limits.indexes["target"].get_loc(name)
+        columns = limits.indexes["separation"].get_indexer(results["separation"].values)
+        departure[row] = _departure(own, pool)
+        limit[row, columns], share = _at_threshold(results, own, threshold)
+        found[:, columns] += np.nan_to_num(share)
+        seen[:, columns] += ~np.isnan(share)
+    models = [None if noise == MEASURED else noise_model(noise) for noise in limits["noise"].values.tolist()]
+    counted = np.stack([pool.counted(model)[:, 0] for model in models], axis=1)
+    values = [*counted, departure, np.array(threshold), limit, found / np.where(seen, seen, np.nan)]
+    coords = {"level": SHOWN, "contrast": _CONTRASTS}
+    return limits.assign(dataset(dict(zip(_POOLED, values, strict=True)), coords, {}, _POOLED).data_vars)

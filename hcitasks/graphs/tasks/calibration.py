@@ -1,0 +1,53 @@
+"""The tasks that measure the noise. Clear of xarray, for workers."""
+
+import numpy as np
+
+from ...imaging.blas import one_thread
+from ...statistics import null_tests
+from ...statistics.calibration import FEWEST, SHOWN, Calibration
+from ...statistics.noise import MEASURED, MODELS, noise_model
+from ...statistics.noise.base import log_fpf
+from ...types import Array
+from .limits import Statistics
+
+_BRIGHT = 8.0  # the T from which a source is no speckle, and may show in a null image
+
+
+@one_thread()
+def calibrate(statistics: Statistics, residual: Array, nulls: Array, found: dict[str, Array]) -> Calibration:
+    """``found`` is what `diagnostics.search` gave."""
+    separations = found["candidate_separation"]
+    sigma = np.fmax.reduce(found["candidate_significance"][statistics.measured], axis=0)
+    t = MODELS["gaussian"].required_t(sigma, np.maximum(2 * np.pi * separations - 2, 3).astype(int))
+    sources = list(zip(separations * statistics.how.fwhm, ~(t < _BRIGHT), strict=True))
+    return Calibration(null_tests.count(residual, nulls, sources, statistics.how))
+
+
+def calibrated_search(statistics: Statistics, found: dict[str, Array], calibration: Calibration) -> dict[str, Array]:
+    """The search's variables with the measured noise filled in, and the counts behind that."""
+    sigma = statistics.calibrated(found["candidate_significance"], found["candidate_separation"], calibration)
+    models = [None if noise == MEASURED else noise_model(noise) for noise in statistics.noise]
+    counted = np.stack([calibration.counted(model) for model in models], axis=1)
+    return {
+        **found,
+        "candidate_significance": sigma,
+        "candidate_false_alarms": calibration.false_alarms(np.fmax.reduce(sigma[statistics.measured]), statistics.how),
+        **dict(zip(("counted_fpf", "counted_fpf_low", "counted_fpf_high"), counted, strict=True)),
+        **{f"null_{name}": values for name, values in vars(calibration.tally).items()},
+    }
+
+
+def calibration_warnings(calibration: Calibration, counts: Array) -> list[str]:
+    if not calibration.tails:
+        return [
+            f"There is too little to count: {calibration.tally.tests.sum(axis=1).min():.0f} independent null tests, "
+            f"and the measured noise needs {FEWEST}, so its results are NaN. Use a larger field, or quote the band."
+        ]
+    low = calibration.counted(MODELS["laplace"])[1]
+    # Many levels and counts are looked at, so a bare excess is not enough.
+    bold = ((low > 1.5 * np.exp(log_fpf(SHOWN))) & (SHOWN >= 3)).any(axis=1)
+    which = f"With {', '.join(map(str, counts[bold]))} components, even" if counts.any() else "Even"
+    text = (
+        f"{which} Laplace noise promises fewer false alarms than were counted. Quote the measured limit, not the band."
+    )
+    return [text] * bool(bold.any())

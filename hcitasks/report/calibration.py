@@ -1,0 +1,71 @@
+"""Counted against promised false alarms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from bokeh import models
+
+from ..statistics.noise import MEASURED
+from ..statistics.noise.base import log_fpf
+from ..types import Array
+from . import common
+from .common import DASHES, Columns
+
+_LEAST = 3  # independent false alarms that a level has to promise for its count to mean something
+
+
+def _plot(data: xr.Dataset, counted: Array, selectors: Sequence[models.Select]) -> models.Plot:
+    """``counted`` is (share and its interval, selectors..., noise, level)."""
+    levels = data["level"].values
+    noises = data["noise"].values.tolist()
+    promised = np.exp(log_fpf(levels))
+    tests = 3.0 / np.nanmin(counted[2], initial=1)  # with no event, the interval ends at 3 of them
+    reach = float(np.interp(np.log(_LEAST / tests), np.log(promised)[::-1], levels[::-1]))
+    plot = common.new_figure(
+        "Threshold (sigma)",
+        "Counted over promised false alarms",
+        380,
+        y_axis_type="log",
+        x_range=(levels[0], levels[-1]),
+        y_range=(0.02, 200),
+        name="calibration",
+    )
+    plot.quad(left=reach, right=levels[-1], bottom=0.02, top=200, color="#888888", alpha=0.15, line_color=None)
+    plot.text([reach - 0.05], [110], ["counted"], text_align="right", text_font_size="12px")
+    plot.text([reach + 0.05], [110], ["extrapolated"], text_font_size="12px")
+    plot.line(levels[[0, -1]], [1, 1], color="black")
+    items = []
+    for m, noise in enumerate(noises):
+
+        def points(*chosen: int, m: int = m) -> Columns:
+            share, low, high = np.moveaxis(counted, 0, -2)[chosen][m] / promised
+            shown = (share > 0) | (levels <= reach)
+            return {
+                "x": levels + 0.025 * (m - 1),
+                "y": np.where(share > 0, share, np.nan),
+                "low": np.where(shown, np.maximum(low, 0.02), np.nan),
+                "high": np.where(shown, high, np.nan),
+            }
+
+        source = common.switched(selectors, points, f"counted-{noise}")
+        colour = common.colour_of(noise, noises)
+        plot.segment("x", "low", "x", "high", source=source, color=colour, alpha=0.6)
+        line = plot.line("x", "y", source=source, color=colour, line_width=2, line_dash=DASHES[m % len(DASHES)])
+        label = common.noise_label(noise) + " (fitted to these counts)" * (noise == MEASURED)
+        items.append((label, [line, plot.scatter("x", "y", source=source, color=colour, size=6)]))
+    common.legend_below(plot, items, 4)
+    return plot
+
+
+def _stacked(data: xr.Dataset, name: str) -> Array:
+    return np.array([data[name + end].values for end in ("", "_low", "_high")])
+
+
+def of_run(results: xr.Dataset) -> models.LayoutDOM:
+    count = common.count_selector(results)
+    return common.panel([count], _plot(results, _stacked(results, "counted_fpf").swapaxes(1, 2), [count]))
+
+
+def of_survey(limits: xr.Dataset) -> models.LayoutDOM:
+    return common.panel([], _plot(limits, _stacked(limits, "pooled_fpf"), []))
