@@ -7,6 +7,7 @@ from pathlib import Path
 
 import agreement
 import calibration
+import measured
 import psutil
 import quiet
 import speed
@@ -19,7 +20,7 @@ PARTS = {
         (speed.tutorial, speed.scaling, speed.paper, speed.medium, speed.laplace, speed.efficiency),
         (wide.wide, wide.wide_against_others, wide.wide_framewise, speed.survey, speed.driver),
         (agreement.median, agreement.reductions, agreement.checkpoint, agreement.exports),
-        (calibration.calibration, quiet.quiet),
+        (calibration.calibration, quiet.quiet, measured.measured, measured.measured_cost, measured.best_count),
     )
     for part in parts
 }
