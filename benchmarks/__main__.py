@@ -18,9 +18,16 @@ PARTS = {
     part.__name__: part
     for parts in (
         (speed.tutorial, speed.scaling, speed.paper, speed.medium, speed.laplace, speed.efficiency),
-        (wide.wide, wide.wide_against_others, wide.wide_framewise, speed.survey, speed.driver),
+        (wide.wide, wide.wide_against_others, wide.wide_framewise, wide.wide_accuracy, speed.survey, speed.driver),
         (agreement.median, agreement.reductions, agreement.checkpoint, agreement.exports),
-        (calibration.calibration, quiet.quiet, measured.measured, measured.measured_cost, measured.best_count),
+        (
+            calibration.calibration,
+            quiet.quiet,
+            measured.measured,
+            measured.measured_cost,
+            measured.planet_left_in,
+            measured.best_count,
+        ),
     )
     for part in parts
 }

@@ -12,6 +12,7 @@ from noises import FWHM
 from scipy import stats
 
 import hcitasks as hci
+from hcitasks.graphs.diagnostics import calibration_of
 from hcitasks.imaging.blas import one_thread
 from hcitasks.statistics import null_tests
 from hcitasks.statistics.calibration import Calibration
@@ -113,3 +114,18 @@ def best_count(root, python):
         True,
     )
     yield "best_limit less held_out_limit", f"{mean[1]:.3f} +- {error[1]:.3f} mag", "", True
+
+
+def planet_left_in(root, python):
+    """At 4 FWHM, and the 5 sigma threshold at 8."""
+
+    def needed(seed, *planets):
+        residuals = hci.reduce(hci.observation(**hci.simulate(40, 85, planets=planets, seed=seed)), components=[5])
+        gaussian = calibration_of(hci.search(residuals, noise="measured")).required(np.array(5.0), 8)[0]
+        return 2.5 * np.log10(hci.required_t(gaussian, 48))
+
+    clean = [needed(seed) for seed in range(6)]
+    for contrast in (3, 6, 8, 9.5):
+        moves = np.array([needed(seed, (4, 60, contrast)) for seed in range(6)]) - clean
+        result = f"{moves.mean():+.2f} mag on average, {np.sqrt(np.mean(moves**2)):.2f} rms"
+        yield f"A {contrast} mag planet left in moves the 5 sigma threshold by", result, "0.1", np.mean(moves**2) < 0.01

@@ -1,11 +1,17 @@
 """The wide job: 64 frames of 1024 x 1024 px with every default."""
 
 import json
+from dataclasses import replace
 
+import numpy as np
 import xarray as xr
-from harness import BASELINE, folder_size, forecast, peer, per_planet, run, write_data
+from harness import BASELINE, folder_size, forecast, peer, per_planet, run, run_file, write_data
 
 import hcitasks as hci
+from hcitasks.graphs.observation import scene_of
+from hcitasks.graphs.tasks.residuals import decompose
+from hcitasks.reductions.scene import Reduction
+from hcitasks.statistics import footprint
 
 
 def _data(root):
@@ -54,3 +60,23 @@ def wide_framewise(root, python):
         ours = per_planet(folder, {**_grid(20), "position_angles": 6}, 30, **reduction)
         result = f"{ours * 1e3:.0f} ms against {theirs:.1f} s: {theirs / ours:.0f} times"
         yield f"Wide frames, {name}, one more planet, against the baseline", result, "20", theirs / ours >= 20
+
+
+def wide_accuracy(root, python):
+    """One FWHM inside the edge, on the planet's footprint."""
+    observation = hci.open_observation(run_file(_data(root), {}))
+    cube, scene = observation["cube"].values, replace(scene_of(observation, Reduction()), by_rings=True)
+    pixels = footprint.pixels(1024, 4.0, 507.0, 50.0)
+    fast, direct = (
+        decompose(replace(scene, reduction=Reduction(engine=engine)), [20], cube).reduce_on(
+            pixels, 507.0, [50.0], [0.158, 6e-6], [20]
+        )[0, 0]
+        for engine in ("fast", "direct")
+    )
+    error = np.sqrt(np.nanmean((fast - direct) ** 2, axis=1) / np.nanmean(direct**2, axis=1)).max()
+    yield (
+        "Wide job at its edge, 2 and 13 mag, against the direct engine",
+        f"{error:.1e} of the ring's rms",
+        "0.02",
+        error < 0.02,
+    )
