@@ -1,16 +1,22 @@
 """The wide job: 64 frames of 1024 x 1024 px with every default."""
 
 import json
+import math
+import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from harness import BASELINE, folder_size, forecast, peer, per_planet, run, run_file, write_data
+from harness import BASELINE, ONE_THREAD, folder_size, forecast, peer, run, run_file, watched, write_data
 
 import hcitasks as hci
 from hcitasks.graphs.observation import scene_of
-from hcitasks.graphs.tasks.residuals import decompose
+from hcitasks.graphs.tasks.cells import Group, Uncached
+from hcitasks.graphs.tasks.residuals import decompose, reduce_rings
+from hcitasks.planning.plan import make_plan
 from hcitasks.reductions.scene import Reduction
+from hcitasks.runfile.document import read_run_file
 from hcitasks.statistics import footprint
 
 
@@ -21,9 +27,26 @@ def _data(root):
     return folder
 
 
-def _grid(contrasts):
-    """One ring half way out, whose cost is the mean of all."""
-    return {"separations": [64], "contrasts": [5 + i / 2 for i in range(contrasts)], "position_angles": 1}
+def _contrasts(count):
+    return np.linspace(5, 14.5, count).tolist()
+
+
+def _baseline(folder, count, **reduction):
+    """Seconds for one more planet half way out."""
+    script = Path(__file__).with_name("baseline.py")
+    arguments = run_file(folder, {}), json.dumps(_contrasts(count)), json.dumps(reduction)
+    return float(watched([BASELINE, "-P", script, *arguments], env=ONE_THREAD).output.split()[-1])
+
+
+def _ours(folder, **reduction):
+    """The same, for the 120 planets of a default ring."""
+    plan = make_plan(read_run_file(run_file(folder, {}, **reduction)), math.inf)
+    scene = replace(scene_of(plan.observation, plan.reduction), by_rings=True)
+    reducer = decompose(scene, [5, 10, 20], plan.observation["cube"].values)
+    groups = [Group(256.0, angle, (5, 10, 20), tuple(_contrasts(20))) for angle in range(0, 360, 60)]
+    start = time.perf_counter()
+    reduce_rings(Uncached(groups), groups, 1024, 4.0, reducer)
+    return (time.perf_counter() - start) / 120
 
 
 def wide(root, python):
@@ -45,7 +68,7 @@ def wide_against_others(root, python):
     ours = 2 * json.loads((root / "wide.json").read_text())
     folder = _data(root)
     others = {
-        "the baseline": per_planet(folder, _grid(20), 3, python=BASELINE),
+        "the baseline": _baseline(folder, 20),
         "applefy": peer(python, "per_planet", folder, {"separations": [64]})[0]["seconds"],
     }
     for name, theirs in others.items():
@@ -56,8 +79,8 @@ def wide_against_others(root, python):
 def wide_framewise(root, python):
     folder = _data(root)
     for name, reduction in (("median", {"combine": "median"}), ("annular PCA", {"algorithm": "annular"})):
-        theirs = per_planet(folder, _grid(3), 2, python=BASELINE, **reduction)
-        ours = per_planet(folder, {**_grid(20), "position_angles": 6}, 30, **reduction)
+        theirs = _baseline(folder, 3, **reduction)
+        ours = _ours(folder, **reduction)
         result = f"{ours * 1e3:.0f} ms against {theirs:.1f} s: {theirs / ours:.0f} times"
         yield f"Wide frames, {name}, one more planet, against the baseline", result, "20", theirs / ours >= 20
 
