@@ -27,10 +27,11 @@ with contextlib.redirect_stdout(io.StringIO()):
     star = {"parallax": 51.4, "parallax_error": 0.1, "app_mag": 3.5, "app_mag_error": 0.05, "band": "SPH_H2"}
     star |= {"age": 24, "age_error": 3, "ebv": 0, "ebv_error": 0}
     curve = madys.DetectionMap(f"{sys.argv[1]}/madys_gaussian.fits", "contrast_separation", star)
+    magnitudes = -2.5 * np.log10(curve.contrasts)  # its own are rounded to a hundredth
 
     arcsec, contrast = np.loadtxt(f"{sys.argv[1]}/exodmc_gaussian.txt", unpack=True)
     masses = 10 ** (-(contrast - 15) / 7)  # stands in for an evolutionary model, which would have to be downloaded
     grid = exodmc("star", 1000 / 51.4)
     grid.set_grid(x_min=1, x_max=40, nx=20, y_min=1, y_max=40, ny=20, ngen=100)
     detected = np.max(grid.DImode(arcsec, masses, plot=False, savefig=False))
-print(json.dumps({"arcsec": curve.separations.tolist(), "mag": curve.contrasts_mag.tolist(), "detected": detected}))
+print(json.dumps({"arcsec": curve.separations.tolist(), "mag": magnitudes.tolist(), "detected": detected}))
