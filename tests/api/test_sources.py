@@ -55,6 +55,7 @@ def test_detect_with_the_star_between_pixels():
     ) == pytest.approx((3, 0), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_fit_recovers_planets_within_its_errors():
     scores = []
     for seed, planet in enumerate([(3, 40, 5.5), (4, 359.5, 6.5), (4.5, 200, 5.0), (3.5, 290, 6.0)]):

@@ -47,6 +47,7 @@ def test_a_bad_target_does_not_stop_the_others(manifest, tmp_path):
     assert survey["grid_status"].sel(target="a", separation=4).values.ravel().tolist() == [""] * 4
 
 
+@pytest.mark.slow
 def test_a_rerun_does_only_what_is_missing_or_changed(manifest, tmp_path, cli):
     out = tmp_path / "out"
     first = hci.survey(manifest, out)

@@ -147,6 +147,7 @@ def cluster():
         yield running
 
 
+@pytest.mark.slow
 def test_the_current_client_is_used_and_the_number_of_workers_changes_nothing(cluster, tmp_path):
     run = write_run(
         tmp_path, compute={"chunks": dict.fromkeys(("separation", "position_angle", "contrast", "n_components"), 1)}
@@ -188,6 +189,7 @@ def test_unfit_workers_are_an_error(cluster, tmp_path, target, value, words):
         client.run(patch, False)
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_is_told_so(tmp_path):
     (tmp_path / "script.py").write_text(
         f"import hcitasks\nhcitasks.run({str(write_run(tmp_path))!r}, {str(tmp_path / 'out')!r}, workers=2)\n"

@@ -121,6 +121,7 @@ def test_an_unsettled_throughput_is_warned_of():
         hci.contrast_curve(residuals).compute()
 
 
+@pytest.mark.slow
 def test_planets_at_the_limits_are_found_at_the_promised_rates():
     observation, settings = hci.observation(**small(80, 61)), {"separations": 5, "components": 8}
     statistics = {"noise": "gaussian", "sigma": 3}

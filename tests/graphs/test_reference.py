@@ -63,6 +63,7 @@ def test_nothing_is_detected_once_it_is_removed(residuals):
         assert (hci.detect(BETAPIC, "452 mas", 211.2)["significance"] < 2).all()
 
 
+@pytest.mark.slow
 def test_fit_of_planet_b():
     fit = hci.fit(BETAPIC, "440 mas", 214, trials=4)
     assert float(fit["separation"]) * 4.6 * 27.19 == pytest.approx(453, abs=9)
@@ -71,6 +72,7 @@ def test_fit_of_planet_b():
 
 
 @pytest.mark.report
+@pytest.mark.slow
 def test_the_page_is_small(tmp_path):
     hci.run(BETAPIC, tmp_path)
     assert (tmp_path / "report.html").stat().st_size < 10e6

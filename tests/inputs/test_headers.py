@@ -109,6 +109,7 @@ def test_init_warns_of_centres_that_differ(tmp_path, cli):
 
 @needs_shared
 @pytest.mark.report
+@pytest.mark.slow
 def test_jwst_from_init_to_planets_at_the_stated_limits(tmp_path, cli):
     mask = fits.getdata(SHARED / "data" / "masks" / "jwst_nircam_psfmask_0003.fits", "SCI")[130:191, 200:261]
     fwhm, scale, rng = 2.6, 2e6, np.random.default_rng(0)

@@ -53,7 +53,7 @@ def test_a_run_opens_whole(name, tmp_path, cli):
     np.testing.assert_array_equal(residuals["residual"], results["residual"])
     assert np.isfinite(residuals["planet_residual"][..., 3:-3, residuals.sizes["x"] // 2]).all()
     for step in (hci.contrast_grid, hci.contrast_curve, hci.diagnose):
-        for variable in step(residuals).compute().values():
+        for variable in step(residuals).compute().drop_vars("held_out_limit", errors="ignore").values():  # newer
             xr.testing.assert_allclose(variable, results[variable.name], atol=1e-6)
     xr.testing.assert_allclose(hci.search(residuals)["stim_map"], results["stim_map"])
     assert cli("report", out)[0] == cli("export", out, "--planets")[0] == cli("status", out)[0] == 0

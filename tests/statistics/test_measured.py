@@ -97,9 +97,10 @@ def test_a_run_gives_the_limit_its_interval_and_the_false_alarms(made):
     results = made[1].sel(separation=3, sigma=3)
     limit = results["grid_limit"].sel(noise="measured")
     assert ((results["measured_limit_bright"] < limit) & (limit < results["measured_limit_faint"])).all()
-    analytic = results["analytic_limit"]
-    gaps = [v.sel(noise="measured") - v.sel(noise="gaussian") for v in (analytic, results["grid_limit"])]
-    np.testing.assert_allclose(*gaps, atol=0.2)
+    needed = calibration_of(made[1]).required(np.array(3.0), 3)
+    same = hci.contrast_curve(hci.open_residuals(made[0] / "out"), noise="gaussian", sigma=float(needed[0]))
+    expected = same["analytic_limit"].sel(separation=3).values[0, 0, 0]
+    assert results["analytic_limit"].sel(noise="measured")[0] == pytest.approx(expected)
     assert results.sizes["candidate"] == 1 and results["candidate_false_alarms"] < 0.1
     counted = results.sel(level=2)
     assert (
