@@ -155,7 +155,7 @@ def test_too_little_to_count_is_nan_and_said(tmp_path):
     )
     assert "too little to count" in results.attrs["warnings"]
     limits = results[["grid_limit", "analytic_limit", "significance"]]
-    assert limits.sel(noise="measured").isnull().to_array().all() and limits["significance"][0].notnull().all()
+    assert limits.sel(noise="measured").isnull().to_dataarray().all() and limits["significance"][0].notnull().all()
     with pytest.raises(hci.InputError, match="List it in a run"):
         hci.required_t(5, 10, "measured")
 
