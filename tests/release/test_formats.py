@@ -52,9 +52,12 @@ def test_a_run_opens_whole(name, tmp_path, cli):
     results, residuals = xr.load_dataset(out / "results.nc"), hci.open_residuals(out)
     np.testing.assert_array_equal(residuals["residual"], results["residual"])
     assert np.isfinite(residuals["planet_residual"][..., 3:-3, residuals.sizes["x"] // 2]).all()
+    # The Laplace threshold differs between processors in its fourth digit, also in the release. So it is compared
+    # with what the release computes here, further down.
     for step in (hci.contrast_grid, hci.contrast_curve, hci.diagnose):
-        for variable in step(residuals).compute().drop_vars("held_out_limit", errors="ignore").values():  # newer
-            xr.testing.assert_allclose(variable, results[variable.name], atol=1e-6)
+        again = step(residuals, noise="gaussian").compute().drop_vars("held_out_limit", errors="ignore")  # newer
+        for variable in again.values():
+            xr.testing.assert_allclose(variable, results.sel(noise=["gaussian"])[variable.name], atol=1e-6)
     xr.testing.assert_allclose(hci.search(residuals)["stim_map"], results["stim_map"])
     assert cli("report", out)[0] == cli("export", out, "--planets")[0] == cli("status", out)[0] == 0
     assert "Click one to see" in (out / "report.html").read_text()
@@ -77,7 +80,10 @@ def test_every_residual_of_format_1_is_the_one_that_zarr_reads(tmp_path):
 def test_a_run_resumes_in_format_1(tmp_path, monkeypatch):
     out = unpacked("1", tmp_path)
     before, tables = hci.open_residuals(out).compute(), tomllib.loads((out / "run.toml").read_text())
-    tables["data"] |= hci.simulate(12, 21, fwhm=3.0)
+    # The angles are written out, since the last bit of an arctangent differs between processors.
+    half = [4.617270140208712, 13.560105513829132, 21.727959804814702, 28.863282036309773, 34.92391721111144, 40.0]
+    angles = [-40.0, -34.92391721111143, -28.86328203630977, *(-a for a in half[2::-1]), *half]
+    tables["data"] |= hci.simulate(12, 21, fwhm=3.0) | {"angles": np.array(angles)}
     tables["injection"]["contrasts"] += [11]
     pin_psf(monkeypatch, out)
     assert counts(hci.run(tables, out)) == (2, 5)
