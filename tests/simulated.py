@@ -69,3 +69,22 @@ def clean(seed):
     ]
     noise = rng.choice([0, 1e-4, 3e-3]) * rng.normal(size=np.shape(images)) * (1 + 3 * np.sqrt(images))
     return data | {"psf": np.squeeze(images + noise)}
+
+
+BAND = np.linspace(1.0, 1.5, 5)
+METHANE = np.array([0.6, 1.5, 2.0, 0.3, 0.05])
+
+
+def spectral(frames=8, size=49, wavelengths=BAND, **options):
+    return hci.simulate(frames, size, **{"fwhm": 3.6, "rotation": 30, "wavelengths": wavelengths, **options})
+
+
+def spectral_planet(data, separation, position_angle, ratios):
+    """Its frames (channel, time, y, x), from its flux ratio in each channel. The PSFs are moved by Fourier shifts."""
+    side, half = data["cube"].shape[-1], data["psf"].shape[-1] // 2
+    spectra = np.fft.fft2(data["psf"], (side + 2 * half,) * 2)
+    frames = [
+        np.fft.ifft2(ndimage.fourier_shift(spectra, (0, y - half, x - half))).real[:, :side, :side]
+        for x, y in zip(*places(data, separation, position_angle), strict=True)
+    ]
+    return np.stack(frames, axis=1) * data["psf_scale"] * np.asarray(ratios)[:, None, None, None]

@@ -85,6 +85,15 @@ def take_census(batches: Iterable[Array]) -> Census:
     )
 
 
+def fillable(good: Array, allowed: Array, mean: Array) -> tuple[Array, Array]:
+    """The ``allowed`` bad pixels with three or four good neighbours, and the mean frame with theirs in them."""
+    count, total = (
+        sum(np.roll(np.pad(v, 1), step, (0, 1))[1:-1, 1:-1] for step in _NEIGHBOURS) for v in (good * 1, good * mean)
+    )
+    lone = ~good & allowed & (count >= 3)
+    return lone, np.where(lone, total / np.maximum(count, 1), mean)
+
+
 def mend(frames: Array, good: Array, mean: Array) -> None:
     """Zero the pixels that are not ``good``, and fill the lone bad samples of the others, in place.
 

@@ -19,6 +19,19 @@ class Patch:
     pixels: Array  # flat indices, ascending
     values: Array  # (image, pixel)
 
+    @classmethod
+    def of_boxes(cls, side: int, boxes: list[tuple[slice, slice, Array]], dtype: type = float) -> "Patch":
+        """An image for each box, which is its rows, its columns and its values."""
+        touched = np.zeros((side, side), bool)
+        for rows, columns, _ in boxes:
+            touched[rows, columns] = True
+        pixels = np.flatnonzero(touched)
+        place = (np.cumsum(touched) - 1).reshape(side, side)
+        values: Array = np.zeros((len(boxes), len(pixels)), dtype)
+        for image, (rows, columns, box) in zip(values, boxes, strict=True):
+            image[place[rows, columns]] = box
+        return cls(side, pixels, values)
+
     @property
     def shape(self) -> tuple[int, int, int]:
         """Of the whole images."""
@@ -65,13 +78,13 @@ def numbered(pixels: Array, size: int) -> tuple[Array, Array]:
     return distinct, table
 
 
-def coefficients(patch: Patch) -> tuple[Array, Array]:
+def coefficients(patch: Patch, reach: int = REACH) -> tuple[Array, Array]:
     """What `splines.coefficients` gives for images that are zero outside a patch, at the cost of the patch.
 
     That is an array (row, image) whose first row is zero, and a table from each pixel of the padded field to its row.
     """
     width = patch.side + 2 * MARGIN
-    prefilter = splines.banded_prefilter(patch.side, MARGIN, REACH)
+    prefilter = splines.banded_prefilter(patch.side, MARGIN, reach)
     values = np.ascontiguousarray(patch.values.T, np.float32)
     across, along = np.divmod(patch.pixels, patch.side)
     for skipped in (0, 1):  # along x and then along y, since each pass swaps the axes
@@ -83,3 +96,24 @@ def coefficients(patch: Patch) -> tuple[Array, Array]:
         values = sparse.csc_array(entries, (len(pixels) + skipped, len(values))) @ values
         along, across = np.divmod(pixels, width)
     return values, table
+
+
+class Spline:
+    """The cubic spline of a patch's images."""
+
+    def __init__(self, patch: Patch, reach: int = REACH) -> None:
+        self.coefficients, self.rows = coefficients(patch, reach)
+
+    def samples(self, columns: Array, taps: Array) -> tuple[Array, Array]:
+        """Given `stencils` (pixel, frame, tap): the pixels that it reaches, and (pixel, frame, image)."""
+        reached = np.flatnonzero(self.rows[columns[..., 5]].any(axis=1))
+        if len(reached) < len(columns):
+            columns, taps = columns[reached], taps[reached]
+        matrix = splines.stencil_matrix(self.rows.take(columns).reshape(-1, 16), taps, len(self.coefficients))
+        return reached, (matrix @ self.coefficients).reshape(*columns.shape[:2], self.coefficients.shape[1])
+
+
+def stencils(x: Array, y: Array, side: int) -> tuple[Array, Array]:
+    """The columns and weights with which a `Spline` is read at places (pixel, frame)."""
+    matrix = splines.sampler(x.ravel(), y.ravel(), side, MARGIN)
+    return matrix.indices.reshape(*x.shape, 16), matrix.data.reshape(*x.shape, 16)

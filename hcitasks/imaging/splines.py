@@ -30,7 +30,7 @@ def weights(positions: Array, order: int) -> tuple[Array, Array]:
     return floor.astype(np.int32) - order // 2, values.reshape(*positions.shape, order + 1)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=128)
 def prefilter(size: int, order: int, margin: int = 0) -> Array:
     """The float32 matrix that turns samples into spline coefficients, mirrored ``margin`` beyond each end."""
     matrix = ndimage.spline_filter1d(np.eye(size), order, axis=0, mode="mirror")
