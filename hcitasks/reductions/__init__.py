@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ..types import Array
-from . import annular, cadi, pca, plugin, rdi
+from . import annular, asdi, cadi, pca, plugin, rdi
+from .channels import ByChannel
 from .scene import Plugin, Reducer, Reduction, Scene
 
 #: Stored with residuals. Raise it when a correction makes some wrong, and say which in `oldest_revision`.
@@ -31,6 +32,20 @@ def algorithm_of(reduction: Reduction) -> Algorithm:
     if isinstance(reduction.algorithm, Plugin):
         return Algorithm(plugin.prepare, counted=reduction.algorithm.counted, needs_rotation=False)
     return ALGORITHMS[reduction.algorithm]
+
+
+def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
+    """The scene's algorithm, made ready for all of its channels."""
+    if scene.magnified:
+        return asdi.prepare(scene, cube, counts)
+    if scene.together or not scene.band:
+        return algorithm_of(scene.reduction).prepare(scene, cube, counts, reference)
+    parts = {
+        c: prepare(scene.channels[c], cube[c], counts, None if reference is None else reference[c])
+        for c, weight in enumerate(scene.weights)
+        if weight
+    }
+    return ByChannel(scene, parts)
 
 
 def oldest_revision(reduction: Reduction, count: int) -> int:

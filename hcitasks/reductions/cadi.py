@@ -9,6 +9,7 @@ from ..imaging.derotation import spread_over_angles
 from ..imaging.medians import median_of_rows
 from ..imaging.patches import Patch
 from ..types import Array
+from .channels import ByChannel
 from .fast.rings import Mixing, Mixture, diagonal
 from .framewise import Batched, Direct
 from .scene import Reducer, Scene
@@ -46,4 +47,8 @@ def of_some_frames(scene: Scene, cube: Array) -> Reducer:
     """A quick reduction in which even the brightest source keeps its shape, as it does not under PCA."""
     chosen = spread_over_angles(scene.angles, int(np.clip(2**24 // scene.side**2, 12, 32)))
     plain = replace(scene.reduction, algorithm="cadi", engine="fast", combine="mean", options={})
-    return Batched(replace(scene.of_frames(chosen), reduction=plain), cube[chosen], subtract)
+    scene = replace(scene.of_frames(chosen), reduction=plain)
+    if scene.band:
+        parts = {c: FastCadi(part, cube[c, chosen]) for c, part in enumerate(scene.channels) if scene.weights[c]}
+        return ByChannel(scene, dict(parts))
+    return Batched(scene, cube[chosen], subtract)

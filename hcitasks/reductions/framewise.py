@@ -90,3 +90,10 @@ class Batched(Direct):
         source = self.planet_frames(separation, position_angle, fluxes, counts)
         residuals = self.combine_all(source, len(fluxes) * len(counts))
         return residuals.reshape(len(fluxes), len(counts), *residuals.shape[1:]).swapaxes(0, 1)
+
+
+class Combiner(Batched):
+    """Turns frames that were made elsewhere."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene = scene

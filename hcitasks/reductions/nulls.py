@@ -12,22 +12,15 @@ import numpy as np
 from ..imaging import splines
 from ..imaging.geometry import middle, polar_pixels, rotation, unwrap
 from ..types import Array
-from .framewise import Batched
-from .plugin import PluginReducer
-from .scene import Reducer, Scene
+from .channels import ByChannel
+from .framewise import Combiner
+from .scene import Reducer
 
 NULLS = 3
 
 _LEAST_MOTION = 1.0  # FWHM that a source has to move for wrong angles to smear it
 _NODE_STEP = 0.25  # px at the edge, between the angles onto which a long sequence is gathered
 _BATCH = 2**24  # samples
-
-
-class _Combiner(Batched):
-    """Turns frames that another reducer has made."""
-
-    def __init__(self, scene: Scene, angles: Array) -> None:
-        self.scene = replace(scene, angles=angles)
 
 
 def wrong_angles(angles: Array) -> Array:
@@ -60,16 +53,20 @@ def _combined(reducer: Reducer, cube: Array, counts: Sequence[int]) -> Iterator[
     nodes = np.linspace(
         angles.min(), angles.max(), math.ceil(np.radians(np.ptp(angles)) * middle(scene.side) / _NODE_STEP) + 2
     )
-    if isinstance(reducer, PluginReducer):  # it may keep its frames to itself
-        yield from (reducer.with_angles(wrong).reduce(0, 0, [0.0], counts)[:, 0] for wrong in angles)
+    if isinstance(reducer, ByChannel):
+        yield from scene.merged(np.array(list(_combined(part, cube[c], counts))) for c, part in reducer.parts.items())
+    elif others := [other for wrong in angles if (other := reducer.with_angles(wrong))]:
+        yield from (other.reduce(0, 0, [0.0], counts)[:, 0] for other in others)
     elif scene.reduction.combine == "mean" and len(cube) > len(nodes):
         frames = _gathered(reducer, cube, counts, angles, nodes)
-        images = _Combiner(scene, nodes).combine_all((part for parts in frames for part in parts), NULLS * len(counts))
+        images = Combiner(replace(scene, angles=nodes)).combine_all(
+            (part for parts in frames for part in parts), NULLS * len(counts)
+        )
         yield from images.reshape(len(counts), NULLS, *images.shape[1:]).swapaxes(0, 1)
     else:
         for wrong in angles:
             source = reducer.residual_frames(cube, np.arange(len(cube)), counts)
-            yield _Combiner(scene, wrong).combine_all(source, len(counts))
+            yield Combiner(replace(scene, angles=wrong)).combine_all(source, len(counts))
 
 
 def null_residuals(reducer: Reducer, cube: Array, counts: Sequence[int]) -> Array:

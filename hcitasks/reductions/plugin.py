@@ -11,29 +11,34 @@ import numpy as np
 from ..errors import InputError
 from ..imaging.geometry import middle
 from ..types import Array
-from .framewise import Direct
-from .scene import Plugin, Reducer, Scene
+from .framewise import Combiner
+from .scene import ChannelResiduals, Plugin, Reducer, Scene
 
 
-class PluginReducer(Direct):
+class PluginReducer(Reducer):
+    """With all channels together, its cube and any residual frames have the channel as their first axis."""
+
     def __init__(self, scene: Scene, cube: Array, reference: Array | None) -> None:
         assert isinstance(scene.reduction.algorithm, Plugin)
         self.scene = scene
         self.plugin = scene.reduction.algorithm
         self.data = scene.matrix(cube)
         self.reference = None if reference is None else scene.matrix(reference).reshape(reference.shape)
+        self.combiners = [Combiner(part) for part in scene.channels]
 
     def with_angles(self, angles: Array) -> "PluginReducer":
         other = copy.copy(self)
         other.scene = replace(self.scene, angles=angles)
-        vars(other).pop("_unseen", None)
+        other.combiners = [Combiner(part) for part in other.scene.channels]
         return other
 
     def _call(self, data: Array, planet: str, **counts: int | list[int]) -> Array:
         scene, plugin = self.scene, self.plugin
         known = {"star_center": scene.star, "fwhm": scene.fwhm, "reference": self.reference}
+        if scene.channels[0].wavelength:
+            known["wavelengths"] = np.array([part.wavelength for part in scene.channels])
         arguments = {name: value for name, value in known.items() if name in plugin.parameters}
-        cube = data.reshape(-1, scene.side, scene.side).copy()  # the function may write to it
+        cube = data.reshape(*data.shape[:-1], scene.side, scene.side).copy()  # the function may write to it
         try:
             function = pickle.loads(plugin.code)
             result = function(cube, scene.angles.copy(), **{**arguments, **counts, **scene.reduction.options})
@@ -53,10 +58,10 @@ class PluginReducer(Direct):
             results = np.array(
                 [self._call(data, planet, **({"n_components": k} if self.plugin.counted else {})) for k in counts]
             )
-        shapes = [(len(counts), side, side), (len(counts), len(data), side, side)]
+        shapes = [(len(counts), *axes, side, side) for axes in ((), data.shape[-2:-1], data.shape[:-1])]
         problem = ""
         if results.shape not in shapes:
-            image, frames = (shape[not stacked :] for shape in shapes)
+            image, _, frames = (shape[not stacked :] for shape in shapes)
             problem = f"shape {results.shape[not stacked :]}. Return a residual {image} or residual frames {frames}"
         elif not np.isfinite(results[..., self.scene.valid]).any():
             problem = "no finite value. Check what it does with such a planet"
@@ -75,10 +80,17 @@ class PluginReducer(Direct):
             )
         return list(results)
 
+    def _each(self, frames: Array) -> Array:
+        """Each channel's residual. Frames without that axis stand for all of them."""
+        frames = np.broadcast_to(np.nan_to_num(frames), (len(self.combiners), *frames.shape[-3:]))
+        return np.array([part.combine(own * part.scene.used) for part, own in zip(self.combiners, frames, strict=True)])
+
     def _residual(self, result: Array) -> Array:
         if result.ndim == 2:
             return np.where(self.scene.valid, result, np.nan).astype(np.float32)
-        return self.combine(np.nan_to_num(result) * self.scene.used)
+        if not self.scene.band:
+            return self._each(result)[0]
+        return self.scene.merged(self._each(result)[self.scene.weights > 0])
 
     def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
         planet = self.scene.planet(separation, position_angle)
@@ -93,9 +105,20 @@ class PluginReducer(Direct):
             out.append([self._residual(r) for r in self._results(self.data + flux * planet, counts, name)])
         return np.array(out).swapaxes(0, 1)
 
+    def by_channel(self, pixels: Array, count: int) -> ChannelResiduals | None:
+        def residuals(separation: float, position_angle: float, fluxes: Array) -> Array:
+            planet = self.scene.planet(separation, position_angle)
+            frames = (
+                self._results(self.data + f[:, None, None] * planet, [count], "a fitted planet")[0] for f in fluxes
+            )
+            return np.array([self._each(own).reshape(len(own), -1)[:, pixels] for own in frames])
+
+        return residuals if self._results(self.data, [count], "the planet-free cube")[0].ndim == 4 else None
+
     def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
         results = self._results(self.data, counts, "the planet-free cube")
-        return (np.nan_to_num(r[chosen]).reshape(len(chosen), -1) for r in results if r.ndim == 3)
+        frames = (np.nan_to_num(r[..., chosen, :, :]) for r in results if r.ndim > 2)
+        return ((np.tensordot(self.scene.weights, r, 1) if r.ndim == 4 else r).reshape(len(chosen), -1) for r in frames)
 
 
 def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:

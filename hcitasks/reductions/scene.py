@@ -2,16 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..imaging import derotation, injection
+from ..imaging.band import Band
 from ..imaging.dimming import Dimming
-from ..imaging.geometry import inscribed, polar_pixels
-from ..imaging.patches import Patch, numbered
+from ..imaging.geometry import inscribed, polar_pixels, rotation
+from ..imaging.magnification import magnified_places, turned_offsets
+from ..imaging.patches import Patch
 from ..imaging.psf import SIGMA_TO_FWHM
 from ..types import Array, Point, Record
 
@@ -41,6 +43,7 @@ class Reduction:
     mask_radius: float = 0.0
     high_pass: float | None = None
     options: Record = field(default_factory=dict)
+    spectral: str = "asdi"
 
     @property
     def name(self) -> str:
@@ -49,7 +52,10 @@ class Reduction:
 
 @dataclass(frozen=True)
 class Scene:
-    """An observation without its frames."""
+    """An observation without its frames.
+
+    With a ``band``, its cubes and masks have the channel as their first axis, and ``psf`` is the band's.
+    """
 
     angles: Array  # degrees
     star: Point  # (x, y) in the field
@@ -59,10 +65,52 @@ class Scene:
     reduction: Reduction
     dimming: Dimming = field(default_factory=Dimming)
     by_rings: bool = False  # planets will be asked for on their rings only, so whole images need not be quick
+    band: Band | None = None
+    wavelength: float | None = None  # of one channel of a band
 
     @property
     def side(self) -> int:
-        return len(self.good)
+        return self.good.shape[-1]
+
+    @cached_property
+    def channels(self) -> list["Scene"]:
+        """Each as a scene of its own, whose planets have their share of the spectrum."""
+        if not self.band:
+            return [self]
+        each = zip(self.good, self.band.planet_psfs, self.band.wavelengths, strict=True)
+        return [replace(self, good=good, psf=psf, band=None, wavelength=wavelength) for good, psf, wavelength in each]
+
+    @property
+    def weights(self) -> Array:
+        return self.band.weights if self.band else np.ones(1)
+
+    @property
+    def together(self) -> bool:
+        """Whether the algorithm takes all channels at once."""
+        several = len(self.channels) > 1 or isinstance(self.reduction.algorithm, Plugin)
+        return bool(self.band) and self.reduction.spectral == "asdi" and several
+
+    @property
+    def magnified(self) -> bool:
+        return self.together and self.reduction.algorithm == "pca"
+
+    @property
+    def motion(self) -> float:
+        """How far a source moves against the speckles, over its separation."""
+        stretch = np.ptp(np.log(self.band.wavelengths)) if self.band and self.magnified else 0
+        return math.hypot(math.radians(rotation(self.angles)), stretch)
+
+    def places(self, channel: int, offsets: Array) -> tuple[Array, Array, Array]:
+        """The `magnified_places` of one channel."""
+        assert self.band
+        return magnified_places(offsets, self.star, self.band.magnifications[channel], self.good[channel])
+
+    def collapsed(self, cube: Array) -> tuple["Scene", Array]:
+        """The scene and frames of the whole band, as one channel."""
+        if not self.band:
+            return self, cube
+        frames = np.tensordot(self.weights.astype(cube.dtype), cube, 1)
+        return replace(self, good=np.logical_and.reduce(self.good[self.weights > 0]), band=None), frames
 
     @cached_property
     def radius(self) -> Array:
@@ -79,14 +127,19 @@ class Scene:
         """Per residual pixel, the share of frames that see it; zero outside the circle and the mask."""
         inside = inscribed(self.side) & (polar_pixels(self.side)[0] >= self.reduction.mask_radius)
         share = inside.astype(float)
-        if not self.good.all():
+        if self.magnified:
+            offsets = turned_offsets(self.side, np.flatnonzero(inside), self.angles)
+            share[inside] = self.weights @ [self.places(c, offsets)[2].mean(axis=0) for c in range(len(self.good))]
+        elif self.band:
+            share = np.tensordot(self.weights, [part.coverage * part.valid for part in self.channels], 1)
+        elif not self.good.all():
             share[inside] = derotation.coverage(self.good, self.angles, self.star, inside)
         return share
 
     @cached_property
     def valid(self) -> Array:
         """The residual pixels that get a value."""
-        return self.coverage >= _LEAST_COVERAGE
+        return self.coverage >= _LEAST_COVERAGE - 1e-12
 
     @cached_property
     def _blur(self) -> tuple[Array, Array]:
@@ -108,28 +161,29 @@ class Scene:
 
     def matrix(self, frames: Array) -> Array:
         """Frames as float64 (frame, pixel), high-pass filtered if asked, and zero where unused."""
+        if self.band:
+            return np.array([part.matrix(own) for part, own in zip(self.channels, frames, strict=True)])
         return self._filtered(frames).reshape(len(frames), -1)
 
-    def track(self, separation: float, position_angle: float) -> Patch:
-        """`planet` in the frames, on the pixels that it touches."""
+    def stamps(self, separation: float, position_angle: float) -> Iterator[tuple[slice, slice, Array]]:
+        """`planet` in each frame of one channel: the rows and columns that it touches, and its values there."""
         places = injection.track(self.star, separation, position_angle, self.angles)
         shares = self.dimming.in_frames(separation, position_angle, self.angles)
         spread = math.ceil(_BLUR_REACH * (self.reduction.high_pass or 0))
-        line = np.arange(self.side)
-        boxes = []
         for stamp, x, y in injection.stamps(self.psf, places, shares):
             rows, own_rows = injection.overlap(y - spread, len(stamp) + 2 * spread, self.side)
             columns, own_columns = injection.overlap(x - spread, len(stamp) + 2 * spread, self.side)
-            box = self._filtered((np.pad(stamp, spread) if spread else stamp)[own_rows, own_columns], rows, columns)
-            boxes.append(((line[rows, None] * self.side + line[columns]).ravel(), box.ravel()))
-        pixels, table = numbered(np.concatenate([where for where, _ in boxes]), self.side**2)
-        values = np.zeros((len(boxes), len(pixels)))
-        for row, (where, box) in zip(values, boxes, strict=True):
-            row[table[where] - 1] = box
-        return Patch(self.side, pixels, values)
+            box = (np.pad(stamp, spread) if spread else stamp)[own_rows, own_columns]
+            yield rows, columns, self._filtered(box, rows, columns)
+
+    def track(self, separation: float, position_angle: float) -> Patch:
+        """Those on the pixels that any of them touches."""
+        return Patch.of_boxes(self.side, list(self.stamps(separation, position_angle)))
 
     def planet(self, separation: float, position_angle: float, angles: Array | None = None) -> Array:
         """The `matrix` of a planet as bright as the star: in the frames, or at other ``angles`` under a clear sky."""
+        if self.band:
+            return np.array([part.planet(separation, position_angle, angles) for part in self.channels])
         dimming = self.dimming.in_frames if angles is None else self.dimming.transmission
         angles = self.angles if angles is None else angles
         frames = np.zeros((len(angles), self.side, self.side))
@@ -148,6 +202,24 @@ class Scene:
         out = np.full((*pixels.shape[:-1], self.side, self.side), np.nan, np.float32)
         out[..., self.valid] = pixels / self.coverage[self.valid] if rescale else pixels
         return out
+
+    def merged(self, residuals: Iterable[Array], pixels: Array | None = None) -> Array:
+        """The residual of the channels' own, of those with a weight: whole images, or some flat ``pixels``."""
+
+        def here(image: Array) -> Array:
+            return image if pixels is None else image.ravel()[pixels]
+
+        shares = (
+            weight * here(part.coverage * part.valid)
+            for weight, part in zip(self.weights, self.channels, strict=True)
+            if weight
+        )
+        total = sum(np.where(share > 0, part * share, 0) for share, part in zip(shares, residuals, strict=True))
+        return (total / here(np.where(self.valid, self.coverage, np.nan))).astype(np.float32)
+
+
+#: Takes a place (px, degrees) and fluxes (planet, channel), and gives each channel's residual (planet, channel, pixel).
+ChannelResiduals = Callable[[float, float, Array], Array]
 
 
 class Reducer(ABC):
@@ -170,6 +242,14 @@ class Reducer(ABC):
         """The same for several position angles, at some flat pixels only: (angle, count, flux, pixel)."""
         wholes = (self.reduce(separation, angle, fluxes, counts) for angle in angles)
         return np.array([whole.reshape(len(counts), len(fluxes), -1)[..., pixels] for whole in wholes])
+
+    def by_channel(self, pixels: Array, count: int) -> ChannelResiduals | None:
+        """For fitting a spectrum at some flat pixels. None if the algorithm does not show its channels."""
+        return None
+
+    def with_angles(self, angles: Array) -> "Reducer | None":
+        """The same with other angles, if its `residual_frames` cannot simply be turned by them."""
+        return None
 
     @abstractmethod
     def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:

@@ -21,7 +21,7 @@ def _full(diagonal: Array, a: Array, w: Array, count: int) -> Array:
     return _descending(matrix, count)[1]
 
 
-def _extend(basis: Array, vectors: Array, least: float) -> Array:
+def extended(basis: Array, vectors: Array, least: float) -> Array:
     """Add to an orthonormal basis the directions of ``vectors`` outside it that are above ``least``."""
     vectors = vectors - basis @ (basis.T @ vectors)
     power, turn = np.linalg.eigh(vectors.T @ vectors)
@@ -51,7 +51,7 @@ def leading_vectors(diagonal: Array, a: Array, w: Array, strength: Array, cuts: 
     swap = np.roll(np.arange(2 * rank), rank)
     # A direction strong enough to become a component by itself must be searched from the start.
     strong = strength > 0.25 * np.sqrt(diagonal[count])
-    basis = _extend(np.empty((size - head, 0)), a[head:, strong], 1e-6)
+    basis = extended(np.empty((size - head, 0)), a[head:, strong], 1e-6)
 
     for _ in range(_STEPS):
         if head + basis.shape[1] > 0.6 * size:
@@ -77,7 +77,7 @@ def leading_vectors(diagonal: Array, a: Array, w: Array, strength: Array, cuts: 
             vectors[head:] += step
             vectors = vectors[:, :count]
             return vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T
-        grown = _extend(basis, step * weight, min(0.1 * _TOLERANCE, 0.02 * size_of_step.max()))
+        grown = extended(basis, step * weight, min(0.1 * _TOLERANCE, 0.02 * size_of_step.max()))
         if grown.shape[1] == basis.shape[1]:
             break
         basis = grown

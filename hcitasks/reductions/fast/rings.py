@@ -10,9 +10,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ...imaging import patches, splines
+from ...imaging import patches
 from ...imaging.geometry import middle
 from ...imaging.medians import median_of_rows
 from ...imaging.patches import Patch
@@ -32,29 +31,18 @@ class Mixture(NamedTuple):
     own: list[tuple[Patch, Array]]
 
 
-class _Term:
-    """Images as spline coefficients, and their weights in some of the residuals."""
+class _Term(patches.Spline):
+    """Images, and their weights in some of the residuals."""
 
     def __init__(self, images: Patch, weights: Array, first: int) -> None:
-        self.coefficients, self.rows = patches.coefficients(images)
+        super().__init__(images)
         self.weights = np.asarray(weights, np.float32).reshape(-1, *weights.shape[-2:])
         self.residuals = slice(first, first + len(self.weights))
 
-    def samples(self, columns: Array, taps: Array) -> tuple[Array, Array]:
-        """Given a spline's stencils (pixel, frame, tap): the pixels that it reaches, and (pixel, frame, image)."""
-        reached = np.flatnonzero(self.rows[columns[..., 5]].any(axis=1))
-        if len(reached) < len(columns):
-            columns, taps = columns[reached], taps[reached]
-        matrix = splines.stencil_matrix(self.rows.take(columns).reshape(-1, 16), taps, len(self.coefficients))
-        return reached, (matrix @ self.coefficients).reshape(len(reached), *self.weights.shape[1:])
-
 
 def _stencils(scene: Scene, offsets: Array) -> tuple[Array, Array]:
-    turned = (offsets[:, None] * np.exp(-1j * np.radians(scene.angles))).ravel()
-    matrix: sparse.csr_array = splines.sampler(
-        scene.star[0] + turned.real, scene.star[1] + turned.imag, scene.side, patches.MARGIN
-    )
-    return matrix.indices.reshape(len(offsets), -1, 16), matrix.data.reshape(len(offsets), -1, 16)
+    turned = offsets[:, None] * np.exp(-1j * np.radians(scene.angles))
+    return patches.stencils(scene.star[0] + turned.real, scene.star[1] + turned.imag, scene.side)
 
 
 def _mean(terms: list[_Term], stencils: tuple[Array, Array], count: int) -> Array:

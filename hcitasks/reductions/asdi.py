@@ -1,0 +1,87 @@
+"""PCA of all channels together, once their speckles have been magnified onto each other."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..imaging.derotation import spread_over_angles
+from ..imaging.magnification import hole_shares, magnify, turned_offsets
+from ..types import Array
+from . import pca
+from .fast.asdi import FastAsdi
+from .fast.resampling import Resampling, shrunk
+from .scene import ChannelResiduals, Reducer, Scene
+
+
+class DirectAsdi(Reducer):
+    """The definition, one planet and count at a time."""
+
+    def __init__(self, scene: Scene, cube: Array) -> None:
+        assert scene.band
+        self.scene = scene
+        self.factors = scene.band.magnifications
+        data = self._magnified(scene.matrix(cube))
+        present = self._magnified(scene.used[:, None] * self.factors[:, None, None, None] ** 2)
+        self.holes = hole_shares(*(a.mean(axis=1).reshape(len(a), -1) for a in (data, present))).reshape(present.shape)
+        self.data = self._filled(data)
+
+    def _filled(self, frames: Array) -> Array:
+        return frames + self.holes * frames.mean(axis=1).sum(axis=0)
+
+    def _magnified(self, matrix: Array) -> Array:
+        frames = matrix.reshape(*matrix.shape[:2], self.scene.side, self.scene.side)
+        return np.array([magnify(own, self.scene.star, s) for own, s in zip(frames, self.factors, strict=True)])
+
+    @staticmethod
+    def _subtracted(data: Array, counts: Sequence[int]) -> Iterator[Array]:
+        return (frames.reshape(data.shape) for frames in pca.subtract(data.reshape(-1, data[0, 0].size), counts))
+
+    def _combined(self, frames: Array, onto: Resampling) -> Array:
+        """Shrink and derotate each frame (channel, time, y, x) in one step, where it sees the residual's pixels."""
+        offsets = turned_offsets(self.scene.side, onto.pixels, self.scene.angles)
+        total = np.zeros(())
+        for c, factor in enumerate(self.factors):
+            x, y, seen = self.scene.places(c, offsets)
+            turned = [ndimage.map_coordinates(f, [y[t], x[t]], order=3, mode="mirror") for t, f in enumerate(frames[c])]
+            total = total + onto.mix[c].T @ (np.array(turned) * factor**2 * seen)
+        return onto.finished(total)
+
+    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+        planet = self._filled(self._magnified(self.scene.planet(separation, position_angle)))
+        onto = Resampling(self.scene, np.flatnonzero(self.scene.valid))
+        residuals = [
+            [self._combined(r, onto) for r in self._subtracted(self.data + f * planet, counts)] for f in fluxes
+        ]
+        return self.scene.images(np.array(residuals).swapaxes(0, 1), rescale=False)
+
+    def by_channel(self, pixels: Array, count: int) -> ChannelResiduals:
+        onto = Resampling(self.scene, pixels, by_channel=True)
+
+        def residuals(separation: float, position_angle: float, fluxes: Array) -> Array:
+            planet = self._magnified(self.scene.planet(separation, position_angle))
+            cubes = (self.data + self._filled(spectrum[:, None, None, None] * planet) for spectrum in fluxes)
+            return np.array([self._combined(next(self._subtracted(cube, [count])), onto) for cube in cubes])
+
+        return residuals
+
+    def with_angles(self, angles: Array) -> Reducer:
+        other = copy.copy(self)
+        other.scene = replace(self.scene, angles=angles)
+        return other
+
+    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
+        return (shrunk(self.scene, frames[:, chosen]) for frames in self._subtracted(self.data, counts))
+
+
+def prepare(scene: Scene, cube: Array, counts: Sequence[int]) -> Reducer:
+    return DirectAsdi(scene, cube) if scene.reduction.engine == "direct" else FastAsdi(scene, cube, counts)
+
+
+def of_some_frames(scene: Scene, cube: Array) -> Reducer:
+    """For the count 0, which subtracts the mean alone. Like `cadi.of_some_frames`, but it needs no rotation."""
+    chosen = spread_over_angles(scene.angles, 8)
+    plain = replace(scene.of_frames(chosen), reduction=replace(scene.reduction, combine="mean"))
+    return FastAsdi(plain, cube[:, chosen], [0])

@@ -1,0 +1,45 @@
+"""Each wavelength channel reduced by itself, and the residuals combined."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..types import Array
+from .scene import ChannelResiduals, Reducer, Scene
+
+
+class ByChannel(Reducer):
+    def __init__(self, scene: Scene, parts: dict[int, Reducer]) -> None:
+        """``parts`` has a reducer for each channel with a weight."""
+        self.scene = scene
+        self.parts = parts
+
+    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+        return self.scene.merged(
+            part.reduce(separation, position_angle, fluxes, counts) for part in self.parts.values()
+        )
+
+    def reduce_on(
+        self, pixels: Array, separation: float, angles: Sequence[float], fluxes: Sequence[float], counts: Sequence[int]
+    ) -> Array:
+        residuals = (part.reduce_on(pixels, separation, angles, fluxes, counts) for part in self.parts.values())
+        return self.scene.merged(residuals, pixels)
+
+    def by_channel(self, pixels: Array, count: int) -> ChannelResiduals:
+        def residuals(separation: float, position_angle: float, fluxes: Array) -> Array:
+            out = np.full((*fluxes.shape, len(pixels)), np.nan)
+            for c, part in self.parts.items():
+                distinct, index = np.unique(fluxes[:, c], return_inverse=True)
+                out[:, c] = part.reduce_on(pixels, separation, [position_angle], distinct.tolist(), [count])[
+                    0, 0, index
+                ]
+            return out
+
+        return residuals
+
+    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
+        totals: dict[int, Array] = {}
+        for c, part in self.parts.items():
+            for i, frames in enumerate(part.residual_frames(cube[c], chosen, counts)):
+                totals[i] = totals.get(i, 0) + self.scene.weights[c] * frames
+        return iter(totals.values())

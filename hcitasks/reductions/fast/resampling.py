@@ -1,0 +1,86 @@
+"""From magnified frames to some pixels of a residual, with the cubic spline itself.
+
+Frames are summed into groups: one for the mean, one for each time for the median, or one for each channel.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...imaging import patches, splines
+from ...imaging.magnification import magnifier, turned_offsets
+from ...imaging.medians import median_of_rows
+from ...types import Array
+from ..scene import Scene
+
+_SAMPLE_BYTES = 2**22  # of one step's samples, which should stay in the cache
+
+
+class Resampling:
+    def __init__(self, scene: Scene, pixels: Array, *, by_channel: bool = False) -> None:
+        assert scene.band
+        self.scene = scene
+        self.pixels = pixels
+        self.by_channel = by_channel
+        self.factors = scene.band.magnifications
+        channels, times = len(self.factors), len(scene.angles)
+        within = np.eye(times) if scene.reduction.combine == "median" and not by_channel else np.ones((times, 1))
+        #: (channel, time, group)
+        self.mix = (np.eye(channels) if by_channel else scene.weights[:, None])[:, None] * within
+
+    @cached_property
+    def offsets(self) -> Array:
+        return turned_offsets(self.scene.side, self.pixels, self.scene.angles)
+
+    @cached_property
+    def _seen(self) -> Array:
+        """(group, pixel): the weight of the frames that see each pixel."""
+        if self.mix.shape[2] == 1 and not self.by_channel:
+            return self.scene.coverage.ravel()[None, self.pixels] * len(self.scene.angles)
+        return np.sum([mix.T @ self.scene.places(c, self.offsets)[2] for c, mix in enumerate(self.mix)], axis=0)
+
+    def finished(self, sums: Array) -> Array:
+        """Of sums (group, pixel, ...): the residuals (..., pixel), or by channel (..., channel, pixel)."""
+        means = np.moveaxis(sums, (0, 1), (-2, -1)) / np.where(self._seen > 0, self._seen, np.nan)
+        return means if self.by_channel else median_of_rows(np.ascontiguousarray(means.swapaxes(-1, -2)))
+
+    def of_frames(self, channels: Iterable[Array]) -> Array:
+        """The sums (group, pixel, cube) of some cubes, given for each channel as float32 (time, cube, y, x)."""
+        scene, total = self.scene, None
+        for c, frames in enumerate(channels):
+            total = np.zeros((self.mix.shape[2], len(self.pixels), frames.shape[1])) if total is None else total
+            for images, offsets, mix in zip(frames, self.offsets, self.mix[c], strict=True):
+                x, y, seen = scene.places(c, offsets)
+                values = splines.sampler(x[seen], y[seen], scene.side, 3) @ splines.coefficients(images, 3)
+                total[mix.argmax(), seen] += mix.max() * self.factors[c] ** 2 * values
+        assert total is not None
+        return total
+
+    def of_mixture(self, parts: Sequence[tuple[patches.Spline, Array]]) -> Array:
+        """The same for cubes whose frames are sums of some images, with weights (channel, time, image, cube)."""
+        times, images, cubes = parts[0][1].shape[1:]
+        total = np.zeros((self.mix.shape[2], len(self.pixels), cubes))
+        step = max(_SAMPLE_BYTES // (4 * times * images), 32)
+        for c in np.flatnonzero(self.mix.any(axis=(1, 2))).tolist():
+            x, y, seen = (values.T for values in self.scene.places(c, self.offsets))
+            mix = (self.mix[c].T * self.factors[c] ** 2).astype(np.float32)
+            for start in range(0, len(self.pixels), step):
+                columns, taps = patches.stencils(x[start : start + step], y[start : start + step], self.scene.side)
+                taps *= seen[start : start + step, :, None]
+                for spline, weights in parts:
+                    reached, samples = spline.samples(columns, taps)
+                    total[:, start + reached] += np.tensordot(mix, samples.swapaxes(0, 1) @ weights[c], 1)
+        return total
+
+
+def shrunk(scene: Scene, channels: Iterable[Array]) -> Array:
+    """The weighted sum (time, pixel) of magnified channels (time, y, x) at their true scale, and not derotated."""
+    assert scene.band
+    total = np.zeros(())
+    for frames, factor, weight, good in zip(
+        channels, scene.band.magnifications, scene.weights, scene.good, strict=True
+    ):
+        x, y = (magnifier(scene.side, centre, 1 / factor) for centre in scene.star)
+        total = total + weight * good * (y @ frames @ x.T)
+    return total.reshape(len(total), -1)
