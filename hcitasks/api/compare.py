@@ -26,7 +26,7 @@ def _conditions(results: xr.Dataset) -> dict[str, Record]:
     return {
         "data": {
             "frames or field": digests.get("cube"),
-            **{name: digests.get(name) for name in ("angles", "psf", "transmission", "frame_flux")},
+            **{name: digests.get(name) for name in ("angles", "psf", "transmission", "frame_flux", "spectrum")},
             **{name: data.get(name) for name in ("companions", "bin", "star_center", "sector")},
         },
         "photometry": {

@@ -46,6 +46,8 @@ def whole(residuals: xr.Dataset) -> xr.Dataset:
 
 def in_order(dataset: xr.Dataset) -> xr.Dataset:
     """Undo any transposing, and refuse images that were cut so that the star is no longer in the middle."""
+    if "wavelength" in dataset and "channel" not in dataset.dims:
+        raise InputError("The observation has lost its channel dimension. Select with a list, as in sel(channel=[3]).")
     side = dataset.sizes["x"]
     star = dataset.attrs.get("star_center", ())
     if side != dataset.sizes["y"] or any(abs(place - (side - 1) / 2) > 0.5 + 1e-6 for place in star):
@@ -53,5 +55,9 @@ def in_order(dataset: xr.Dataset) -> xr.Dataset:
             "The images have been cut, so the star's place is lost. Give field_radius to hcitasks.observation instead."
         )
     return dataset.assign(
-        {name: dataset[name].transpose(*VARIABLES[name][0].split()) for name in VARIABLES if name in dataset.data_vars}
+        {
+            name: dataset[name].transpose(..., *VARIABLES[name][0].split())
+            for name in VARIABLES
+            if name in dataset.data_vars
+        }
     )

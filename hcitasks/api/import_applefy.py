@@ -23,7 +23,7 @@ from ..planning.psf import prepare_psf
 from ..planning.scales import Scales
 from ..planning.tables import statistics_of
 from ..runfile.keys import DataTable, StatisticsTable, validated
-from ..types import Array, Given, PathName
+from ..types import Array, Given, PathName, Record
 from .results import Provenance, assembled, result_tasks
 
 _DATA_KEYS = ("psf_scale", "dit_science", "dit_psf", "nd_transmission", "pixel_scale", "name")
@@ -102,7 +102,7 @@ def import_applefy(
     radii, angles, contrasts = (tuple(sorted(set(values))) for values in zip(*found.planets, strict=True))
     grid = Grid(tuple(found.methods), contrasts, tuple(round(r / star.fwhm, 12) for r in radii), angles)
     side = len(found.residual(grid.n_components[0], None))
-    layout = Layout(side, centred(star.image, fit, side) * data.scale, attrs)
+    layout = Layout(side, centred(star.image, fit, side) * np.array(data.scale), attrs)
     statistics = statistics_of(table, Scales(star.fwhm))
     files = [found.file(count, planet) for count in found.methods for planet in (None, *found.planets)]
     identity = digest(
@@ -120,7 +120,7 @@ def import_applefy(
             {key: task for part in parts for key, task in part.graph.items()}, [part.key for part in parts]
         )
         results = assembled(parts, values, residuals["residual"].values)
-        record = {
+        record: Record = {
             "applefy": {"checkpoint": str(source.absolute()), "method": found.name, "psf_scale": data.scale, **attrs}
         }
         record["statistics"] = {**table.model_dump(), "noise": statistics.names}

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import InputError
 from ..imaging import simulation
+from ..inputs.series import read_wavelengths
 from ..outputs import folder
 from ..outputs.files import replacing
-from ..types import Record
+from ..types import Array, Record
 
 _RUN_FILE = """\
 # A simulated observation, with one planet that is listed here and so taken out.
@@ -43,18 +46,28 @@ def simulate(
     rotation: float = 80.0,
     planets: Sequence[tuple[float, float, float]] = (),
     seed: int = 0,
+    wavelengths: Sequence[float] | Array | None = None,
+    spectrum: Sequence[float] | Array | None = None,
 ) -> Record:
     """A coronagraphic sequence whose speckles drift and boil, as keywords for `observation` or a [data] table.
 
     Frames are ``size`` px square, ``fwhm`` is in px and ``rotation`` in degrees. Each planet is
     (separation in FWHM, position angle, contrast in mag).
+
+    With ``wavelengths`` there is a channel for each, and ``fwhm`` is that at their mean. The speckles grow with the
+    wavelength and also change with it. ``spectrum`` gives the planets' relative brightness in each channel.
     """
     if frames < 3 or size < 4 * fwhm or fwhm < 1.5:
         raise InputError("A simulation needs 3 frames or more, a FWHM of 1.5 px or more, and a size of 4 FWHM or more.")
+    band = None if wavelengths is None else read_wavelengths(np.asarray(wavelengths, float))
+    shape = None if spectrum is None else np.asarray(spectrum, float)
+    if shape is not None and (band is None or shape.shape != band.shape or not (shape.min() >= 0 < shape.max())):
+        raise InputError("spectrum needs wavelengths, and a value for each that is not negative.")
+    places = tuple((s * fwhm, angle, c) for s, angle, c in planets)
     made = simulation.simulate(
-        frames, size, fwhm, rotation, planets=tuple((s * fwhm, angle, c) for s, angle, c in planets), seed=seed
+        frames, size, fwhm, rotation, planets=places, seed=seed, wavelengths=band, spectrum=shape
     )
-    return {
+    return ({} if band is None else {"wavelengths": band}) | {
         "cube": made.cube,
         "angles": made.angles,
         "psf": made.psf,

@@ -12,12 +12,13 @@ from ..errors import InputError, warn
 from ..graphs import auto_contrasts, diagnostics, limits
 from ..graphs import residuals as residual_graph
 from ..graphs.cost import estimate_cost
+from ..graphs.observation import scene_of
 from ..graphs.residuals import Grid, Layout
 from ..graphs.tasks.calibration import calibration_warnings
 from ..graphs.tasks.diagnostics import correlation_warnings
 from ..graphs.variables import ResultTask
-from ..planning.grid import chunks_of, grid_of, grid_warnings, separations_of
-from ..planning.observation import observation_of, read_inputs
+from ..planning.grid import chunks_of, grid_of, grid_warnings, separations_of, share_seen
+from ..planning.observation import observation_of, read_inputs, with_spectrum
 from ..planning.outline import make_outline
 from ..planning.plan import naming
 from ..planning.scales import Scales
@@ -30,33 +31,43 @@ from .datasets import in_order, require, statistics_for, whole
 
 #: One value, several, or a table with start, stop and step.
 Values: TypeAlias = Length | Iterable[Length] | Mapping[str, Length] | None
+#: A file, a value for each channel, or columns by name.
+Spectrum: TypeAlias = Given | Mapping[str, Given] | None
 
 
 def observation(
-    cube: Given, angles: Given, psf: Given, *, field_radius: Length | None = None, **data: object
+    cube: Given,
+    angles: Given,
+    psf: Given,
+    *,
+    field_radius: Length | None = None,
+    spectrum: Spectrum = None,
+    **data: object,
 ) -> xr.Dataset:
     """An observation, from arrays or paths.
 
     ``cube`` is (time, y, x), ``angles`` are in degrees, and ``psf`` is unsaturated. Other keywords are the
     keys of the run file's [data] table; ``psf_scale``, or ``dit_science`` and ``dit_psf``, are required.
-    ``star_center`` is zero-based (x, y). NaN pixels are masked.
+    ``star_center`` is zero-based (x, y). NaN pixels are masked. With ``wavelengths``, the cube and the PSF have the
+    channel as their first axis, and ``spectrum`` is that of the planets that are sought.
 
     The frames are read once, to check them. The Dataset's ``cube`` is lazy, cut to the field and free of
     the known ``companions``.
     """
     radius = validated(ReductionTable, {"field_radius": field_radius}).field_radius
-    return _observed(validated(DataTable, {"cube": cube, "angles": angles, "psf": psf, **data}), radius)
+    table = validated(DataTable, {"cube": cube, "angles": angles, "psf": psf, **data})
+    return _observed(table, radius, validated(InjectionTable, {"spectrum": spectrum}))
 
 
 def open_observation(run_file: RunFileSource) -> xr.Dataset:
     """The `observation` that a run file describes."""
     job = read_run_file(run_file)
     with naming(job.origin):
-        return _observed(job.settings.data, job.settings.reduction.field_radius)
+        return _observed(job.settings.data, job.settings.reduction.field_radius, job.settings.injection)
 
 
-def _observed(data: DataTable, field_radius: Length | None) -> xr.Dataset:
-    result = observation_of(read_inputs(make_outline(data, field_radius)))
+def _observed(data: DataTable, field_radius: Length | None, injection: InjectionTable) -> xr.Dataset:
+    result = observation_of(read_inputs(make_outline(data, field_radius, injection.spectrum)))
     warn(result.attrs["warnings"].splitlines())
     return result
 
@@ -72,19 +83,22 @@ def reduce(
     separations: Values = None,
     contrasts: Values = None,
     position_angles: Given = 6,
+    spectrum: Spectrum = None,
     chunks: Mapping[str, int] | None = None,
     **reduction: object,
 ) -> xr.Dataset:
     """The lazy residuals of an observation: one per fake planet and component count, and the planet-free ones.
 
     ``separations`` are in FWHM or carry a unit, ``contrasts`` are in magnitudes, and ``position_angles`` is
-    a count or a list in degrees. Other keywords are the keys of the run file's [reduction] table.
+    a count or a list in degrees. ``spectrum`` replaces the observation's. Other keywords are the keys of the run
+    file's [reduction] table.
 
     Without ``contrasts`` there are only the planet-free residuals. Nothing is computed, unless
     ``contrasts="auto"``, which needs a first pass.
     """
     require(observation, "cube", "observation")
-    observation = in_order(observation)
+    observation = with_spectrum(in_order(observation), validated(InjectionTable, {"spectrum": spectrum}).spectrum)
+    channels = observation.sizes.get("channel", 0)
     table = validated(ReductionTable, reduction)
     scales = Scales.of(observation)
     side = observation.sizes["x"]
@@ -95,14 +109,15 @@ def reduce(
         "contrasts": "auto" if contrasts is None else contrasts,
         "position_angles": position_angles,
     }
-    how = reduction_of(table, scales, Path.cwd())
-    grid = grid_of(validated(InjectionTable, wanted), scales, side, how.mask_radius)
+    how = reduction_of(table, scales, Path.cwd(), channels)
+    seen = share_seen(scene_of(observation, how).band, how)
+    grid = grid_of(validated(InjectionTable, wanted), scales, side, how.mask_radius, seen=seen)
     counts, warnings = counts_of(table, how, observation)
     grid = replace(grid, n_components=counts)
     warn([*warnings, *grid_warnings(observation, how, grid)])
     site = choose_site()
     given = validated(ChunksTable, dict(chunks or {}))
-    cost = estimate_cost(observation.sizes["time"], side, len(grid.n_components), how)
+    cost = estimate_cost(observation.sizes["time"], side, len(grid.n_components), how, channels=channels or 1)
     source = residual_graph.source(observation, how, grid.n_components)
 
     def residuals(grid: Grid) -> xr.Dataset:

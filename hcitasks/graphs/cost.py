@@ -66,9 +66,27 @@ def _polar(frames: int, side: int, counts: int) -> tuple[float, float, float]:
     return memory, setup, 1e-3 + 8e-7 * pixels + 6e-10 * rank * pixels * (2 + counts)
 
 
-def estimate_cost(frames: int, side: int, counts: int, reduction: Reduction, ring: float | None = None) -> Cost:
-    """``ring`` is what `ring_pixels` gave."""
+def _asdi(frames: int, side: int, counts: int, reduction: Reduction, ring: float | None) -> Cost:
     pixels = side**2
+    samples = frames * pixels
+    setup = 8e-8 * samples + 3e-11 * samples * frames + 3e-10 * frames**3
+    per_planet = 5e-3 + frames * (3e-5 + 6e-10 * pixels) * (1 if ring else 2.5)
+    per_planet += 1e-7 * frames * (ring or pixels) * (reduction.combine == "median")
+    planet_free = 5e-7 * samples + 2e-5 * pixels * counts
+    return Cost(
+        4e8 + 16 * samples + 32 * frames**2, setup, per_planet, planet_free, ring or 0.8 * pixels, ring is not None
+    )
+
+
+def estimate_cost(
+    frames: int, side: int, counts: int, reduction: Reduction, ring: float | None = None, channels: int = 1
+) -> Cost:
+    """``ring`` is what `ring_pixels` gave, and ``frames`` are those of one channel."""
+    pixels = side**2
+    if channels > 1 and (reduction.algorithm, reduction.engine, reduction.spectral) == ("pca", "fast", "asdi"):
+        return _asdi(frames * channels, side, counts, reduction, ring)
+    if channels > 1 and reduction.spectral == "asdi":
+        return estimate_cost(frames * channels, side, counts, reduction)
     polar = (reduction.algorithm, reduction.engine, reduction.combine) == ("pca", "fast", "mean")
     polar = polar and not (ring and rings_are_quicker(frames, side))
     memory, setup, per_planet = _polar(frames, side, counts) if polar else _whole(frames, side, counts, reduction)
@@ -76,7 +94,11 @@ def estimate_cost(frames: int, side: int, counts: int, reduction: Reduction, rin
     if ring and not polar:
         heavier = (8 if reduction.algorithm == "annular" else 1) * (2 if reduction.combine == "median" else 1)
         per_planet = min(per_planet, 3e-3 + 1.2e-10 * frames * (frames + 30) * ring * (1 + counts) * heavier)
-    return Cost(3e8 + memory, setup, per_planet, planet_free, ring or 0.8 * pixels, ring is not None)
+    memory += (channels - 1) * (4 + (36 if polar else 12)) * frames * pixels  # what a reducer keeps
+    planet_free += (channels - 1) * per_planet
+    return Cost(
+        3e8 + memory, channels * setup, channels * per_planet, planet_free, ring or 0.8 * pixels, ring is not None
+    )
 
 
 def default_chunks(sizes: Mapping[str, int], cost: Cost, workers: int, memory: float) -> dict[str, int]:

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ..imaging.band import Band
 from ..imaging.dimming import Dimming
 from ..reductions.scene import Reduction, Scene
 from .tasks.residuals import Loading, load
@@ -32,22 +33,24 @@ def _seen(loading: Loading) -> tuple[tuple[float, float, float], ...]:
     )
 
 
-def lazy_cube(loading: Loading, content: str, place: str) -> da.Array:
-    """The frames that ``loading`` describes. ``content`` is a digest of those it reads.
+def _repairs(loading: Loading) -> list[object]:
+    repairs: list[object] = [loading.good, loading.bin, *([loading.spikes] if len(loading.spikes) else [])]
+    repairs += [loading.filled] if loading.filled.any() else []
+    if loading.companions:
+        repairs += [loading.angles, loading.psf, loading.star, _seen(loading)]
+        repairs += replace(loading.dimming, profile=None).parts
+    return repairs
+
+
+def lazy_cube(loadings: list[Loading], content: str, place: str, *, stacked: bool) -> da.Array:
+    """The frames that each channel's loading describes. ``content`` is a digest of those that they read.
 
     ``place`` tells where they are read from. It keeps apart the tasks of copies, without changing `content_name`.
     """
-    repairs: list[object] = [loading.spikes] if len(loading.spikes) else []
-    if loading.companions:
-        repairs += [
-            loading.angles,
-            loading.psf,
-            loading.star,
-            _seen(loading),
-            *replace(loading.dimming, profile=None).parts,
-        ]
-    name = f"load-{digest(content, loading.good, loading.bin, *repairs)}-{digest(place)}"
-    return single_chunk({}, name, (partial(load, loading),), loading.shape, loading.dtype)
+    shape = (*[len(loadings)] * stacked, *loadings[0].shape)
+    repairs = (part for loading in loadings for part in _repairs(loading))
+    name = f"load-{digest(content, *repairs)}-{digest(place, stacked)}"
+    return single_chunk({}, name, (partial(load, loadings, shape),), shape, loadings[0].dtype)
 
 
 def content_name(cube: Data) -> str:
@@ -72,6 +75,7 @@ def dimming_of(observation: xr.Dataset) -> Dimming:
 
 def scene_of(observation: xr.Dataset, reduction: Reduction) -> Scene:
     x, y = observation.attrs["star_center"]
+    band = [observation[name].values for name in ("wavelength", "channel_psf", "spectrum") if name in observation]
     return Scene(
         angles=observation["angles"].values,
         star=(float(x), float(y)),
@@ -80,4 +84,5 @@ def scene_of(observation: xr.Dataset, reduction: Reduction) -> Scene:
         fwhm=float(observation.attrs["fwhm"]),
         reduction=reduction,
         dimming=dimming_of(observation),
+        band=Band(*band) if band else None,
     )

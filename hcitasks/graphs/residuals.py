@@ -64,6 +64,7 @@ def identity(observation: xr.Dataset, reduction: Reduction) -> str:
         *scene.dimming.parts,
         settings,
         options,
+        *((reduction.spectral, *vars(scene.band).values()) if scene.band else ()),
     )
 
 

@@ -27,6 +27,7 @@ _CURVE = "noise sigma n_components separation"
 _SHARE = "noise sigma n_components share separation"
 _MEASURED = "sigma n_components separation"
 _TEST = "noise n_components"
+_BY_CHANNEL = ("cube", "reference", "good")  # which in a spectral observation have that as their first dimension
 
 VARIABLES: dict[str, tuple[str, str, str]] = {
     # Coordinates
@@ -41,6 +42,7 @@ VARIABLES: dict[str, tuple[str, str, str]] = {
     "transmission_separation": ("transmission_separation", "px", "separation from the star"),
     "level": ("level", "sigma", "significance above which null tests are counted"),
     "null_level": ("null_level", "sigma", "Gaussian significance above which null tests are counted"),
+    "channel": ("channel", "1", "wavelength channel, from 0"),
     "target": ("target", "1", "target"),
     "run": ("run", "1", "run"),
     # Observation
@@ -49,6 +51,13 @@ VARIABLES: dict[str, tuple[str, str, str]] = {
     "angles": ("time", "deg", "frame angle, with sign and offset applied"),
     "good": ("y x", "1", "frame pixels that hold data"),
     "psf": ("psf_y psf_x", "flux", "PSF, centred and scaled to the star's flux in a frame"),
+    "wavelength": ("channel", "um", "wavelength"),
+    "channel_psf": (
+        "channel psf_y psf_x",
+        "flux",
+        "PSF of each channel, centred and scaled; psf is a planet's, combined",
+    ),
+    "spectrum": ("channel", "1", "fake planets' flux ratio in each channel, over that of the whole band"),
     "transmission": ("transmission_separation", "1", "coronagraph's transmission"),
     "transmission_map": ("map_y map_x", "1", "coronagraph's transmission, in the frames' orientation"),
     "frame_flux": ("time", "1", "star's flux in each frame, relative to the scaled PSF, as planets are given it"),
@@ -144,7 +153,8 @@ def dataset(
 
     def variable(name: str, data: Data | float) -> xr.Variable:
         dims, units, meaning = registry.get(name) or VARIABLES[name]
-        return xr.Variable(dims.split(), data, {"units": units, "long_name": meaning})
+        spectral = name in _BY_CHANNEL and np.ndim(data) > len(dims.split())
+        return xr.Variable(["channel"] * spectral + dims.split(), data, {"units": units, "long_name": meaning})
 
     variables = {name: variable(name, data) for name, data in values.items()}
     used = {dim for v in variables.values() for dim in v.dims}

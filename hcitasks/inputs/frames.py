@@ -55,6 +55,7 @@ class Frames:
     per_exposure: bool  # each file is one frame in all channels
     quality_bits: int
     centres: tuple[Point, ...]  # of the star, zero-based, in those files whose header has it
+    mirror: bool = False  # they are read flipped in x, and windows are of the flipped frames
 
     @classmethod
     def find(
@@ -82,7 +83,8 @@ class Frames:
             if channel is None or channel >= shape[0]:
                 raise InputError(
                     f"{label(part, what)}: the shape {shape} has {shape[0]} wavelength channels. "
-                    f"Choose one with channel = 0 to {shape[0] - 1} under [data]."
+                    f"Choose one with channel = 0 to {shape[0] - 1} under [data], "
+                    "or give wavelengths to use them together."
                     + " If those are frames, give an angle for each, not one for each file."
                     * per_exposure
                 )
@@ -112,12 +114,18 @@ class Frames:
     def count(self) -> int:
         return sum(self.lengths)
 
+    def flipped(self, point: Point) -> Point:
+        """A place in the files as one in the frames that are read, and the other way round."""
+        return (self.shape[1] - 1 - point[0], point[1]) if self.mirror else point
+
     @property
     def label(self) -> str:
         return self.parts[0] if isinstance(self.parts[0], str) else f"the array given as {self.what}"
 
     def _runs(self, chosen: Array, window: tuple[slice, slice], longest: int) -> Iterator[Array]:
         """The chosen frames, in runs that follow each other in a file."""
+        if self.mirror:
+            window = window[0], slice(self.shape[1] - window[1].stop, self.shape[1] - window[1].start)
         for part, first, length in zip(self.parts, np.cumsum([0, *self.lengths]), self.lengths, strict=False):
             own = chosen[np.searchsorted(chosen, first) : np.searchsorted(chosen, first + length)] - first
             if not len(own):
@@ -129,7 +137,7 @@ class Frames:
                         leading: Sequence[Any] = (self.channel, frames)[4 - len(array.shape) :]
                         leading = (self.channel,) if self.per_exposure else leading
                         values = array.read(*leading, *window, quality_bits=self.quality_bits)
-                        yield values.reshape(-1, *values.shape[-2:])
+                        yield values.reshape(-1, *values.shape[-2:])[..., :: -1 if self.mirror else 1]
 
     def batches(
         self, chosen: Array, window: tuple[slice, slice], dtype: DTypeLike, multiple: int = 1

@@ -17,12 +17,22 @@ def _channel_axis(shape: tuple[int, ...], channel: int | None, cube: Frames | No
     return channel is not None
 
 
-def read_psf(source: ArraySource, channel: int | None, cube: Frames | None, quality_bits: int) -> Array:
-    """A stack (image, y, x) of the chosen channel, NaN where it has no valid value."""
+def read_psf(
+    source: ArraySource, channel: int | None, cube: Frames | None, quality_bits: int, *, each: bool = False
+) -> Array:
+    """A stack (image, y, x) of the chosen channel, NaN where it has no valid value.
+
+    With ``each``, the file has to hold one for each of the cube's channels.
+    """
     name = label(source, "psf")
     with opened(source, "psf", (2, 3, 4), ("psf", "psf_template", "psfn", "sci")) as array:
         index = []
-        if _channel_axis(array.shape, channel, cube):
+        if each and cube and cube.channels and (len(array.shape) == 2 or array.shape[0] != cube.channels):
+            raise InputError(
+                f"{name}: the PSF's shape is {array.shape}, but the cube has {cube.channels} wavelength channels. "
+                "Give a PSF for each, as (channel, y, x) or (channel, image, y, x)."
+            )
+        if _channel_axis(array.shape, channel, cube) and not (each and cube and not cube.channels):
             if cube and cube.channels not in (0, array.shape[0]):
                 raise InputError(
                     f"{name}: the PSF's shape {array.shape} has {array.shape[0]} wavelength channels, "
@@ -35,4 +45,5 @@ def read_psf(source: ArraySource, channel: int | None, cube: Frames | None, qual
                 )
             index = [channel]
         stack = array.read(*index, quality_bits=quality_bits).astype(float)
-    return np.where(np.isfinite(stack), stack, np.nan).reshape(-1, *stack.shape[-2:])
+    stack = np.where(np.isfinite(stack), stack, np.nan).reshape(-1, *stack.shape[-2:])
+    return stack[..., ::-1] if cube and cube.mirror else stack

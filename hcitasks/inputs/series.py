@@ -1,4 +1,4 @@
-"""Files with a number for each frame: the angles, and the star's flux."""
+"""Files with a number for each frame or channel: the angles, the star's flux, and the wavelengths."""
 
 import re
 
@@ -24,7 +24,8 @@ _ANGLE_NAMES = (
 
 
 _FLUX_NAMES = ("frame_flux", "flux", "relative_flux", "star_flux")
-_INDEX_NAMES = ("index", "frame", "i", "n", "id", "number", "no")
+WAVELENGTH_NAMES = ("wavelength", "wavelengths", "lambda", "lam", "wave", "wl", "wls")
+_INDEX_NAMES = ("index", "frame", "channel", "i", "n", "id", "number", "no")
 
 
 def _column(source: str, what: str, usual: tuple[str, ...]) -> tuple[str, Array]:
@@ -37,7 +38,9 @@ def _column(source: str, what: str, usual: tuple[str, ...]) -> tuple[str, Array]
     elif len(table.columns[0]) == 1:
         return "", np.concatenate(table.columns)
     elif len(pairs) > 1 or pairs[0][0] in _INDEX_NAMES:
-        named = [pair for pair in pairs if re.sub(r"_(deg|degrees?|rad|radians?)$", "", pair[0]) in usual]
+        named = [
+            pair for pair in pairs if re.sub(r"_(deg|degrees?|rad|radians?|[uµμn]m|microns?)$", "", pair[0]) in usual
+        ]
         pairs = named or [pair for pair in pairs if not (counts_up(pair[1]) or pair[0] in _INDEX_NAMES)]
     if len(pairs) != 1:
         choices = ", ".join(name or str(i) for i, name in enumerate(table.names))
@@ -76,8 +79,28 @@ def read_angles(source: ArraySource) -> tuple[Array, str | None]:
     return values if values.ndim == 1 else _beside_airmass(values, label(source, "angles")), _unit_in(array.unit)
 
 
-def read_frame_flux(source: ArraySource) -> Array:
+def _read_vector(source: ArraySource, what: str, usual: tuple[str, ...]) -> Array:
     if isinstance(source, str) and not reader_of(split_source(source)[0]):
-        return _column(source, "frame_flux", _FLUX_NAMES)[1]
-    with opened(source, "frame_flux", (1,), _FLUX_NAMES) as array:
-        return array.read().astype(float)
+        return _column(source, what, usual)[1]
+    with opened(source, what, (0, 1), usual) as array:
+        return array.read().astype(float).ravel()
+
+
+def read_frame_flux(source: ArraySource) -> Array:
+    return _read_vector(source, "frame_flux", _FLUX_NAMES)
+
+
+def in_micrometres(values: Array, name: str) -> Array:
+    """Of wavelengths in those or in nm, which no imager's band leaves in doubt."""
+    values = values / 1000 if np.median(values) > 50 else values
+    if not ((values >= 0.05) & (values <= 50)).all():
+        raise InputError(
+            f"{name}: the wavelengths must be positive numbers, and all in µm or all in nm, "
+            "between 0.05 and 50 µm. Convert or mend them."
+        )
+    return values.round(12)
+
+
+def read_wavelengths(source: ArraySource) -> Array:
+    """In micrometres."""
+    return in_micrometres(_read_vector(source, "wavelengths", WAVELENGTH_NAMES), label(source, "wavelengths"))

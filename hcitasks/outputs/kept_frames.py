@@ -4,7 +4,7 @@ import json
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..graphs.residuals import Source, source_of
 from ..graphs.variables import Graph
+from ..imaging.band import Band
 from ..imaging.dimming import Dimming
 from ..reductions.scene import Reduction, Scene
 from ..types import Array
@@ -42,6 +43,7 @@ def save(folder: Path, scene: Scene, *cubes: Array) -> None:
     }
     arrays = {"angles": scene.angles, "good": scene.good, "psf": scene.psf, **dict(zip(_CUBES, cubes, strict=False))}
     optional = {"frame_flux": dimming.frame_flux, "profile": dimming.profile, "map": dimming.map}
+    optional |= vars(scene.band) if scene.band else {}
     arrays |= {name: np.asarray(value) for name, value in optional.items() if value is not None}
     with replacing(folder / _NAME) as [draft], draft.open("wb") as file:
         np.savez(file, settings=json.dumps(settings), **arrays)  # type: ignore[arg-type]
@@ -77,6 +79,7 @@ def source(folder: Path, counts: Sequence[int]) -> Source:
             reduction=Reduction(**settings["reduction"]),
             dimming=Dimming(archive.get("frame_flux"), profile, archive.get("map"), tuple(settings["map_star"])),
             by_rings=True,
+            band=Band(*(archive[field.name] for field in fields(Band))) if "spectrum" in archive else None,
         )
         graph: Graph = {f"load-{n}-{folder.name}": (partial(_cube, folder, n),) for n in _CUBES if n in archive}
     return source_of(scene, counts, folder.name, graph, list(graph))

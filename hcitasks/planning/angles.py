@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -53,7 +54,7 @@ def frames_and_angles(data: DataTable) -> tuple[Frames, Array, list[str]]:
 
     They are found together, since the number of angles tells a file of channels from one of frames.
     """
-    find = partial(Frames.find, data.cube, "cube", data.channel, quality_bits=data.quality_bits)
+    find = partial(Frames.find, data.cube, "cube", data.first_channel, quality_bits=data.quality_bits)
     warnings: list[str] = []
     if (formula := formula_of(data.angles)) is None:
         values, unit = read_angles(data.angles)
@@ -67,13 +68,15 @@ def frames_and_angles(data: DataTable) -> tuple[Frames, Array, list[str]]:
             () if still else _hidden_rotation(np.degrees(per_file) if data.angle_unit == "rad" else per_file, frames)
         )
     if len(values) != frames.count:
+        axes = "time, y, x" if data.wavelengths is None else "channel, time, y, x"
         raise InputError(
             f"{label(data.angles, 'angles')}: there are {len(values)} angles, "
             f"but {frames.label} has {frames.count} frames. "
-            "Give one angle for each frame, and a cube with the axes (time, y, x)."
+            f"Give one angle for each frame, and a cube with the axes ({axes})."
         )
     unit = data.angle_unit or unit
     degrees = np.degrees(values) if unit == "rad" else values
+    frames = replace(frames, mirror=data.mirror)
     return frames, data.angle_sign * degrees + data.angle_offset, [*warnings, *_doubts(values, unit, data)]
 
 

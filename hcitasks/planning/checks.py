@@ -62,7 +62,9 @@ def star_is_at_centre(outline: Outline, scan: Scan) -> Iterator[str]:
     star = outline.field.star
     better = None if outline.data.sector else better_centre(scan.census.mean, scan.good, star, outline.scales.fwhm)
     if better and math.dist(better, star) > 0.65:
-        found = np.subtract(better, star) + outline.star_center
+        flipped = outline.frames.flipped
+        x, y = np.subtract(better, star) + flipped(outline.star_center)
+        found = np.array(flipped((x, y)))
         yield (
             f"The star's halo is centred near ({found[0]:.1f}, {found[1]:.1f}), "
             f"{math.dist(better, star):.1f} px away from star_center {outline.star_center}, which shifts every source. "
@@ -89,6 +91,12 @@ def psf_outshines_halo(outline: Outline, scan: Scan) -> Iterator[str]:
         )
 
 
+def psf_widens_with_wavelength(outline: Outline, scan: Scan) -> Iterator[str]:
+    logs = np.log(outline.band.wavelengths)
+    if np.ptp(logs) > 0.03 and np.polyfit(logs, np.log(outline.channel_fwhms), 1)[0] < -0.3:
+        yield "The PSF narrows towards longer wavelengths. Check that wavelengths, psf and cube are in one order."
+
+
 CHECKS = (
     fwhm_matches_psf,
     psf_is_well_sampled,
@@ -97,4 +105,5 @@ CHECKS = (
     star_is_at_centre,
     star_is_steady,
     psf_outshines_halo,
+    psf_widens_with_wavelength,
 )

@@ -13,7 +13,6 @@ from ..inputs.series import read_frame_flux
 from ..inputs.transmission import read_transmission
 from ..runfile.keys import DataTable
 from ..types import Array, ArraySource, Point
-from .psf import Psf
 from .scales import Scales
 
 
@@ -53,6 +52,8 @@ def _map(image: Array, data: DataTable, frames: Frames, star: Point, field: Fiel
         raise InputError(
             f"transmission_center ({x:g}, {y:g}) is outside the map. Give the star's zero-based x, y in it."
         )
+    if frames.mirror:
+        image, x = image[:, ::-1], image.shape[1] - 1 - x
     left, bottom = (max(math.floor(place) - field.side, 0) for place in (x, y))
     cut = image[bottom : bottom + 2 * field.side + 2, left : left + 2 * field.side + 2]
     warning = f"The transmission map ends {room:.3g} px from the star, inside the field. Its edge is held beyond that."
@@ -74,7 +75,7 @@ def coronagraph(
     return Dimming(profile=(pixels, found.values)), []
 
 
-def star_flux(data: DataTable, frames: Frames, chosen: Array, psf: Psf) -> tuple[Array | None, list[str]]:
+def star_flux(data: DataTable, frames: Frames, chosen: Array, from_psf: Array | None) -> tuple[Array | None, list[str]]:
     """For each frame of the files, from the key or else from a PSF for each frame. None if it is always 1."""
-    values, warnings = (psf.frame_flux, []) if data.frame_flux is None else _frame_flux(data.frame_flux, frames, chosen)
+    values, warnings = (from_psf, []) if data.frame_flux is None else _frame_flux(data.frame_flux, frames, chosen)
     return None if values is None or np.allclose(values[chosen], 1, rtol=0, atol=1e-6) else values, warnings

@@ -20,6 +20,10 @@ _FEWEST_FRAMES = 2
 _FEWEST_AT_ONCE = 8  # frames, from which the static pattern is told
 
 
+class Unusable(InputError):
+    """Frames that hold next to no data."""
+
+
 @dataclass(frozen=True)
 class Scan:
     reader: Reader  # of the usable frames
@@ -27,11 +31,12 @@ class Scan:
     spikes: Array  # rows of (frame, y, x), with the frames counted as the reader gives them
     clipped: Array  # (y, x)
     hot: Array  # (y, x)
+    filled: Array  # (y, x): bad pixels that take their neighbours' values, and count as good
 
     @property
     def good(self) -> Array:
         """The pixels that are used."""
-        return self.census.good & ~self.clipped & ~self.hot
+        return self.census.good & ~self.clipped & ~self.hot | self.filled
 
     @property
     def halo_flux(self) -> Array:
@@ -53,22 +58,29 @@ def reference_frames(data: DataTable, frames: Frames) -> Frames | None:
     if data.reference is None:
         return None
     exposures = None if frames.per_exposure else 0  # its files are laid out as the cube's are
-    others = Frames.find(data.reference, "reference", data.channel, quality_bits=data.quality_bits, angles=exposures)
+    others = Frames.find(
+        data.reference, "reference", data.first_channel, quality_bits=data.quality_bits, angles=exposures
+    )
     if others.shape != frames.shape:
         raise InputError(
             f"{others.label}: the reference frames are {others.shape}, but the cube's are {frames.shape}. "
             "Crop and centre them alike."
         )
-    return others
+    if data.wavelengths is not None and others.channels != frames.channels:
+        raise InputError(
+            f"{others.label}: the reference has {others.channels or 1} wavelength channel(s), "
+            f"but the cube has {frames.channels or 1}. Give the same ones."
+        )
+    return replace(others, mirror=frames.mirror)
 
 
-def _repairs(scan: Scan, dropped: list[int]) -> Iterator[str]:
+def repairs(scan: Scan) -> Iterator[str]:
     census = scan.census
     what = scan.reader.frames.what
-    if dropped:
-        yield f"Dropped {len(dropped)} blank or largely NaN frame(s) of {what}, with their angles: {listing(dropped)}."
-    if not census.good.all():
-        yield f"Masked {np.sum(~census.good)} pixel(s) of {what} that are NaN, flagged, erratic, or always zero."
+    if scan.filled.any():
+        yield f"Filled {scan.filled.sum()} dead or hot pixel(s) of {what} from their neighbours."
+    if masked := np.sum(~census.good & ~scan.filled):
+        yield f"Masked {masked} pixel(s) of {what} that are NaN, flagged, erratic, or always zero."
     if census.patchy.any():
         yield (
             f"NaN regions that only some frames of {what} have ({listing(scan.reader.chosen[census.patchy])}) "
@@ -81,8 +93,8 @@ def _repairs(scan: Scan, dropped: list[int]) -> Iterator[str]:
             f"Replaced {len(scan.spikes)} value(s) of {what} that are sharper than the PSF, as cosmic rays are. "
             f"They lie in the frames {listing(scan.reader.chosen[np.unique(scan.spikes[:, 0])])}."
         )
-    if scan.hot.any():
-        yield f"Masked {scan.hot.sum()} hot pixel(s) of {what}."
+    if hot := np.sum(scan.hot & ~scan.filled):
+        yield f"Masked {hot} hot pixel(s) of {what}."
     if scan.clipped.any():
         yield (
             f"Masked {scan.clipped.sum()} saturated pixel(s) of {what}, "
@@ -98,16 +110,19 @@ def _searched(batches: Iterable[Array], spikes: SpikeFinder, saturation: Saturat
         yield batch
 
 
-def scan_frames(frames: Frames, chosen: Array, field: Field, fwhm: float, data: DataTable) -> tuple[Scan, list[str]]:
+def scan_frames(
+    frames: Frames, chosen: Array, field: Field, fwhm: float, data: DataTable, *, fill: bool = False
+) -> Scan:
     """Drop the unusable frames, and find the bad pixels and the digest of the rest.
 
-    ``fwhm`` is that of the narrowest true source.
+    ``fwhm`` is that of the narrowest true source. With ``fill``, lone bad pixels are filled and not masked: once
+    frames are magnified, a hole lies elsewhere in each channel, and is no longer subtracted with the star.
     """
     dtype = np.float64 if frames.precise and len(chosen) * field.side**2 < 2**26 else np.float32
     reader = Reader(frames, chosen, field.window, dtype)
     while True:
         if len(reader.chosen) < (_FEWEST_FRAMES if frames.what == "cube" else 1):
-            raise InputError(
+            raise Unusable(
                 f"{frames.label}: only {len(reader.chosen)} of its frames can be used. "
                 "Check the data, star_center and frames."
             )
@@ -119,7 +134,7 @@ def scan_frames(frames: Frames, chosen: Array, field: Field, fwhm: float, data: 
             break
         reader = replace(reader, chosen=reader.chosen[census.usable])
     if census.good.mean() < 0.05:
-        raise InputError(
+        raise Unusable(
             f"{frames.label}: nearly every pixel of the field is NaN or zero in some frame. "
             "Leave out the bad frames with frames."
         )
@@ -128,7 +143,14 @@ def scan_frames(frames: Frames, chosen: Array, field: Field, fwhm: float, data: 
         raise InputError(f"{frames.label}: nearly every pixel of the field is saturated. Check the key saturation.")
     # A steady hot pixel is subtracted with the star and does no harm, unless another star's frames are the model.
     hot = hot_pixels(census.mean, census.good & ~clipped, fwhm, 50 if data.reference is None else 10)
-    scan = Scan(
-        reader=replace(reader, digest=sha.hexdigest()), census=census, spikes=spikes.found, clipped=clipped, hot=hot
+    filled, mean = np.zeros_like(hot), census.mean
+    if fill:
+        filled, mean = cleaning.fillable(census.good & ~clipped & ~hot, ~clipped, mean)
+    return Scan(
+        reader=replace(reader, digest=sha.hexdigest()),
+        census=replace(census, mean=mean),
+        spikes=spikes.found,
+        clipped=clipped,
+        hot=hot,
+        filled=filled,
     )
-    return scan, list(_repairs(scan, np.setdiff1d(chosen, reader.chosen).tolist()))

@@ -7,8 +7,10 @@ import xarray as xr
 
 from ..errors import InputError
 from ..graphs.cost import Cost, default_chunks, estimate_cost, ring_pixels
+from ..graphs.observation import scene_of
 from ..graphs.residuals import Grid
 from ..imaging import geometry
+from ..imaging.band import Band
 from ..reductions import algorithm_of
 from ..reductions.scene import Reduction
 from ..runfile.keys import ChunksTable, InjectionTable
@@ -49,11 +51,12 @@ def check_in_sector(angles: Iterable[float], sector: Sector | None) -> None:
 
 
 def separations_of(
-    lengths: list[Length] | None, scales: Scales, side: int, mask_radius: float, radius: float
+    lengths: list[Length] | None, scales: Scales, side: int, mask_radius: float, radius: float, seen: float = 1.0
 ) -> tuple[float, ...]:
+    """``seen`` is the share of the field's radius that the default ones span."""
     fwhm = scales.fwhm
     if lengths is None:
-        halves = np.arange(2, 2 * (geometry.middle(side) / fwhm - 1) + 1e-9) / 2
+        halves = np.arange(2, 2 * (seen * geometry.middle(side) / fwhm - 1) + 1e-9) / 2
         lengths = halves[halves * fwhm >= mask_radius + radius + 1].tolist()
         if not lengths:
             raise InputError(
@@ -67,9 +70,19 @@ def separations_of(
     return tuple(values)
 
 
-def grid_of(table: InjectionTable, scales: Scales, side: int, mask_radius: float, radius: float = 0.5) -> Grid:
+def share_seen(band: Band | None, reduction: Reduction) -> float:
+    """Of the field's radius, by half of the channels at every angle. ASDI magnifies the rest out of the frames."""
+    if band is None or len(band.weights) == 1 or (reduction.algorithm, reduction.spectral) != ("pca", "asdi"):
+        return 1.0
+    order = np.argsort(band.magnifications)
+    return float(1 / band.magnifications[order][np.cumsum(band.weights[order]) >= 0.5 - 1e-9][0])
+
+
+def grid_of(
+    table: InjectionTable, scales: Scales, side: int, mask_radius: float, radius: float = 0.5, seen: float = 1.0
+) -> Grid:
     """Without counts yet, and without contrasts if they are "auto"."""
-    separations = separations_of(table.separations, scales, side, mask_radius, radius)
+    separations = separations_of(table.separations, scales, side, mask_radius, radius, seen)
     angles = table.position_angles
     sector = scales.sector
     contrasts = () if table.contrasts == "auto" else tuple(table.contrasts)
@@ -92,12 +105,13 @@ def grid_of(table: InjectionTable, scales: Scales, side: int, mask_radius: float
 
 def grid_warnings(observation: xr.Dataset, reduction: Reduction, grid: Grid) -> Iterator[str]:
     rotation = geometry.rotation(observation["angles"].values)
+    motion = scene_of(observation, reduction).motion
     if grid.separation[0] < 0.85:
         yield f"At {grid.separation[0]:g} FWHM there are hardly any noise values. A bare number is in FWHM."
-    elif algorithm_of(reduction).needs_rotation and np.radians(rotation) * grid.separation[0] < 0.5:
+    elif algorithm_of(reduction).needs_rotation and motion * grid.separation[0] < 0.5:
         yield (
             f"There is little rotation ({rotation:.3g} degrees): "
-            f"inside {0.5 / np.radians(rotation):.3g} FWHM a planet moves by less than half its width, "
+            f"inside {0.5 / motion:.3g} FWHM a planet moves by less than half its width, "
             "and is mostly subtracted."
         )
     if (smear := np.radians(observation.attrs.get("bin_smear", 0)) * grid.separation[-1]) > 0.5:
@@ -117,7 +131,9 @@ def planets_of(grid: Grid) -> int:
     return grid.planets or AUTO_CONTRASTS * len(grid.separation) * len(grid.position_angle)
 
 
-def cost_of(grid: Grid, frames: int, side: int, counts: int, fwhm: float, reduction: Reduction) -> Cost:
+def cost_of(
+    grid: Grid, frames: int, side: int, counts: int, fwhm: float, reduction: Reduction, channels: int = 1
+) -> Cost:
     separation = fwhm * sum(grid.separation) / max(len(grid.separation), 1)
-    ring = ring_pixels(frames, side, planets_of(grid) * counts, fwhm, separation, reduction)
-    return estimate_cost(frames, side, counts, reduction, ring)
+    ring = ring_pixels(frames * channels, side, planets_of(grid) * counts, fwhm, separation, reduction)
+    return estimate_cost(frames, side, counts, reduction, ring, channels)

@@ -3,31 +3,36 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from ..errors import InputError
 from ..graphs.observation import digest, lazy_cube
 from ..graphs.tasks.residuals import Loading
 from ..graphs.variables import Data, dataset
 from ..imaging import cleaning, geometry
+from ..imaging.band import Band
 from ..imaging.injection import flux_ratio
 from ..runfile.keys import DataTable
-from ..types import ArraySource
+from ..runfile.values import CheckedNumbers
+from ..types import Array, ArraySource, Record
 from .angles import check_known
+from .band import fitted_width
+from .channels import Channels
 from .checks import CHECKS
-from .frames import Scan, scan_frames
+from .frames import Scan
 from .outline import Outline
+from .scans import of_band, scan_channels
 
 
 @dataclass(frozen=True, kw_only=True)
 class Inputs:
-    """Everything that was read and checked."""
+    """Everything that was read and checked, with a scan for each channel."""
 
     outline: Outline
-    cube: Scan
-    reference: Scan | None
+    cube: list[Scan]
+    reference: list[Scan]
     warnings: list[str]
 
     def moved(self, data: DataTable) -> "Inputs":
@@ -39,72 +44,101 @@ class Inputs:
                 frames = replace(frames, parts=(source,))
             return replace(scan, reader=replace(scan.reader, frames=frames))
 
-        cube = scan_at(self.cube, data.cube)
-        reference = self.reference and scan_at(self.reference, data.reference)
-        outline = replace(self.outline, data=data, frames=cube.reader.frames)
+        cube = [scan_at(scan, data.cube) for scan in self.cube]
+        reference = [scan_at(scan, data.reference) for scan in self.reference]
+        outline = replace(self.outline, data=data, frames=cube[0].reader.frames)
         return replace(self, outline=outline, cube=cube, reference=reference)
 
 
 def read_inputs(outline: Outline) -> Inputs:
-    fwhm = min(outline.scales.fwhm, outline.fitted_fwhm)
-    scan = partial(scan_frames, field=outline.field, fwhm=fwhm, data=outline.data)
-    cube, cube_warnings = scan(outline.frames, outline.chosen)
-    check_known(outline.angles, cube.reader.chosen, outline.data)
-    others = outline.reference
-    reference, reference_warnings = scan(others, np.arange(others.count)) if others else (None, [])
-    doubts = [warning for check in CHECKS for warning in check(outline, cube)]
+    """The result has another outline if channels had to be dropped."""
+    cube, lost, cube_warnings = scan_channels(outline, outline.frames, outline.chosen)
+    reference: list[Scan] = []
+    reference_warnings: list[str] = []
+    if (others := outline.reference) and not lost:
+        reference, lost, reference_warnings = scan_channels(outline, others, np.arange(others.count))
+    if lost:
+        return read_inputs(outline.without(lost))
+    check_known(outline.angles, cube[0].reader.chosen, outline.data)
+    whole = of_band(cube, outline.band.weights)
+    doubts = [warning for check in CHECKS for warning in check(outline, whole)]
     warnings = [*outline.warnings, *cube_warnings, *reference_warnings, *doubts]
     return Inputs(outline=outline, cube=cube, reference=reference, warnings=warnings)
 
 
-def _companions(outline: Outline) -> Iterator[tuple[float, float, float]]:
+def _companions(outline: Outline) -> Iterator[tuple[float, float, Array]]:
+    """With their flux ratio in each channel."""
     for companion in outline.data.companions:
         separation = outline.scales.pixels(companion.separation, "A companion's separation")
-        yield separation, companion.position_angle % 360, float(flux_ratio(companion.contrast))
+        contrasts = outline.channels.each(companion.contrast, "A companion's contrast")
+        if np.isnan(contrasts).any():
+            raise InputError("A companion's contrast is nan in a channel that is used. Fit it again, or write inf.")
+        yield separation, companion.position_angle % 360, flux_ratio(contrasts)
 
 
-def _loading(scan: Scan, outline: Outline) -> Loading:
+def _loadings(scans: list[Scan], outline: Outline) -> list[Loading]:
     """Of frames from which nothing is taken out."""
-    return Loading(
-        read=scan.reader,
-        angles=np.zeros(len(scan.reader.chosen)),
-        good=scan.good,
-        spikes=scan.spikes,
-        mean=scan.census.mean,
-        dtype=scan.reader.dtype,
-        star=outline.field.star,
-        psf=outline.psf,
-    )
+    return [
+        Loading(
+            read=scan.reader,
+            angles=np.zeros(len(scan.reader.chosen)),
+            good=scan.good,
+            filled=scan.filled,
+            spikes=scan.spikes,
+            mean=scan.census.mean,
+            dtype=scan.reader.dtype,
+            star=outline.field.star,
+            psf=psf,
+        )
+        for scan, psf in zip(scans, outline.band.psfs, strict=True)
+    ]
+
+
+def _content(scans: list[Scan]) -> str:
+    return scans[0].reader.digest if len(scans) == 1 else digest(*(scan.reader.digest for scan in scans))
 
 
 def observation_of(inputs: Inputs) -> xr.Dataset:
     outline = inputs.outline
     data = outline.data
-    reader = inputs.cube.reader
+    reader = inputs.cube[0].reader
+    spectral = outline.channels.wavelengths is not None
+    whole = of_band(inputs.cube, outline.band.weights)
     angles = outline.angles[reader.chosen]
     dimming = outline.dimming.of_frames(reader.chosen)
     turning = geometry.unwrap(angles) if data.bin > 1 else angles
-    loading = replace(
-        _loading(inputs.cube, outline),
-        angles=angles,
-        companions=tuple(_companions(outline)),
-        dimming=dimming,
-        bin=data.bin,
-    )
+    companions = list(_companions(outline))
+    loadings = [
+        replace(
+            loading,
+            angles=angles,
+            companions=tuple((r, angle, float(fluxes[c])) for r, angle, fluxes in companions),
+            dimming=dimming,
+            bin=data.bin,
+        )
+        for c, loading in enumerate(_loadings(inputs.cube, outline))
+    ]
+    good = np.array([scan.good for scan in inputs.cube])
     values: dict[str, Data] = {
-        "cube": lazy_cube(loading, reader.digest, reader.frames.label),
+        "cube": lazy_cube(loadings, _content(inputs.cube), reader.frames.label, stacked=spectral),
         "angles": cleaning.binned(turning, data.bin),
-        "good": inputs.cube.good,
-        "mean_frame": np.where(inputs.cube.good, inputs.cube.census.mean, np.nan).astype(np.float32),
-        "halo_flux": cleaning.binned(inputs.cube.halo_flux, data.bin),
+        "mean_frame": np.where(whole.good, whole.census.mean, np.nan).astype(np.float32),
+        "halo_flux": cleaning.binned(whole.halo_flux, data.bin),
         "psf": outline.psf,
     }
-    coords = {}
-    digests = {"cube": reader.digest, "angles": digest(angles), "psf": digest(outline.psf)}
-    if scan := inputs.reference:
-        values["reference"] = lazy_cube(_loading(scan, outline), scan.reader.digest, scan.reader.frames.label)
-        values["good"] = inputs.cube.good & scan.good
-        digests["reference"] = scan.reader.digest
+    coords: Record = {}
+    digests = {"cube": _content(inputs.cube), "angles": digest(angles), "psf": digest(outline.psf)}
+    if scans := inputs.reference:
+        digests["reference"] = _content(scans)
+        place = scans[0].reader.frames.label
+        values["reference"] = lazy_cube(_loadings(scans, outline), _content(scans), place, stacked=spectral)
+        good &= [scan.good for scan in scans]
+    values["good"] = good if spectral else good[0]
+    if spectral:
+        band = outline.band
+        coords["channel"] = outline.channels.numbers
+        values |= {"wavelength": band.wavelengths, "channel_psf": band.psfs, "spectrum": band.spectrum}
+        digests["spectrum"] = digest(band.wavelengths, band.spectrum)
     if dimming.profile:
         coords["transmission_separation"], values["transmission"] = dimming.profile
         digests["transmission"] = digest(*dimming.profile)
@@ -122,8 +156,30 @@ def observation_of(inputs: Inputs) -> xr.Dataset:
         "star_center": outline.field.star,
         "transmission_center": None if dimming.map is None else dimming.map_star,
         "sector": data.sector,
+        "channel_count": outline.channels.count if spectral else None,
+        "fwhm_model": data.fwhm if spectral and isinstance(data.fwhm, str) else None,
         "bin_smear": max((float(np.ptp(part)) for part in bins), default=0.0),
         "input_digests": json.dumps(digests),
         "warnings": "\n".join(inputs.warnings),
     }
     return dataset(values, coords, attrs)
+
+
+def with_spectrum(observation: xr.Dataset, spectrum: CheckedNumbers | None) -> xr.Dataset:
+    """With the PSF and FWHM of another spectrum, or of its own where channels may have been selected since."""
+    if "wavelength" not in observation:
+        Channels((0,), 1).spectrum(spectrum)
+        return observation
+    numbers = observation["channel"].values.tolist()
+    wavelengths = np.full(observation.attrs["channel_count"], np.nan)
+    wavelengths[numbers] = observation["wavelength"].values
+    channels = Channels(tuple(numbers), len(wavelengths), wavelengths)
+    shape = observation["spectrum"].values if spectrum is None else channels.spectrum(spectrum)
+    band = Band.of(wavelengths[numbers], observation["channel_psf"].values, shape)
+    if np.allclose(band.psf, observation["psf"], rtol=1e-9, atol=0) and np.allclose(
+        band.spectrum, observation["spectrum"]
+    ):
+        return observation
+    model = observation.attrs.get("fwhm_model")
+    changed = observation.assign(dataset({"psf": band.psf, "spectrum": band.spectrum}, {}, {}).data_vars)
+    return changed.assign_attrs({"fwhm": fitted_width(band.psf, model)} if model else {})

@@ -1,20 +1,22 @@
 """What the headers and the small inputs tell, before any frame is read."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
-from ..errors import InputError
+from ..imaging.band import Band
 from ..imaging.dimming import Dimming
 from ..imaging.geometry import Field
-from ..imaging.psf import centred
-from ..inputs.arrays import label
 from ..inputs.frames import Frames
 from ..runfile.keys import DataTable
+from ..runfile.values import CheckedNumbers
 from ..types import Array, Length, Point
 from .angles import frames_and_angles
+from .band import Psfs, channel_psfs
+from .channels import Channels, channels_of, dropped_warning
 from .dimming import coronagraph, star_flux
 from .field import field_of, star_center
 from .frames import chosen_frames, reference_frames
-from .psf import prepare_psf
 from .scales import Scales
 
 
@@ -28,10 +30,18 @@ class Outline:
     star_center: Point  # in the frames as they were saved
     field: Field
     scales: Scales
-    psf: Array  # centred and scaled
+    channels: Channels
+    band: Band
     fitted_fwhm: float
+    channel_fwhms: list[float]  # as fitted
     dimming: Dimming  # of all frames
     warnings: list[str]
+    without: Callable[[list[int]], "Outline"]  # the same with some more channels dropped
+
+    @property
+    def psf(self) -> Array:
+        """Centred and scaled."""
+        return self.band.psf
 
     @property
     def length(self) -> int:
@@ -39,21 +49,26 @@ class Outline:
         return -(-len(self.chosen) // self.data.bin)
 
 
-def make_outline(data: DataTable, field_radius: Length | None = None) -> Outline:
+def make_outline(
+    data: DataTable,
+    field_radius: Length | None = None,
+    spectrum: CheckedNumbers | None = None,
+    dropped: Sequence[int] = (),
+) -> Outline:
+    """``dropped`` are channels whose frames were found to be of no use."""
     frames, angles, angle_warnings = frames_and_angles(data)
     chosen = chosen_frames(data, frames)
-    psf, psf_warnings = prepare_psf(data, frames)
-    scales = Scales(psf.fwhm, data.pixel_scale, data.sector)
+    asked = channels_of(data, frames)
+    found, psf_warnings = channel_psfs(data, frames, chosen, asked.without(dropped))
+    dropped = [number for number in asked.numbers if number not in found]
+    channels = asked.without(dropped)
+    psfs = Psfs(data, channels, list(found.values()), channels.spectrum(spectrum))
+    fitted = psfs.fitted_fwhm()
+    scales = Scales(fitted if isinstance(data.fwhm, str) else data.fwhm, data.pixel_scale, data.sector)
     star, centre_warnings = star_center(data, frames.shape)
-    field = field_of(star, frames.shape, field_radius, scales)
+    field = field_of(frames.flipped(star), frames.shape, field_radius, scales)
     dimming, mask_warnings = coronagraph(data, frames, star, field, scales)
-    frame_flux, flux_warnings = star_flux(data, frames, chosen, psf)
-    scaled = centred(psf.image, psf.fit, max(field.side, int(5 * psf.fwhm))) * data.scale
-    if not scaled[len(scaled) // 2, len(scaled) // 2] > 0:
-        raise InputError(
-            f"{label(data.psf, 'psf')}: the stellar flux is not above zero, as in a saturated PSF. "
-            "Give an unsaturated image of the star."
-        )
+    frame_flux, flux_warnings = star_flux(data, frames, chosen, psfs.frame_flux)
     return Outline(
         data=data,
         frames=frames,
@@ -63,8 +78,24 @@ def make_outline(data: DataTable, field_radius: Length | None = None) -> Outline
         star_center=star,
         field=field,
         scales=scales,
-        psf=scaled,
-        fitted_fwhm=psf.fitted_fwhm,
+        channels=channels,
+        band=psfs.band(max(field.side, int(5 * scales.fwhm))),
+        fitted_fwhm=fitted,
+        channel_fwhms=[psf.fitted_fwhm for psf in psfs.each],
         dimming=replace(dimming, frame_flux=frame_flux),
-        warnings=[*angle_warnings, *psf_warnings, *centre_warnings, *mask_warnings, *flux_warnings],
+        warnings=[
+            *angle_warnings,
+            *dropped_warning(dropped),
+            *psf_warnings,
+            *centre_warnings,
+            *mask_warnings,
+            *flux_warnings,
+        ],
+        without=partial(_without, data, field_radius, spectrum, dropped),
     )
+
+
+def _without(
+    data: DataTable, field_radius: Length | None, spectrum: CheckedNumbers | None, before: list[int], more: list[int]
+) -> Outline:
+    return make_outline(data, field_radius, spectrum, [*before, *more])

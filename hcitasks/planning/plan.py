@@ -19,7 +19,7 @@ from ..reductions.scene import Reduction
 from ..runfile.document import RunFile
 from ..runfile.keys import Settings
 from ..types import Record
-from .grid import cost_of, grid_of, grid_warnings, planets_of
+from .grid import cost_of, grid_of, grid_warnings, planets_of, share_seen
 from .observation import Inputs, observation_of, read_inputs
 from .outline import Outline, make_outline
 from .tables import counts_of, reduction_of, statistics_of
@@ -60,7 +60,7 @@ class Plan:
         """Bytes of the store and of the images in the results."""
         pixels = self.outline.field.side**2
         counts = len(self.grid.n_components)
-        frames = self.outline.length * pixels * self.cost.by_rings
+        frames = self.outline.length * len(self.outline.channels.numbers) * pixels * self.cost.by_rings
         return 4 * (self.planets * counts * self.cost.pixels + frames + 5 * counts * pixels)
 
     @property
@@ -96,26 +96,40 @@ def _check_memory(outline: Outline, cost: Cost, memory: float) -> None:
     if cost.memory > memory:
         side = outline.field.side
         raise InputError(
-            f"{outline.length:,} frames of {side} x {side} px need about {cost.memory / 1e9:.1f} GB of memory "
-            f"on a worker, which has {memory / 1e9:.1f} GB. "
-            "Set field_radius, bin or frames, or use fewer workers with more memory each."
+            f"{outline.length * len(outline.channels.numbers):,} frames of {side} x {side} px "
+            f"need about {cost.memory / 1e9:.1f} GB of memory on a worker, which has {memory / 1e9:.1f} GB. "
+            "Set field_radius, bin, frames or channels, or use fewer workers with more memory each."
         )
 
 
+def _sized(
+    run_file: RunFile, outline: Outline, memory: float, *, inject: bool
+) -> tuple[Reduction, Statistics, Grid, Cost]:
+    """What follows from an outline, before the frames are read."""
+    given, side, scales = run_file.settings, outline.field.side, outline.scales
+    channels = len(outline.channels.numbers)
+    reduction = reduction_of(
+        given.reduction, scales, run_file.folder, 0 if given.data.wavelengths is None else channels
+    )
+    statistics = statistics_of(given.statistics, scales)
+    grid = Grid((), (), (), ())
+    if inject:
+        seen = share_seen(outline.band, reduction)
+        grid = grid_of(given.injection, scales, side, reduction.mask_radius, statistics.how.radius, seen)
+    cost = cost_of(grid, outline.length, side, len(given.reduction.components), scales.fwhm, reduction, channels)
+    _check_memory(outline, cost, memory)
+    return reduction, statistics, grid, cost
+
+
 def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
-    """``memory`` is a worker's, in bytes. Without ``inject`` the [injection] table is left aside."""
+    """``memory`` is a worker's, in bytes. Without ``inject`` there are no fake planets, but their spectrum counts."""
     given = run_file.settings
     with naming(run_file.origin):
-        outline = make_outline(given.data, given.reduction.field_radius)
-        side = outline.field.side
-        reduction = reduction_of(given.reduction, outline.scales, run_file.folder)
-        statistics = statistics_of(given.statistics, outline.scales)
-        grid = Grid((), (), (), ())
-        if inject:
-            grid = grid_of(given.injection, outline.scales, side, reduction.mask_radius, statistics.how.radius)
-        cost = cost_of(grid, outline.length, side, len(given.reduction.components), outline.scales.fwhm, reduction)
-        _check_memory(outline, cost, memory)
+        outline = make_outline(given.data, given.reduction.field_radius, given.injection.spectrum)
+        reduction, statistics, grid, cost = _sized(run_file, outline, memory, inject=inject)
         inputs = read_inputs(outline)
+        if inputs.outline is not outline:
+            reduction, statistics, grid, cost = _sized(run_file, inputs.outline, memory, inject=inject)
         observation = observation_of(inputs)
         counts, count_warnings = counts_of(given.reduction, reduction, observation)
     advice = grid_warnings(observation, reduction, grid) if inject else ()
@@ -147,17 +161,15 @@ def check_disk(plan: Plan, out: Path) -> None:
 def overview_of(plan: Plan) -> xr.Dataset:
     """The little that shows the data as they were understood: the PSF, the mean frame, and the fluxes and angles."""
     observation = plan.observation
-    overview = observation[
-        [name for name in ("psf", "mean_frame", "halo_flux", "frame_flux", "angles") if name in observation]
-    ]
+    names = ("psf", "mean_frame", "halo_flux", "frame_flux", "angles", "wavelength", "spectrum")
+    overview = observation[[name for name in names if name in observation]]
+    used = scene_of(observation, plan.reduction).channels[0].used
     overview["angles"] = overview["angles"].copy(data=unwrap(overview["angles"].values))
-    overview["mean_frame"] = overview["mean_frame"].copy(
-        data=np.where(scene_of(observation, plan.reduction).used, overview["mean_frame"], np.nan)
-    )
+    overview["mean_frame"] = overview["mean_frame"].copy(data=np.where(used, overview["mean_frame"], np.nan))
     field = plan.outline.field
     overview.attrs = {
         "fwhm": observation.attrs["fwhm"],
         "field_origin": np.array([field.x0, field.y0]),
-        "frame_center": np.array(plan.outline.star_center, float),
+        "frame_center": np.array(plan.outline.frames.flipped(plan.outline.star_center), float),
     }
     return overview

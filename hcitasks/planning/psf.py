@@ -18,6 +18,10 @@ from ..statistics.limits import quantile
 from ..types import Array
 
 
+class NoStar(InputError):
+    """The PSF shows none."""
+
+
 @dataclass(frozen=True)
 class Psf:
     image: Array  # without NaNs, and not yet centred or scaled
@@ -34,7 +38,7 @@ def _fitted(image: Array, name: str) -> PsfFit:
     fit = fit_psf(image)
     inside = 0 <= fit.x <= image.shape[1] - 1 and 0 <= fit.y <= image.shape[0] - 1
     if not (inside and 0.8 <= fit.fwhm <= 2 * max(image.shape) and fit.peak > 0):
-        raise InputError(
+        raise NoStar(
             f"{name}: no star could be fitted in the PSF (the fit has a FWHM of {fit.fwhm:.3g} px). "
             'Give an unsaturated image of the star, and set psf_background = "subtract" if it lies on a background.'
         )
@@ -95,10 +99,12 @@ def _stack_warnings(lit: Array, fluxes: Array, *, per_frame: bool) -> Iterator[s
 
 
 def prepare_psf(data: DataTable, cube: Frames | None = None) -> tuple[Psf, list[str]]:
+    """Of the channel that ``cube`` is read in."""
     name = label(data.psf, "psf")
-    stack = read_psf(data.psf, data.channel, cube, data.quality_bits)
+    channel = cube.channel if cube else data.channel
+    stack = read_psf(data.psf, channel, cube, data.quality_bits, each=data.wavelengths is not None)
     if np.count_nonzero(np.isfinite(stack)) < 9 or not np.nanmax(stack) > max(np.nanmin(stack), 0):
-        raise InputError(f"{name}: the PSF holds no star. Give an unsaturated image of the star.")
+        raise NoStar(f"{name}: the PSF holds no star. Give an unsaturated image of the star.")
     stack, lit = aligned(stack)
     image, warnings = _mended(median_of_rows(np.moveaxis(stack, 0, -1).copy()), name)
     level, doubts = _background(image, data)

@@ -2,12 +2,11 @@
 
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from ..errors import InputError, did_you_mean
+from ..graphs.observation import scene_of
 from ..graphs.tasks.limits import Statistics
-from ..imaging import geometry
 from ..reductions import ALGORITHMS, algorithm_of
 from ..reductions.scene import Plugin, Reduction
 from ..runfile import plugins
@@ -17,11 +16,12 @@ from ..statistics.t_statistic import Measurement
 from .scales import Scales
 
 
-def reduction_of(table: ReductionTable, scales: Scales, folder: Path) -> Reduction:
+def reduction_of(table: ReductionTable, scales: Scales, folder: Path, channels: int = 0) -> Reduction:
+    """``channels`` is how many are used, or 0 without wavelengths."""
     algorithm: str | Plugin
     options = dict(table.options)
     if not isinstance(table.algorithm, str) or ":" in table.algorithm:
-        algorithm = plugins.pack(table.algorithm, options, folder)
+        algorithm = plugins.pack(table.algorithm, options, folder, spectral=channels > 0)
     elif (algorithm := table.algorithm.strip().lower()) not in ALGORITHMS:
         raise InputError(
             f"Unknown algorithm {algorithm!r}.{did_you_mean(algorithm, ALGORITHMS)} Use {', '.join(ALGORITHMS)}, "
@@ -34,6 +34,11 @@ def reduction_of(table: ReductionTable, scales: Scales, folder: Path) -> Reducti
         options["library_size"] = table.library_size
         if options["annulus_width"] < 1:
             raise InputError("annulus_width is below one pixel. Widen it.")
+    if channels > 1 and table.spectral == "asdi" and isinstance(algorithm, str) and algorithm != "pca":
+        raise InputError(
+            f'spectral = "asdi", the default, is PCA of all channels together, and cannot use {algorithm!r}. '
+            'Set spectral = "adi" under [reduction] to reduce each channel by itself.'
+        )
     high_pass = scales.pixels(table.high_pass or 0, "high_pass") or None
     if high_pass and high_pass < 1:
         raise InputError("high_pass is below one pixel, and would leave nothing. Raise it to a few FWHM.")
@@ -44,6 +49,7 @@ def reduction_of(table: ReductionTable, scales: Scales, folder: Path) -> Reducti
         mask_radius=scales.pixels(table.mask_radius, "mask_radius"),
         high_pass=high_pass,
         options=options,
+        spectral=table.spectral,
     )
 
 
@@ -71,7 +77,8 @@ def counts_of(
         raise InputError(f"The algorithm {name!r} needs a reference star's frames. Give reference under [data].")
     if "reference" in observation and not algorithm.needs_reference and isinstance(reduction.algorithm, str):
         warnings.append(f'The algorithm {name!r} does not use reference. Set algorithm = "rdi" to use it.')
-    if algorithm.needs_rotation and geometry.rotation(observation["angles"].values) < 1e-6:
+    scene = scene_of(observation, reduction)
+    if algorithm.needs_rotation and scene.motion < 1e-8:
         raise InputError(
             f"The angles show no rotation at all, so {name!r} would subtract every planet. "
             'Check angles, or use algorithm = "rdi" with a reference star.'
@@ -83,8 +90,8 @@ def counts_of(
     if isinstance(reduction.algorithm, Plugin):
         return tuple(table.components), warnings
     frames = observation.sizes["reference_time" if algorithm.needs_reference else "time"]
-    side = observation.sizes["x"]
-    used = int(np.sum(observation["good"].values & (geometry.polar_pixels(side)[0] >= reduction.mask_radius)))
+    frames *= len(scene.channels) if scene.magnified else 1
+    used = int(scene.used.sum(axis=(-2, -1)).min())
     most = min(frames if algorithm.needs_reference else frames - 2, used - 1)
     if table.components[0] == 0:
         raise InputError('components must be 1 or more. For no components, use algorithm = "cadi".')

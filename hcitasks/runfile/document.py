@@ -76,6 +76,8 @@ def to_toml(settings: Settings) -> str:
     tables["reduction"]["options"] = plain(settings.reduction.options)
     if settings.data.frames:
         tables["data"]["frames"] = _as_range(settings.data.frames)
+    if settings.data.wavelengths is None:
+        del tables["reduction"]["spectral"]
     if settings.reduction.algorithm != "annular":
         tables["reduction"] = {key: value for key, value in tables["reduction"].items() if key not in _ANNULAR_KEYS}
     return tomli_w.dumps(

@@ -14,14 +14,17 @@ from .values import (
     CheckedAngles,
     CheckedFlux,
     CheckedLength,
+    CheckedNumbers,
     CheckedSource,
     CheckedTable,
+    Contrast,
     Count,
     Distinct,
     Listed,
     Magnitude,
     Number,
     Positive,
+    Scale,
     Whole,
     Word,
 )
@@ -45,7 +48,7 @@ def _word_or(value: object, words: tuple[str, ...], kind: Any) -> object:
 class CompanionTable(Table):
     separation: CheckedLength
     position_angle: Number
-    contrast: Magnitude
+    contrast: Contrast
 
 
 class DataTable(Table):
@@ -54,7 +57,7 @@ class DataTable(Table):
     angles: CheckedAngles
     psf: CheckedSource
     reference: CheckedSource | None = None
-    psf_scale: Positive | None = None
+    psf_scale: Scale | None = None
     dit_science: Positive | None = None
     dit_psf: Positive | None = None
     nd_transmission: Annotated[Positive, Field(le=1)] | None = None
@@ -65,7 +68,10 @@ class DataTable(Table):
     angle_offset: Number = 0.0
     angle_sign: Literal[1, -1] = 1
     angle_unit: Annotated[Literal["deg", "rad"], Word] | None = None
+    mirror: bool = False
     channel: Whole | None = None
+    wavelengths: CheckedNumbers | None = None
+    channels: Annotated[list[Whole], Listed, Distinct] | None = None
     frames: Annotated[list[Whole], Listed, Distinct] | None = None
     bin: Count = 1
     sector: tuple[Number, Number] | None = None
@@ -119,8 +125,21 @@ class DataTable(Table):
             )
         return self
 
+    @model_validator(mode="after")
+    def _one_choice_of_channels(self) -> "DataTable":
+        if self.channels is not None and self.channel is not None:
+            raise ValueError("channel and channels are both given. Keep one")
+        if self.channels is not None and self.wavelengths is None:
+            raise ValueError("channels needs wavelengths. Give those, or pick one with channel")
+        return self
+
     @property
-    def scale(self) -> float:
+    def first_channel(self) -> int | None:
+        """With which files are opened. None unless they may have that axis."""
+        return 0 if self.channel is None and self.wavelengths is not None else self.channel
+
+    @property
+    def scale(self) -> float | list[float]:
         return self.psf_scale or (self.dit_science or 1) / (self.dit_psf or 1) / (self.nd_transmission or 1)
 
 
@@ -128,6 +147,7 @@ class InjectionTable(Table):
     separations: Annotated[list[CheckedLength], Listed] | None = None
     contrasts: Annotated[Literal["auto"] | list[float], AsGiven] = "auto"
     position_angles: Annotated[int | list[float], AsGiven] = 6
+    spectrum: CheckedNumbers | None = None
 
     @field_validator("contrasts")
     @classmethod
@@ -154,6 +174,7 @@ class ReductionTable(Table):
     components: Annotated[list[Whole], Listed, Distinct] = Field(default_factory=lambda: [5, 10, 20])
     engine: Annotated[Literal["fast", "direct"], Word] = "fast"
     combine: Annotated[Literal["mean", "median"], Word] = "mean"
+    spectral: Annotated[Literal["asdi", "adi"], Word] = "asdi"
     mask_radius: CheckedLength = 0.0
     field_radius: CheckedLength | None = None
     high_pass: CheckedLength | None = None

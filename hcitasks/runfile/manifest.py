@@ -20,7 +20,7 @@ from .keys import TABLES, Settings, table_of, validated
 
 _NAME_COLUMNS = ("target", "name", "star", "object", "target_name")
 _FILE_COLUMNS = ("run_file", "runfile", "run", "file", "path", "config")
-_PATH_KEYS = ("cube", "angles", "psf", "reference", "transmission", "frame_flux")
+_PATH_KEYS = ("cube", "angles", "psf", "reference", "transmission", "frame_flux", "wavelengths", "spectrum")
 _RESERVED = ("survey.nc", "survey.csv", "report.html", "logs")
 
 
@@ -48,16 +48,18 @@ def _validate(overrides: Record, origin: str) -> None:
     stand_in: Record = {"data": {"cube": "c", "angles": "a", "psf": "p", "psf_scale": 1}}
     if not {"dit_science", "dit_psf", "nd_transmission"}.isdisjoint(overrides.get("data", {})):
         stand_in = merged(stand_in, {"data": {"dit_science": 1, "dit_psf": 1}})
+    if "channels" in overrides.get("data", {}):
+        stand_in = merged(stand_in, {"data": {"wavelengths": "w"}})
     validated(Settings, merged(stand_in, overrides), origin)
 
 
 def _target(run_file: Path | None, name: str, overrides: Record, folder: Path, origin: str) -> Target:
     if run_file and run_file.is_dir():
         run_file = run_file / "run.toml"
-    if isinstance(data := overrides.get("data"), dict):
-        files = [key for key in _PATH_KEYS if isinstance(data.get(key), str) and formula_of(data[key]) is None]
-        paths = {key: str(_path(folder, data[key])) for key in files}
-        overrides = merged(overrides, {"data": paths})
+    for table in ("data", "injection"):
+        if isinstance(keys := overrides.get(table), dict):
+            files = [key for key in _PATH_KEYS if isinstance(keys.get(key), str) and formula_of(keys[key]) is None]
+            overrides = merged(overrides, {table: {key: str(_path(folder, keys[key])) for key in files}})
     if not name and run_file:
         try:
             name = str(read_toml(run_file, "run file")["data"]["name"])
@@ -158,9 +160,9 @@ def _from_csv(path: Path) -> list[Target]:
         overrides: Record = {}
         for i, setting in settings.items():
             if setting and row.get(i):
-                overrides.setdefault(setting[0], {})[setting[1]] = (
-                    row[i] if setting[1] in (*_PATH_KEYS, "name") else _value(row[i])
-                )
+                listed = setting[1] in ("wavelengths", "spectrum") and row[i].startswith("[")
+                verbatim = setting[1] in (*_PATH_KEYS, "name") and not listed
+                overrides.setdefault(setting[0], {})[setting[1]] = row[i] if verbatim else _value(row[i])
         file, name = (row.get(-1 if i is None else i, "") for i in (file_column, name_column))
         if not file and not (name and "cube" in overrides.get("data", {})):
             raise InputError(

@@ -22,6 +22,7 @@ from ..errors import InputError
 from ..reductions.scene import Plugin
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_SUPPLIED = {"n_components", "components", "star_center", "fwhm", "reference"}
 _lock = threading.RLock()  # sys.path and cloudpickle's registry are global
 
 
@@ -154,7 +155,9 @@ def _imports(function: FunctionType) -> list[str]:
     return found
 
 
-def pack(algorithm: str | Callable[..., object], options: Mapping[str, object], folder: Path) -> Plugin:
+def pack(
+    algorithm: str | Callable[..., object], options: Mapping[str, object], folder: Path, *, spectral: bool = False
+) -> Plugin:
     """A function, or one named "module:function", as workers can get it."""
     package = ""
     name = str(algorithm)
@@ -172,7 +175,7 @@ def pack(algorithm: str | Callable[..., object], options: Mapping[str, object], 
                 f'The algorithm {algorithm!r} is not a function. Give one, or its name as "module:function".'
             )
         signature = inspect.signature(function)
-        supplied = {"n_components", "components", "star_center", "fwhm", "reference"} & set(signature.parameters)
+        supplied = (_SUPPLIED | ({"wavelengths"} if spectral else set())) & set(signature.parameters)
         try:
             signature.bind(None, None, **{**dict.fromkeys(supplied), **options})
         except TypeError as error:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, TypeAdapter, ValidationInfo
 
 from ..inputs.headers import PREFIX, formula_of
 from ..types import Array, ArraySource, Length, Record
@@ -86,7 +86,7 @@ def _list(value: Any) -> Sequence[object]:
 
 
 def _magnitude(value: float) -> float:
-    if 0 < value < 0.2 or value >= 1000:
+    if 0 < value < 0.2 or 1000 <= value < math.inf:
         raise ValueError(
             f"{value:g} looks like a flux ratio. Give magnitudes: that ratio is {2.5 * abs(math.log10(value)):.2f}"
         )
@@ -124,6 +124,25 @@ def _flux_source(value: object, info: ValidationInfo) -> ArraySource | float:
     return float(value) if isinstance(value, Real) and not isinstance(value, bool) else _source(value, info)
 
 
+def _numbers_source(value: Any, info: ValidationInfo) -> object:
+    """A path, numbers as nested lists, or columns by name."""
+    if hasattr(value, "unit") and getattr(value.unit, "physical_type", "") == "length":
+        value = value.to_value("um")
+    if isinstance(value, str | os.PathLike) or hasattr(value, "keys"):
+        return _table_source(value, info)
+    try:
+        return np.atleast_1d(np.asarray(value, float)).tolist()
+    except (TypeError, ValueError):
+        raise ValueError("must be a path, or a list of numbers") from None
+
+
+def _one_or_each(one: Any, each: Any) -> AfterValidator:
+    """A value, or a list with one for each channel."""
+    return AfterValidator(
+        lambda value: TypeAdapter(Annotated[list[each], Listed] if np.ndim(value) else one).validate_python(value)
+    )
+
+
 def _table_source(value: Any, info: ValidationInfo) -> object:
     if isinstance(value, str | os.PathLike):
         return _source(value, info)
@@ -149,3 +168,9 @@ CheckedSource = Annotated[ArraySource, AsGiven, AfterValidator(_source)]
 CheckedAngles = Annotated[ArraySource, AsGiven, AfterValidator(_angle_source)]
 CheckedFlux = Annotated[ArraySource | float, AsGiven, AfterValidator(_flux_source)]
 CheckedTable = Annotated[str | Array | Mapping[str, list[float]], AsGiven, AfterValidator(_table_source)]
+CheckedNumbers = Annotated[str | list[Any] | Mapping[str, list[float]], AsGiven, AfterValidator(_numbers_source)]
+Scale = Annotated[float | list[float], AsGiven, _one_or_each(Positive, Positive)]
+#: In a list, inf is a channel without light, and nan one that is not used.
+Contrast = Annotated[
+    float | list[float], AsGiven, _one_or_each(Magnitude, Annotated[float, AfterValidator(_magnitude)])
+]

@@ -56,7 +56,7 @@ def test_whole_residuals_come_from_the_folder_alone(made, direct, tmp_path):
 
 
 def test_other_statistics_need_no_reduction(folder, direct, monkeypatch):
-    monkeypatch.setattr(tasks, "algorithm_of", None)
+    monkeypatch.setattr(tasks, "prepare", None)
     how = {"photometry": "aperture", "signal": "peak", "search": 3}
     expected = hci.contrast_grid(direct, **how)["planet_significance"]
     opened = hci.contrast_grid(hci.open_residuals(folder / "out"), **how)

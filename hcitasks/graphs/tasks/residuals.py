@@ -15,7 +15,7 @@ from ...imaging.dimming import Dimming
 from ...imaging.geometry import rotation
 from ...imaging.injection import add_psf, flux_ratio, track
 from ...imaging.patches import Patch
-from ...reductions import algorithm_of, cadi
+from ...reductions import cadi, prepare
 from ...reductions.nulls import null_residuals
 from ...reductions.scene import Reducer, Scene
 from ...statistics import correlation, footprint
@@ -33,6 +33,7 @@ class Loading:
     read: Callable[[int], Iterable[Array]]  # batches of frames, in multiples of the number given
     angles: Array  # of those frames
     good: Array
+    filled: Array  # the good pixels whose values come from their neighbours
     spikes: Array  # rows of (frame, y, x) to replace
     mean: Array
     dtype: DTypeLike
@@ -48,13 +49,20 @@ class Loading:
 
 
 @one_thread()
-def load(loading: Loading) -> Array:
-    cube = np.empty(loading.shape, loading.dtype)
+def load(loadings: Sequence[Loading], shape: tuple[int, ...]) -> Array:
+    """A cube from each channel's loading."""
+    cube = np.empty((len(loadings), *loadings[0].shape), loadings[0].dtype)
+    for loading, frames in zip(loadings, cube, strict=True):
+        _load_into(frames, loading)
+    return cube.reshape(shape)
+
+
+def _load_into(cube: Array, loading: Loading) -> None:
     start = 0
     for frames in loading.read(loading.bin):
         here = slice(start, start + len(frames))
         t, y, x = loading.spikes[slice(*np.searchsorted(loading.spikes[:, 0], [here.start, here.stop]))].T
-        frames[t - start, y, x] = np.nan
+        frames[t - start, y, x] = frames[:, loading.filled] = np.nan
         cleaning.mend(frames, loading.good, loading.mean)
         angles = loading.angles[here]
         for separation, position_angle, flux in loading.companions:
@@ -63,14 +71,13 @@ def load(loading: Loading) -> Array:
         frames = cleaning.binned(frames, loading.bin)
         cube[start // loading.bin :][: len(frames)] = frames
         start += len(angles)
-    return cube
 
 
 def decompose(
     scene: Scene, counts: Sequence[int], cube: Array, reference: Array | None = None, *, cores: int = 1
 ) -> Reducer:
     with threads(cores):
-        return algorithm_of(scene.reduction).prepare(scene, cube, counts, reference)
+        return prepare(scene, cube, counts, reference)
 
 
 def _array_bytes(value: object) -> int:
@@ -176,7 +183,7 @@ def plain_residual(slot: Slot, group: Group, side: int, scene: Scene | None = No
         assert scene is not None and cube is not None
         if rotation(scene.angles) < 1:
             return np.full((1, side, side), np.nan)
-        return cadi.of_some_frames(scene, cube).reduce(0, 0, [0.0], [0])[0]
+        return cadi.of_some_frames(*scene.collapsed(cube)).reduce(0, 0, [0.0], [0])[0]
 
     return _through(slot, [group], compute)[0]
 

@@ -1,0 +1,76 @@
+"""A planet's spectrum: a value for each channel, or a table against wavelength."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..types import Array
+from .arrays import contents, reader_of, split_source
+from .series import WAVELENGTH_NAMES, in_micrometres
+from .tables import counts_up, key, read_numbers
+
+Columns = list[tuple[str, Array]]
+
+_VALUE_NAMES = ("spectrum", "flux_ratio", "ratio", "flux", "brightness", "contrast")
+
+
+def _of_array(values: Array) -> Columns:
+    """Pairs in rows, or else two rows."""
+    rows = np.atleast_2d(values.T if values.ndim == 2 and values.shape[1] <= 2 else values)
+    return [("", row) for row in rows]
+
+
+def _columns(source: str | list[Any] | Mapping[str, list[float]]) -> Columns:
+    if isinstance(source, Mapping):
+        return [(key(name), np.asarray(values, float)) for name, values in source.items()]
+    if not isinstance(source, str):
+        return _of_array(np.array(source))
+    path, selector = split_source(source)
+    if reader_of(path):
+        with contents(path, "spectrum") as arrays:
+            found = [(key(name.rsplit("/", 1)[-1]), array.read().astype(float)) for name, array in arrays.items()]
+    else:
+        table = read_numbers(path, "file given as spectrum")
+        found = list(zip(table.names, table.columns, strict=True))
+        found = [("", np.concatenate(table.columns))] if len(table.columns[0]) == 1 else found
+    if selector:
+        found = [(name, values) for name, values in found if name == key(selector) or _is_wavelength(name)]
+    return _of_array(found[0][1]) if len(found) == 1 and found[0][1].ndim == 2 else found
+
+
+def _is_wavelength(name: str) -> bool:
+    return name.split("_")[0] in WAVELENGTH_NAMES
+
+
+def read_spectrum(source: str | list[Any] | Mapping[str, list[float]]) -> tuple[Array | None, Array]:
+    """Ascending wavelengths in micrometres, or None if there is a value for each channel, and the values."""
+    name = source if isinstance(source, str) else "spectrum"
+    columns = _columns(source)
+    along = next((i for i, (title, _) in enumerate(columns) if _is_wavelength(title)), None)
+    if along is None and len(columns) == 2 and columns[0][1].ndim == 1 and not any(title for title, _ in columns):
+        along = None if counts_up(columns[0][1]) and columns[0][1][0] == 0 else 0
+        columns = columns[along is None :]
+    others = [column for i, column in enumerate(columns) if i != along and column[0] not in ("channel", "index")]
+    others = [column for column in others if column[0] in _VALUE_NAMES] or others
+    if (
+        len(others) != 1
+        or others[0][1].ndim != 1
+        or (along is not None and columns[along][1].shape != others[0][1].shape)
+    ):
+        raise InputError(
+            f"{name}: cannot tell the spectrum. Give a number for each channel, "
+            "or two columns of one length, named wavelength and flux_ratio."
+        )
+    title, values = others[0]
+    if "mag" in title.split("_") or (title == "contrast" and values.min() > 1):
+        raise InputError(f"{name}: the column {title} looks like magnitudes. Give flux ratios, 10 ** (-0.4 * mag).")
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"{name}: the spectrum must be finite and not negative. Mend or remove those values.")
+    if along is None:
+        return None, values
+    wavelengths, values = np.unique([in_micrometres(columns[along][1], name), values], axis=1)
+    if (np.diff(wavelengths) == 0).any():
+        raise InputError(f"{name}: a wavelength is listed with two values. Keep one row for each.")
+    return wavelengths, values

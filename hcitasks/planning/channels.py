@@ -1,0 +1,103 @@
+"""The wavelength channels that are used. A cube without that axis has one."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError, listing
+from ..inputs.arrays import label
+from ..inputs.frames import Frames
+from ..inputs.series import read_wavelengths
+from ..inputs.spectrum import read_spectrum
+from ..runfile.keys import DataTable
+from ..runfile.values import CheckedNumbers
+from ..types import Array
+
+
+@dataclass(frozen=True)
+class Channels:
+    numbers: tuple[int, ...]  # in the files
+    count: int  # that the files have
+    wavelengths: Array | None = None  # of all those, in micrometres; None if one channel is taken by itself
+
+    def without(self, dropped: Sequence[int]) -> "Channels":
+        if not (left := tuple(number for number in self.numbers if number not in dropped)):
+            raise InputError("Every channel of the cube is blank or largely NaN. Check the data and star_center.")
+        return replace(self, numbers=left)
+
+    def frames(self, frames: Frames) -> list[Frames]:
+        return [replace(frames, channel=number) if frames.channels else frames for number in self.numbers]
+
+    def each(self, value: float | Sequence[float] | Array, name: str) -> Array:
+        """One for each channel that is used, from one for all or a list with one for each in the files."""
+        values = np.asarray(value, float)
+        if not values.ndim:
+            return np.full(len(self.numbers), values)
+        if len(values) != self.count:
+            raise InputError(
+                f"{name} has {len(values)} values, but the cube has {self.count} wavelength channel(s). "
+                "Give one for each in its files, whether it is used or not."
+            )
+        return values[list(self.numbers)]
+
+    def spectrum(self, source: CheckedNumbers | None) -> Array:
+        """Of any scale, for the channels that are used. A table is interpolated linearly."""
+        if source is None:
+            return np.ones(len(self.numbers))
+        if self.wavelengths is None:
+            raise InputError("spectrum is for channels that are reduced together. Give wavelengths, or remove it.")
+        name = source if isinstance(source, str) else "spectrum"
+        table, values = read_spectrum(source)
+        here = self.wavelengths[list(self.numbers)]
+        if table is not None and not table[0] * (1 - 1e-4) <= here.min() <= here.max() <= table[-1] * (1 + 1e-4):
+            raise InputError(
+                f"{name}: the spectrum covers {table[0]:.4g} to {table[-1]:.4g} µm, but the channels "
+                f"{here.min():.4g} to {here.max():.4g} µm. Extend it, or leave some out with channels."
+            )
+        values = self.each(values, name) if table is None else np.interp(here, table, values)
+        if not values.any():
+            raise InputError(f"{name}: the spectrum is zero in every channel that is used. Give the planet some light.")
+        return values / values.max()
+
+    def summary(self, notes: Mapping[int, Sequence[str]]) -> list[str]:
+        """Warnings by channel, as one for each kind: the first channel's, with a list of all that have the like."""
+        if self.wavelengths is None:
+            return [note for own in notes.values() for note in own]
+        kinds: dict[str, dict[int, str]] = {}
+        for number, own in notes.items():
+            for note in own:
+                kinds.setdefault(re.sub(r"[^a-zA-Z]|e[-+]\d", "", note), {})[number] = note
+        return [
+            f"Channel {first}{f' (and likewise {listing(rest)})' * bool(rest)}: {kind[first]}"
+            for kind in kinds.values()
+            for first, *rest in [list(kind)]
+        ]
+
+
+def dropped_warning(dropped: Sequence[int]) -> list[str]:
+    text = (
+        f"Dropped {len(dropped)} wavelength channel(s), blank or largely NaN: {', '.join(map(str, sorted(dropped)))}."
+    )
+    return [text] * bool(dropped)
+
+
+def channels_of(data: DataTable, frames: Frames) -> Channels:
+    count = frames.channels or 1
+    if data.wavelengths is None:
+        return Channels((data.channel or 0,) if frames.channels else (0,), count)
+    if isinstance(data.wavelengths, Mapping):
+        raise InputError("wavelengths is a table. Give a file, or a list with one for each channel.")
+    source = data.wavelengths if isinstance(data.wavelengths, str) else np.array(data.wavelengths)
+    wavelengths = read_wavelengths(source)
+    if len(wavelengths) != count:
+        raise InputError(
+            f"{label(source, 'wavelengths')}: there are {len(wavelengths)} wavelengths, but {frames.label} has "
+            f"{count} channel(s). Give one for each, and a cube with the axes (channel, time, y, x), "
+            "or a file of (channel, y, x) and an angle for each exposure."
+        )
+    numbers = data.channels or (range(count) if data.channel is None else [data.channel])
+    if numbers[-1] >= count:
+        raise InputError(f"The channel {numbers[-1]} is asked for, but the cube has 0 to {count - 1}. Lower it.")
+    return Channels(tuple(numbers), count, wavelengths)

@@ -1,0 +1,65 @@
+"""The scans of all channels, which have to agree on the frames that are used."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import listing
+from ..inputs.frames import Frames
+from ..types import Array
+from .frames import Scan, Unusable, repairs, scan_frames
+from .outline import Outline
+
+
+def _worst_channels(lacking: Array) -> list[int]:
+    """Of (channel, frame): those to drop. The channel or frame that lacks the greatest share goes first."""
+    channels, frames = list(range(len(lacking))), list(range(lacking.shape[1]))
+    while (left := lacking[np.ix_(channels, frames)]).any():
+        by_channel, by_frame = left.mean(axis=1), left.mean(axis=0)
+        if by_channel.max() > by_frame.max() or by_channel.max() == 1:
+            del channels[by_channel.argmax()]
+        else:
+            del frames[by_frame.argmax()]
+    return [c for c in range(len(lacking)) if c not in channels]
+
+
+def scan_channels(outline: Outline, frames: Frames, asked: Array) -> tuple[list[Scan], list[int], list[str]]:
+    """A scan for each channel, and warnings; or else the channels that have to be dropped first."""
+    each = outline.channels.frames(frames)
+    several = len(each) > 1
+
+    def scan(c: int, chosen: Array) -> Scan | None:
+        fwhm = min(outline.scales.fwhm, outline.channel_fwhms[c])
+        try:
+            return scan_frames(each[c], chosen, outline.field, fwhm, outline.data, fill=several)
+        except Unusable:
+            if several:
+                return None
+            raise
+
+    found = [scan(c, asked) for c in range(len(each))]
+    chosen = asked
+    while (lacking := np.array([~np.isin(chosen, s.reader.chosen if s else []) for s in found])).any():
+        if several and (lost := _worst_channels(lacking)):
+            return [], [outline.channels.numbers[c] for c in lost], []
+        chosen = chosen[~lacking.any(axis=0)]
+        found = [s if s and len(s.reader.chosen) == len(chosen) else scan(c, chosen) for c, s in enumerate(found)]
+    scans = [s for s in found if s]
+    dropped = np.setdiff1d(asked, chosen).tolist()
+    note = (
+        f"Dropped {len(dropped)} blank or largely NaN frame(s) of {frames.what}, with their angles: {listing(dropped)}."
+    )
+    notes = {number: list(repairs(s)) for number, s in zip(outline.channels.numbers, scans, strict=True)}
+    return scans, [], [note] * bool(dropped) + outline.channels.summary(notes)
+
+
+def of_band(scans: list[Scan], weights: Array) -> Scan:
+    """As far as the checks and the overview look: the mean frame, the star's light, and the pixels of all channels."""
+    census = replace(
+        scans[0].census,
+        good=np.all([scan.good for scan in scans], axis=0),
+        mean=np.tensordot(weights, [scan.census.mean for scan in scans], 1),
+        light=weights @ [scan.census.light for scan in scans],
+    )
+    nothing = np.zeros_like(census.good)
+    return replace(scans[0], census=census, clipped=nothing, hot=nothing, filled=nothing)
