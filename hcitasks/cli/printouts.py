@@ -65,6 +65,18 @@ def _dimming(plan: "Plan") -> str:
     return "; ".join(parts) or "none"
 
 
+def _channels(plan: "Plan") -> dict[str, str]:
+    channels, band = plan.outline.channels, plan.outline.band
+    if channels.wavelengths is None:
+        return {}
+    low, high = band.spectrum.min(), band.spectrum.max()
+    return {
+        "Channels": f"{len(channels.numbers)} used of {channels.count}, from {band.wavelengths.min():.4g} to "
+        f"{band.wavelengths.max():.4g} µm, reduced by {plan.reduction.spectral}",
+        "Spectrum": "flat" if low == high else f"from {low:.3g} to {high:.3g} times the band's flux ratio",
+    }
+
+
 def plan(plan: "Plan", site: "Site") -> str:
     from ..imaging.geometry import rotation
 
@@ -78,17 +90,20 @@ def plan(plan: "Plan", site: "Site") -> str:
         f"{len(grid.contrast)} from {grid.contrast[0]:g} to {grid.contrast[-1]:g} mag" if grid.contrast else "auto"
     )
     seconds = plan.cost.seconds(plan.planets, site.workers)
+    scale = "a factor for each channel" if isinstance(data.scale, list) else f"{data.scale:.6g}"
     facts = {
         "Frames": f"{len(angles)} used of {outline.frames.count}, {nx} x {ny} px"
         + f", binned by {data.bin}" * (data.bin > 1),
+        **_channels(plan),
         "Field": f"{outline.field.side} x {outline.field.side} px, out to {radius / outline.scales.fwhm:.1f} FWHM"
         + (f" ({radius * data.pixel_scale:.2f} arcsec)" if data.pixel_scale else ""),
         "Rotation": f"{rotation(angles):.1f} degrees",
         "Star centre": f"x = {outline.star_center[0]:g}, y = {outline.star_center[1]:g} (zero-based)"
         + "; assumed, as star_center is not given" * (not data.star_center),
-        "North": f"up after turning each frame by {data.angle_sign:+d} x its angle {data.angle_offset:+g} degrees",
+        "North": f"up after {'mirroring and ' * data.mirror}turning each frame "
+        f"by {data.angle_sign:+d} x its angle {data.angle_offset:+g} degrees",
         "FWHM": f"{outline.scales.fwhm:.3f} px used; the PSF fits {outline.fitted_fwhm:.3f} px",
-        "Stellar flux": f"{plan.statistics.how.stellar_flux(outline.psf):.6g} (PSF scaled by {data.scale:.6g})",
+        "Stellar flux": f"{plan.statistics.how.stellar_flux(outline.psf):.6g} (PSF scaled by {scale})",
         "Dimming": _dimming(plan),
         "Companions": f"{len(data.companions)} to remove",
         "Separations": f"{len(grid.separation)} from {grid.separation[0]:.3g} to {grid.separation[-1]:.3g} FWHM",
@@ -142,7 +157,17 @@ def companion(fit: "xr.Dataset") -> str:
     """TOML, ready to paste."""
     scale = fit.attrs["fwhm"] * 1000 * fit.attrs["pixel_scale"] if "pixel_scale" in fit.attrs else fit.attrs["fwhm"]
     unit, digits = ("mas", 1) if "pixel_scale" in fit.attrs else ("px", 3)
-    value = {str(name): float(variable) for name, variable in fit.items()}
+    value = {str(name): float(variable) for name, variable in fit.items() if not variable.ndim}
+    contrast = f"contrast = {value['contrast']:.3f}  # +- {value['contrast_error']:.3f}"
+    if "channel_contrast" in fit:
+        rows = zip(
+            *(fit[name].values for name in ("channel_contrast", "channel_contrast_error", "wavelength")), strict=True
+        )
+        lines = (
+            f"    {mag:.3f},  # " + ("not used" if math.isnan(mag) else f"+- {error:.3f} at {wavelength:.4f} um")
+            for mag, error, wavelength in rows
+        )
+        contrast = "\n".join([f"# The whole band has {contrast}", "contrast = [", *lines, "]"])
     return (
         f"# Negative injection with {fit.attrs['n_components']} components; errors from {fit.attrs['trials']} fake "
         "planets.\n"
@@ -150,7 +175,7 @@ def companion(fit: "xr.Dataset") -> str:
         f'separation = "{value["separation"] * scale:.{digits}f} {unit}"  # +- '
         f"{value['separation_error'] * scale:.{digits}f}\n"
         f"position_angle = {value['position_angle']:.2f}  # +- {value['position_angle_error']:.2f}\n"
-        f"contrast = {value['contrast']:.3f}  # +- {value['contrast_error']:.3f}"
+        f"{contrast}"
     )
 
 

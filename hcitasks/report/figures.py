@@ -114,7 +114,7 @@ def grid_figure(results: xr.Dataset) -> Figure:
 def overview_figure(data: xr.Dataset) -> Figure:
     """The panels of `overview.overview`."""
     figure = Figure((11, 6.6), layout="constrained")
-    axes = figure.subplot_mosaic("aabbcc;dddeee", height_ratios=[3, 2])
+    axes = figure.subplot_mosaic("aabbcc;ddeeff" if "wavelength" in data else "aabbcc;dddeee", height_ratios=[3, 2])
     for name, picture in zip("ab", overview.pictures(data), strict=True):
         x, y = picture.corner
         extent = (x, x + picture.side, y, y + picture.side)
@@ -132,6 +132,10 @@ def overview_figure(data: xr.Dataset) -> Figure:
     )
     axes["e"].plot(*overview.over_time(data, "angles"), ".", color=common.COLOURS[0])
     axes["e"].set(title="The angle", xlabel="Frame", ylabel="Degrees")
+    if "wavelength" in data:
+        axes["f"].plot(data["wavelength"].values, data["spectrum"].values, "o", color=common.COLOURS[0], markersize=4)
+        title, x_label, y_label = overview.SPECTRUM
+        axes["f"].set(title=title, xlabel=x_label, ylabel=y_label, ylim=(0, 1.1 * float(data["spectrum"].max())))
     for name in "cd":
         axes[name].legend(frameon=False)
     return figure

@@ -16,6 +16,7 @@ from .common import COLOURS
 
 _WIDEST = 256  # px of an image on a page
 FLUXES = {"halo_flux": "seen in the halo", "frame_flux": "given to planets"}
+SPECTRUM = ("Fake planets' spectrum", "Wavelength (µm)", "Flux ratio over the band's")
 
 
 @dataclass(frozen=True)
@@ -102,4 +103,9 @@ def overview(data: xr.Dataset) -> models.LayoutDOM:
     angle = common.new_figure("Frame", "Degrees", 260, title="The angle")
     angle.scatter(*over_time(data, "angles"), size=3, color=COLOURS[0])
     rows = ([*map(_picture, pictures(data)), shape], [flux, angle])
+    if "wavelength" in data:
+        colours = common.new_figure(*SPECTRUM[1:], 260, title=SPECTRUM[0])
+        colours.scatter(data["wavelength"].values, data["spectrum"].values, size=6, color=COLOURS[0])
+        colours.y_range = models.Range1d(0, 1.1 * float(data["spectrum"].max()))
+        rows[1].append(colours)
     return column([row(plots, sizing_mode="stretch_width") for plots in rows], sizing_mode="stretch_width")

@@ -55,6 +55,19 @@ def candidate_rows(results: xr.Dataset) -> list[Record]:
     ]
 
 
+def _band(results: xr.Dataset) -> str:
+    """What a spectral run's contrasts are of."""
+    if "wavelength" not in results:
+        return ""
+    wavelengths, spectrum = results["wavelength"].values, results["spectrum"].values
+    mode = tomllib.loads(results.attrs["run"])["reduction"]["spectral"]
+    return (
+        f"Contrasts are those of the whole band: {len(wavelengths)} channel(s) from {wavelengths.min():.4g} to "
+        f"{wavelengths.max():.4g} µm, reduced {'together' if mode == 'asdi' else 'one by one'}. They hold for planets "
+        f"with {'the spectrum shown under The data' if np.ptp(spectrum) else 'the same spectrum as the star'}."
+    )
+
+
 def run_page(results: xr.Dataset, residuals: xr.Dataset | None) -> str:
     with common.building:
         plots = {
@@ -74,6 +87,7 @@ def run_page(results: xr.Dataset, residuals: xr.Dataset | None) -> str:
             plots,
             title=results.attrs["name"],
             attrs=results.attrs,
+            band=_band(results),
             sizes=dict(results.sizes),
             sigma=float(results["sigma"][-1]),
             noises=results["noise"].values.tolist(),
