@@ -1,17 +1,44 @@
 """Where and how bright is a companion?"""
 
 import math
+from collections.abc import Iterator
 
+import numpy as np
 import xarray as xr
 
 from ..clusters.choice import Cluster, choose_site
 from ..clusters.progress import stage
-from ..errors import InputError, warn
+from ..errors import InputError, listing, warn
 from ..graphs import companion
-from ..planning.plan import make_plan
+from ..planning.plan import Plan, make_plan
 from ..runfile.document import read_run_file
+from ..statistics.companion import Solution
 from ..types import Length, RunFileSource
 from .place import place_in, removed_near
+
+
+def _doubts(plan: Plan, found: Solution, result: xr.Dataset) -> Iterator[str]:
+    if found.left > 5:
+        yield (
+            f"The fit leaves {found.left:.0f} times the noise of its ring at the source. "
+            "It may have failed to find the true minimum, and its errors may be too small. "
+            "Check the PSF and star_center, and try fewer components."
+        )
+    if not result["contrast_error"] < 0.5:
+        yield (
+            "Fake planets of this contrast are hardly recovered, so the source is too faint to be fitted. "
+            "Test it with detect."
+        )
+    if found.spectrum is None and "wavelength" in plan.observation:
+        yield (
+            "The algorithm does not show its channels, so no spectrum was fitted, and the contrast assumes a flat one. "
+            'Return residual frames for each channel, or set spectral = "adi".'
+        )
+    if found.spectrum is not None and len(unseen := plan.observation["channel"].values[np.isnan(found.spectrum)]):
+        yield (
+            f"The source is masked or magnified out of the field in the channel(s) {listing(unseen)}, so their "
+            'contrasts are copied from their neighbours. Widen the field, or set spectral = "adi".'
+        )
 
 
 def fit(
@@ -32,6 +59,9 @@ def fit(
 
     Each value has an ``_error``: the rms by which the same fit misses ``trials`` fake planets of that
     contrast and separation. It leaves out errors in the star's centre, the plate scale and the PSF's scale.
+
+    With ``wavelengths`` the spectrum is fitted too, as ``channel_contrast`` and ``channel_flux_ratio``, and
+    ``contrast`` is that of the whole band.
     """
     if trials < 2:
         raise InputError(f"trials is {trials}, too few for an error. Use 2 or more.")
@@ -58,19 +88,6 @@ def fit(
             "The fit failed: it came to no minimum within a FWHM of that place. "
             "Start closer to the source, or try fewer components."
         )
-    if found.left > 5:
-        doubt = (
-            f"The fit leaves {found.left:.0f} times the noise of its ring at the source. "
-            "It may have failed to find the true minimum, and its errors may be too small. "
-            "Check the PSF and star_center, and try fewer components."
-        )
-        warn([doubt])
     result = companion.result(plan.observation, count, found, misses)
-    if not result["contrast_error"] < 0.5:
-        warn(
-            [
-                "Fake planets of this contrast are hardly recovered, so the source is too faint to be fitted. "
-                "Test it with detect."
-            ]
-        )
+    warn(_doubts(plan, found, result))
     return result

@@ -1,18 +1,19 @@
 """Fitting a companion by negative injection, with errors from fake planets fitted the same way."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from ..imaging.blas import one_thread
-from ..imaging.geometry import in_sector, rotation, sector_width
+from ..imaging.geometry import in_sector, locate, polar_pixels, rotation, sector_width
 from ..imaging.injection import add_psf, track
-from ..reductions import cadi
+from ..reductions import asdi, cadi
 from ..reductions.scene import Reducer, Reduction, Scene
 from ..statistics.companion import Solution, Without, negative_injection
+from ..statistics.companion_spectrum import with_spectrum
 from ..types import Array, Sector
 from .observation import digest, scene_of
 from .residuals import identity
@@ -20,14 +21,24 @@ from .tasks.residuals import decompose
 from .variables import Graph, Key, as_task, dataset
 
 _VARIABLES = {
-    f"{name}{suffix}": ("", unit, text.format(meaning))
-    for name, unit, meaning in (
-        ("separation", "FWHM", "separation"),
-        ("position_angle", "deg", "position angle"),
-        ("contrast", "mag", "contrast"),
+    f"{name}{suffix}": (dims, unit, text.format(meaning))
+    for name, dims, unit, meaning in (
+        ("separation", "", "FWHM", "separation"),
+        ("position_angle", "", "deg", "position angle"),
+        ("contrast", "", "mag", "contrast"),
+        ("channel_contrast", "channel", "mag", "contrast in each channel"),
+        ("channel_flux_ratio", "channel", "1", "flux over the star's in each channel"),
     )
     for suffix, text in (("", "fitted {}"), ("_error", "rms error of the {} of fake planets"))
 }
+_DISC = 3.5  # FWHM around the start, to which the fit of a band keeps its residuals
+
+
+def _fluxes(scene: Scene, found: Solution) -> Array:
+    """In each channel, also in those that could not be fitted."""
+    if scene.band and found.spectrum is not None and found.flux > 0:
+        return scene.band.filled(found.spectrum)
+    return np.full(len(scene.channels), found.flux)
 
 
 @dataclass(frozen=True)
@@ -36,45 +47,79 @@ class _Fitter:
     count: int
     sector: Sector | None
 
+    def _plain(self, separation: float, cube: Array) -> Reducer | None:
+        """A reduction without false minima, if the scene's has them."""
+        scene = self.scene
+        turn = rotation(scene.angles)
+        if scene.magnified and math.radians(turn) * separation < scene.fwhm:
+            return asdi.of_some_frames(scene, cube)
+        absorbs = scene.reduction.algorithm not in ("cadi", "rdi") and turn >= 1
+        return cadi.of_some_frames(scene, cube) if absorbs else None
+
     @one_thread()
     def fit(self, start: tuple[float, float], cube: Array, reference: Array | None) -> Solution:
-        def without(reducer: Reducer, count: int) -> Without:
-            return lambda r, angle, fluxes: reducer.reduce(r, angle, [-f for f in fluxes], [count])[0]
+        scene, side = self.scene, self.scene.side
+        several = len(scene.channels) > 1
+        disc = np.flatnonzero(polar_pixels(side, locate(side, *start))[0] <= _DISC * scene.fwhm)
 
-        scene = self.scene
+        def without(reducer: Reducer, count: int) -> Without:
+            def on_disc(r: float, angle: float, fluxes: list[float]) -> Array:
+                images = np.full((len(fluxes), side**2), np.nan)
+                images[:, disc] = reducer.reduce_on(disc, r, [angle], [-f for f in fluxes], [count])[0, 0]
+                return images.reshape(-1, side, side)
+
+            return (
+                on_disc
+                if several
+                else lambda r, angle, fluxes: reducer.reduce(r, angle, [-f for f in fluxes], [count])[0]
+            )
+
         reducer = decompose(scene, [self.count], cube, reference)
-        absorbs = scene.reduction.algorithm not in ("cadi", "rdi") and rotation(scene.angles) >= 1
-        plain = without(cadi.of_some_frames(scene, cube), 0) if absorbs else None
-        return negative_injection(without(reducer, self.count), plain, scene.psf, start, scene.fwhm)
+        plain = self._plain(start[0], cube)
+        search = partial(negative_injection, psf=scene.psf, start=start, fwhm=scene.fwhm)
+        found = search(without(reducer, self.count), without(plain, 0) if plain else None)
+        if several and plain and not found.converged:  # a bright source with another spectrum stays absorbed
+            found = rough if (rough := search(without(plain, 0), None)).converged else found
+        if not scene.band or math.isnan(found.flux):
+            return found
+        if not several:
+            return replace(found, spectrum=np.array([found.flux]))
+        if math.dist(locate(side, found.separation, found.position_angle), locate(side, *start)) > scene.fwhm:
+            found = Solution(*start, found.flux)
+        simple = partial(plain.by_channel, count=0) if plain else None
+        return with_spectrum(
+            found, partial(reducer.by_channel, count=self.count), simple, scene.band, scene.valid, scene.fwhm
+        )
 
     @one_thread()
     def trial(self, share: float, found: Solution, cube: Array, reference: Array | None) -> Array:
-        """How far off the fit is for the same planet, moved round by a share of the free position angles."""
-        separation, position_angle, flux = astuple(found)[:3]
+        """How far off the fit is for the same planet, moved round by a share of the free position angles.
+
+        That is in separation, position angle and contrast, and then in each channel's flux.
+        """
+        scene, separation, position_angle = self.scene, found.separation, found.position_angle
+        fluxes = _fluxes(scene, found)
         if not found.converged:
-            return np.full(3, np.nan)
+            return np.full(3 + len(fluxes), np.nan)
         first, width = (self.sector[0], sector_width(self.sector)) if self.sector else (position_angle, 360)
         angles = first + np.linspace(0, width, 721)
-        clearance = min(math.degrees(2 * self.scene.fwhm / separation), width / 4)
+        clearance = min(math.degrees(2 * scene.fwhm / separation), width / 4)
         free = angles[
             (np.abs((angles - position_angle + 180) % 360 - 180) >= clearance) & in_sector(angles, self.sector)
         ]
         angle = float(free[int(share * len(free))])
         moved = cube.astype(float)
         for place, sign in ((position_angle, -1), (angle, 1)):
-            shares = self.scene.dimming.in_frames(separation, place, self.scene.angles)
-            add_psf(
-                moved,
-                self.scene.psf,
-                track(self.scene.star, separation, place, self.scene.angles),
-                sign * flux * shares,
-            )
+            shares = sign * scene.dimming.in_frames(separation, place, scene.angles)
+            for frames, part, flux in zip(moved.reshape(-1, *cube.shape[-3:]), scene.channels, fluxes, strict=True):
+                add_psf(frames, part.psf, track(scene.star, separation, place, scene.angles), flux * shares)
         fitted = self.fit((separation, angle), moved, reference)
         return np.array(
             [
                 fitted.separation - separation,
                 (fitted.position_angle - angle + 180) % 360 - 180,
-                -2.5 * math.log10(fitted.flux / flux),
+                -2.5 * math.log10(fitted.flux / found.flux),
+                *(_fluxes(scene, fitted) - fluxes),
             ]
         )
 
@@ -84,7 +129,11 @@ def graph(
 ) -> tuple[Graph, list[Key]]:
     """Tasks for a source near ``start`` (px, degrees), and their keys: the fit, then each trial."""
     sector = observation.attrs.get("sector")
-    fitter = _Fitter(scene_of(observation, reduction), count, None if sector is None else (sector[0], sector[1]))
+    scene = scene_of(observation, reduction)
+    if scene.band:
+        flat = replace(scene.band, spectrum=np.ones(len(scene.channels)))
+        scene = replace(scene, band=flat, psf=flat.psf)
+    fitter = _Fitter(scene, count, None if sector is None else (sector[0], sector[1]))
     token = digest(identity(observation, reduction), count, start, trials, fitter.sector)
     tasks, cube = as_task(observation["cube"].data)
     more, reference = as_task(observation["reference"].data) if "reference" in observation else ({}, None)
@@ -94,20 +143,42 @@ def graph(
     return tasks, [f"fit-{token}", *keys]
 
 
+def _by_channel(observation: xr.Dataset, found: Solution, errors: Array) -> dict[str, Array]:
+    """For every channel of the files, as the run file lists them: NaN if it is not used, inf if it has no light."""
+    assert found.spectrum is not None
+    fluxes = _fluxes(scene_of(observation, Reduction()), found)
+    errors = np.where(np.isnan(found.spectrum), np.inf, errors)
+    lit = np.where(fluxes > 0, fluxes, np.nan)
+    used = {
+        "wavelength": observation["wavelength"].values,
+        "channel_contrast": np.where(fluxes > 0, -2.5 * np.log10(lit), np.inf),
+        "channel_contrast_error": np.where(fluxes > 0, 2.5 / math.log(10) * errors / lit, np.inf),
+        "channel_flux_ratio": fluxes,
+        "channel_flux_ratio_error": errors,
+    }
+    table = np.full((len(used), observation.attrs["channel_count"]), np.nan)
+    table[:, observation["channel"].values] = list(used.values())
+    return dict(zip(used, table, strict=True))
+
+
 def result(observation: xr.Dataset, count: int, found: Solution, misses: list[Array]) -> xr.Dataset:
     """Label what the tasks of `graph` gave. Trials that found nothing make the errors infinite."""
     fwhm = observation.attrs["fwhm"]
-    separation, position_angle, flux = astuple(found)[:3]
     errors = np.sqrt(np.mean(np.square(misses), axis=0))
     if np.isnan(errors).any():
         errors[:] = np.inf
-    contrast = -2.5 * math.log10(flux)
-    values = {"separation": separation / fwhm, "position_angle": position_angle, "contrast": contrast}
-    values |= {f"{name}_error": error for name, error in zip(list(values), errors / [fwhm, 1, 1], strict=True)}
+    values: dict[str, Array | float] = {
+        "separation": found.separation / fwhm,
+        "position_angle": found.position_angle,
+        "contrast": -2.5 * math.log10(found.flux),
+    }
+    values |= {f"{name}_error": error for name, error in zip(list(values), errors[:3] / [fwhm, 1, 1], strict=True)}
+    if found.spectrum is not None:
+        values |= _by_channel(observation, found, errors[3:])
     attrs = {
         "fwhm": fwhm,
         "pixel_scale": observation.attrs.get("pixel_scale"),
         "n_components": count,
         "trials": len(misses),
     }
-    return dataset(values, {}, attrs, _VARIABLES)
+    return dataset(values, {"channel": np.arange(observation.attrs.get("channel_count", 0))}, attrs, _VARIABLES)

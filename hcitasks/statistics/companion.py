@@ -13,6 +13,8 @@ from .photometry import flux_at
 #: Takes a separation in px, a position angle and fluxes, and gives the residuals with such planets taken out.
 Without = Callable[[float, float, list[float]], Array]
 
+BRIGHTEST = 100.0  # times the star. A fit beyond that has run away, as a planet that PCA absorbs whole can
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -21,6 +23,7 @@ class Solution:
     flux: float  # relative to the star; NaN if no planet improves on none
     converged: bool = False
     left: float = math.nan  # the rms that is left at the source, over that of the rest of its ring
+    spectrum: Array | None = None  # the flux in each channel, if that was fitted
 
 
 class _Problem:
@@ -78,7 +81,7 @@ class _Problem:
     def gain(self, p: Array) -> float:
         """The cost without the planet taken out, over that with."""
         before, after = np.nansum(self.images(p, [0.0, 1.0])[:, self.near(p)] ** 2, axis=1)
-        return float(before / after)
+        return float(before / after) if after else 0.0
 
     def left(self, p: Array) -> float:
         image = self.images(p)[0]
@@ -126,4 +129,5 @@ def negative_injection(
     region = problem.near(origin, 2)
     p, converged = min(ends, key=lambda end: np.nansum(problem.images(end[0])[0, region] ** 2))
     separation, position_angle = sky_position(problem.side, p[0], p[1])
+    converged = converged and math.exp(p[2]) < BRIGHTEST
     return Solution(float(separation), float(position_angle), math.exp(p[2]), converged, problem.left(p))
