@@ -88,6 +88,8 @@ def _likely(arrays: Arrays, ranks: tuple[int, ...], usual: tuple[str, ...]) -> l
     names = [name for name, array in arrays.items() if len(array.shape) in ranks] or list(arrays)
     if 1 in ranks:  # a vector is likelier than an image
         names = [name for name in names if len(arrays[name].shape) == 1] or names
+    if names and arrays[names[0]].keyword("DLOGLAM") is not None:
+        return names[:1]  # CHARIS names none of its extensions, and the cube is the first
     bare = {name: name.lower().rsplit("/", 1)[-1].split(",")[0] for name in arrays}
     return distinct(arrays, [name for name in names if bare[name] in usual] or names)
 

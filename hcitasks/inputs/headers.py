@@ -1,4 +1,4 @@
-"""What FITS headers tell: angles by a formula, the star's centre and the size of a pixel."""
+"""What FITS headers tell: angles by a formula, the star's centre, the size of a pixel and the wavelengths."""
 
 import math
 import re
@@ -19,6 +19,8 @@ INSTRUMENTS = {
     "Roman": ("NORTHANG", False),
     "VAMPIRES": ("DEROTANG", False),
     "LMIRCam": ("LBT_PARA", False),
+    "GPI": ("AVPARANG - 66.5", False),
+    "CHARIS": ("PARANG + 113.5", False),
     "plain files": ("PARANG", False),
 }
 
@@ -95,7 +97,8 @@ def holds_still(array: Stored) -> bool:
 def instrument_of(array: Stored) -> str | None:
     """The first of `INSTRUMENTS` whose keywords are all there."""
     for name, (formula, _) in INSTRUMENTS.items():
-        if all(number_in(array, keyword) is not None for keyword in re.findall(r"\w+", formula)):
+        keywords = re.findall(r"[A-Z]\w*", formula) + ["DLOGLAM"] * (name == "CHARIS")
+        if all(number_in(array, keyword) is not None for keyword in keywords):
             return name
     return None
 
@@ -116,6 +119,18 @@ def stated_pixel_scale(array: Stored) -> float | None:
     """In arcsec, from JWST's area of a pixel or PynPoint's attribute."""
     area = number_in(array, "PIXAR_A2")
     return round(math.sqrt(area), 6) if area and area > 0 else number_in(array, "PIXSCALE")
+
+
+def stated_wavelengths(array: Stored) -> list[float] | None:
+    """In micrometres, of a cube (channel, y, x) from GPI or CHARIS."""
+    channels, instrument = np.arange(array.shape[0]), instrument_of(array)
+    keywords = {"GPI": ("CRVAL3", "CD3_3"), "CHARIS": ("LAM_MIN", "DLOGLAM")}.get(instrument or "", ("", ""))
+    first, step = (number_in(array, keyword) if keyword else None for keyword in keywords)
+    if len(array.shape) != 3 or not first or not step:
+        return None
+    if instrument == "CHARIS":
+        return (first / 1000 * np.exp(step * channels)).round(6).tolist()
+    return (first + step * (channels + 1 - (number_in(array, "CRPIX3") or 1))).round(6).tolist()
 
 
 def differing_centres(centres: Sequence[Point]) -> Iterator[str]:

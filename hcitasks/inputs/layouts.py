@@ -20,6 +20,7 @@ from .headers import (
     instrument_of,
     proposed_formula,
     stated_pixel_scale,
+    stated_wavelengths,
 )
 from .pipelines import pipeline_of
 from .transmission import read_transmission
@@ -28,6 +29,8 @@ _TEXT = (".txt", ".csv", ".dat", ".tsv")
 _ANGLE_WORDS = r"angle|parang|derot|rotation|(^|[_\W])(pa|para)([_\W]|$)"
 _PSF_WORDS = r"psf|flux|unsat"
 _MASK_WORDS = r"transmission|psfmask"
+_WAVELENGTH_WORDS = r"lambda|wavelength|(^|[_\W])(wls?|wvs|lam|wave)([_\W]|$)"
+_IFS_PIXEL = 0.00746  # arcsec, of SPHERE's
 
 
 Shapes = dict[str, tuple[int, ...]]
@@ -72,6 +75,8 @@ def _inventory(paths: list[Path]) -> Shapes:
             if reader_of(path):
                 with contents(path, "an input") as arrays:
                     names = ["SCI"] if "SCI" in arrays else distinct(arrays, arrays)
+                    if names and arrays[names[0]].keyword("DLOGLAM") is not None:
+                        names = names[:1]  # CHARIS's cube, without its inverse variance
                     if "transmission" in map(str.lower, names) and len(arrays[names[0]].shape) == 1:
                         names = names[:1]  # the columns of one table
                     found |= {str(path) if len(names) == 1 else f"{path}:{name}": arrays[name].shape for name in names}
@@ -119,10 +124,21 @@ def _length(files: list[str], shapes: Shapes) -> int:
     return sum(shapes[file][-3] if len(shapes[file]) > 2 else 1 for file in files)
 
 
+def _wavelength_files(shapes: Shapes, channels: int) -> list[str]:
+    lengths = {source: [n for n in shape if n != 1] for source, shape in shapes.items()}
+    found = _named(_WAVELENGTH_WORDS, [source for source in shapes if lengths[source] in ([channels], [-1])])
+    return _named(r"\Wwavelength\.fits$", found) or found  # vlt-sphere keeps its drafts beside it
+
+
+def _in_header(source: str) -> list[float] | None:
+    with opened(source, "cube", (2, 3, 4), ("sci",)) as array:
+        return stated_wavelengths(array)
+
+
 def _find_frames(layout: Layout, images: list[str], shapes: Shapes) -> list[str]:
     """Set the cube and any reference, and return the cube's files."""
     cubes = [source for source in images if len(shapes[source]) >= 3]
-    known = _named("science_no_planet|science_cube|reduced_master_cube", cubes)
+    known = _named("science_no_planet|science_cube|reduced_(spectral_)?master_cube", cubes)
     references = [] if known else [source for source in cubes or images if _is_reference(source)]
     images = [source for source in images if source not in references]
     files = [] if known else _sequence(images, shapes)
@@ -135,11 +151,14 @@ def _find_frames(layout: Layout, images: list[str], shapes: Shapes) -> list[str]
         return []
     first = shapes[files[0]]
     layout.shape = (*first[:-3], _length(files, shapes), *first[-2:])
-    if len(files) > 1 and len(first) == 3 and (len(files),) in shapes.values():  # an angle for each file
+    # Each file holds channels if there is an angle for each file, or if there are wavelengths.
+    spectral = (len(files),) in shapes.values() or _wavelength_files(shapes, first[0]) or _in_header(files[0])
+    per_exposure = len(files) > 1 and len(first) == 3 and spectral
+    if per_exposure:
         layout.shape = (first[0], len(files), *first[-2:])
     if references := [source for source in references if shapes[source][-2:] == first[-2:]]:
         layout.data["reference"] = _joined(references)
-        layout.reference_frames = _length(references, shapes)
+        layout.reference_frames = len(references) if per_exposure else _length(references, shapes)
     return files
 
 
@@ -149,7 +168,7 @@ def _find_angles(layout: Layout, shapes: Shapes) -> None:
         return vector and (not layout.shape or max(shape) in (-1, layout.shape[-3]))
 
     vectors = [source for source, shape in shapes.items() if fits_frames(shape)]
-    vectors = [source for source in vectors if not _named(f"{_MASK_WORDS}|lambda|wavelength|_wls", [source])]
+    vectors = [source for source in vectors if not _named(f"{_MASK_WORDS}|{_WAVELENGTH_WORDS}", [source])]
     cube = layout.data.get("cube")
     own = [s for s in vectors if isinstance(cube, str) and f"header_{split_source(cube)[1]}/" in s]
     vectors = _named("science_derot", vectors) or _named("/parang$", own) or _named("/new_para$", own) or vectors
@@ -171,6 +190,8 @@ def _read_headers(layout: Layout, files: list[str]) -> None:
                 layout.doubts["angle_sign"] = "the sign of these keywords is not verified; check it on a known source"
             if instrument == "Keck/NIRC2":
                 layout.doubts["angles"] = "this formula holds in vertical angle mode only"
+            if instrument == "GPI":
+                layout.data["mirror"] = True
             if instrument == "Roman":
                 layout.doubts["quality_bits"] = "the sum of the bits of DQ that mean bad; the default, 1, is JWST's"
     frames = Frames.find(layout.data["cube"], "cube", 0)
@@ -180,6 +201,17 @@ def _read_headers(layout: Layout, files: list[str]) -> None:
         for warning in differing_centres([*frames.centres, *others]):
             layout.warnings.append(warning)
             layout.doubts["star_center"] = warning
+
+
+def _find_wavelengths(layout: Layout, first: str, shapes: Shapes) -> None:
+    if files := _wavelength_files(shapes, layout.shape[0]):
+        _choose(layout, "wavelengths", files)
+    elif stated := _in_header(first):
+        layout.data["wavelengths"] = stated
+    else:
+        layout.doubts["channel"] = f"choose one of 0 to {layout.shape[0] - 1}, or give wavelengths to use them all"
+    if _in_header(first):
+        layout.doubts["star_center"] = "the pipeline does not centre its cubes; every frame must have the star here"
 
 
 def _find_transmission(layout: Layout, masks: list[str]) -> None:
@@ -207,6 +239,8 @@ def _apply_pipeline(layout: Layout, shapes: Shapes) -> None:
         layout.data["pixel_scale"] = _number(scales[0])
     if (widths := _named(":fwhm$", shapes)) and not shapes[widths[0]]:
         layout.data["fwhm"] = _number(widths[0])
+    if layout.source in ("SPHERE data centre", "vlt-sphere") and layout.shape[:-3] == (39,):
+        layout.data["pixel_scale"] = _IFS_PIXEL
     if layout.source == "vlt-sphere" and "star_center" in layout.data:
         layout.doubts["star_center"] = "this is N/2, as with cpix=True; with cpix=False, take 0.5 off both"
     if layout.source == "SPHERE data centre":
@@ -234,6 +268,8 @@ def recognise(paths: list[Path]) -> Layout:
     _choose(layout, "psf", _named("psf_template$|:psf$", psfs) or psfs or flat)
     if files:
         _read_headers(layout, files)
+    if len(layout.shape) == 4:
+        _find_wavelengths(layout, files[0], shapes)
     _apply_pipeline(layout, shapes)
     if masks:
         _find_transmission(layout, masks)

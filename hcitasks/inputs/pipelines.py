@@ -1,5 +1,7 @@
 """Which pipeline wrote a cube."""
 
+import re
+
 from .arrays import FORMATS, contents, split_source
 
 
@@ -8,7 +10,7 @@ def pipeline_of(cube: object) -> tuple[str, float] | None:
     if not isinstance(cube, str):
         return None
     path, selector = split_source(cube)
-    if "REDUCED_MASTER_CUBE" in path.name:
+    if re.search("REDUCED_(SPECTRAL_)?MASTER_CUBE", path.name):
         return "SPHERE data centre", 0.0
     if path.name.startswith("science_cube.fits"):
         return "vlt-sphere", 0.0

@@ -1,5 +1,6 @@
 """The commented run file that `hcitasks init` writes."""
 
+import math
 import os
 from pathlib import Path
 
@@ -19,7 +20,9 @@ _DATA = (
     ("psf_scale", 1.0, "science exposure over PSF exposure, divided by any filter transmission that only the PSF saw"),
     ("reference", "reference.fits", "another star's frames"),
     ("quality_bits", 1, "the flags of DQ that make a pixel invalid"),
-    ("channel", 0, "the wavelength channel, from 0"),
+    ("wavelengths", "wavelengths.fits", "um or nm; with them the cube and the PSF have the channel as first axis"),
+    ("channel", 0, "takes one wavelength channel by itself, from 0"),
+    ("mirror", False, "flips the frames in x, so that east is left"),
     ("star_center", [0, 0], "zero-based x, y"),
     ("pixel_scale", 0.01225, "arcsec per px"),
     ("fwhm", "gaussian", 'px, or "gaussian" or "moffat" to fit it'),
@@ -30,7 +33,8 @@ _DATA = (
 )
 
 #: Keys that are written only where the files call for them.
-_RARE = ("reference", "quality_bits", "channel", "transmission_center")
+_SPECTRAL = ("wavelengths", "channel")
+_RARE = ("reference", "quality_bits", *_SPECTRAL, "mirror", "transmission_center")
 
 _REST = """
 # Known sources are taken out first. `hcitasks fit` prints this table for you.
@@ -42,11 +46,11 @@ _REST = """
 [injection]
 {separations}
 contrasts = "auto"  # or a list of magnitudes
-position_angles = 6
+position_angles = 6{spectrum}
 
 [reduction]
 algorithm = "{algorithm}"  # one of "pca", "cadi", "annular" and "rdi"
-{components}
+{components}{spectral}
 # field_radius = 20  # FWHM; a smaller field is quicker
 
 [statistics]
@@ -61,9 +65,25 @@ def _toml(value: object) -> str:
     return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip()
 
 
+def _together(layout: Layout) -> bool:
+    """Whether ASDI is proposed. Two bands lie too close for it, and it takes no reference."""
+    return "wavelengths" in layout.data and layout.shape[0] > 2 and not layout.reference_frames
+
+
+def _channels(layout: Layout) -> dict[str, str]:
+    if "wavelengths" not in layout.data:
+        return {"spectrum": "", "spectral": ""}
+    return {
+        "spectrum": '\n# spectrum = "planet.csv"  # columns wavelength and flux_ratio; flat by default',
+        "spectral": f'\nspectral = "{"asdi" if _together(layout) else "adi"}"  '
+        '# "asdi" is PCA of all channels together, "adi" reduces each by itself',
+    }
+
+
 def _reduction(layout: Layout) -> dict[str, str]:
     """An algorithm and counts that so many frames allow."""
-    most = layout.reference_frames or (layout.shape[-3] - 2 if layout.shape else 99)
+    frames = math.prod(layout.shape[0 if _together(layout) else -3 : -2])
+    most = layout.reference_frames or (frames - 2 if layout.shape else 99)
     if most < 1:
         return {"algorithm": "cadi", "components": "# Two frames are too few for components."}
     counts = [count for count in (5, 10, 20) if count <= most] or [most if layout.reference_frames else 1]
@@ -109,13 +129,11 @@ def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
     data = dict(layout.data)
     doubts = dict(layout.doubts)
     shape = layout.shape
-    for name in ("cube", "angles", "psf", "reference", "transmission"):
-        if name in data:
+    for name in ("cube", "angles", "psf", "reference", "transmission", "wavelengths"):
+        if name in data and not isinstance(data[name][0], float):
             data[name] = list(map(relative, data[name])) if isinstance(data[name], list) else relative(data[name])
     doubts["psf_scale"] = "no file records it, and a guess would shift every limit"
     examples = {"star_center": [(n - 1) / 2 for n in shape[:-3:-1]] or [0, 0]}
-    if len(shape) == 4:
-        doubts["channel"] = f"choose one of 0 to {shape[0] - 1}"
     if shape and "star_center" not in data and not (shape[-1] % 2 and shape[-2] % 2):
         doubts["star_center"] = (
             f"the frames are even: VIP and SPHERE use {[n // 2 for n in shape[:-3:-1]]}, "
@@ -125,10 +143,10 @@ def run_file_text(layout: Layout, folder: Path) -> tuple[str, list[str]]:
     for name, example, meaning in _DATA:
         if name in doubts:
             lines.append(f"# {TODO if name not in data else 'Note'}: {' '.join(doubts[name].split())}")
-        if name not in _RARE or name in doubts or name in data:
+        if name not in _RARE or name in doubts or name in data or (name in _SPECTRAL and len(shape) == 4):
             lines.append(
                 f"{'' if name in data else '# '}{name} = {_toml(data.get(name, examples.get(name, example)))}  # "
                 f"{meaning}"
             )
-    rest = _REST.format(**_reduction(layout), separations=_separations(layout))
+    rest = _REST.format(**_reduction(layout), **_channels(layout), separations=_separations(layout))
     return "\n".join(lines) + "\n" + rest, [name for name in doubts if name not in data]

@@ -232,7 +232,7 @@ def test_init(tmp_path, cli, layout):
     assert cli("check", run)[0] == 2  # until the scale is given
     run.write_text(run.read_text().replace("# psf_scale", "psf_scale").replace("# channel = 0", "channel = 1"))
     observation = hci.open_observation(run)
-    np.testing.assert_array_equal(observation["cube"][:, -41:, -41:], data["cube"][:, 1:, 1:])
+    np.testing.assert_array_equal(observation["cube"].squeeze()[:, -41:, -41:], data["cube"][:, 1:, 1:])
     np.testing.assert_allclose(observation["angles"], data["angles"])
     assert cli("check", run)[0] == 0
     assert cli("init", tmp_path, "--out", run)[0] == 2  # it never overwrites
