@@ -68,6 +68,15 @@ def test_the_star_and_survey_workflows(tmp_path):
     assert hci.survey(survey / "survey.toml", tmp_path / "out")["target"].values.tolist() == ["star-1", "star-2"]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A significant source")
+def test_the_spectral_workflow(tmp_path):
+    folder = shutil.copytree(REPO / "workflows" / "spectral", tmp_path / "spectral")
+    subprocess.run([sys.executable, folder / "simulate_cube.py"], check=True)
+    results = hci.run(folder / "run.toml", tmp_path / "out")
+    assert results["candidate_position_angle"].item() == pytest.approx(70, abs=2)
+
+
 def test_the_plugin_workflow_loads(tmp_path, cli):
     """`make bench` calls its function, in an environment that has VIP."""
     write_run(tmp_path)
