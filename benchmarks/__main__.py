@@ -10,6 +10,7 @@ import calibration
 import measured
 import psutil
 import quiet
+import spectral
 import speed
 import threadpoolctl
 import wide
@@ -19,6 +20,7 @@ PARTS = {
     for parts in (
         (speed.tutorial, speed.scaling, speed.paper, speed.medium, speed.laplace, speed.efficiency),
         (wide.wide, wide.wide_against_others, wide.wide_framewise, wide.wide_accuracy, speed.survey, speed.driver),
+        (spectral.spectral, spectral.spectral_agreement, spectral.spectral_depth),
         (agreement.median, agreement.reductions, agreement.checkpoint, agreement.exports),
         (
             calibration.calibration,
@@ -46,8 +48,8 @@ print(
 print("| Measure | Result | Target |\n|---|---|---|")
 with tempfile.TemporaryDirectory() as scratch:
     for name in arguments.parts or PARTS:
-        if name in ("reductions", "checkpoint", "exports") and not agreement.BETAPIC.exists():
-            print(f"| {name} | skipped: the beta Pic data are not at {agreement.BETAPIC} | |")
+        if name in ("reductions", "checkpoint", "exports", "spectral_agreement") and not agreement.BETAPIC.exists():
+            print(f"| {name} | skipped: the reference data are not at {agreement.BETAPIC.parent} | |")
             continue
         for measure, result, target, met in PARTS[name](arguments.data or Path(scratch), arguments.peer):
             print(f"| {measure} | {result} | {target}{'' if met else ' (missed)'} |", flush=True)

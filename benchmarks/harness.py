@@ -34,7 +34,7 @@ ONE_THREAD = {
 
 def write_data(folder, data, components=COMPONENTS):
     folder.mkdir(parents=True, exist_ok=True)
-    for name in {"cube", "angles", "psf", "reference"} & set(data):
+    for name in {"cube", "angles", "psf", "reference", "wavelengths"} & set(data):
         fits.writeto(folder / f"{name}.fits", data[name], overwrite=True)
     (folder / "job.json").write_text(
         json.dumps({"fwhm": data["fwhm"], "psf_scale": data["psf_scale"], "components": components})
@@ -53,6 +53,8 @@ def run_file(folder, injection, noise=None, **reduction):
         "fwhm": job["fwhm"],
         "psf_scale": job["psf_scale"],
     }
+    if (folder / "wavelengths.fits").exists():
+        data["wavelengths"] = "wavelengths.fits"
     if reduction.get("algorithm") == "rdi":
         data["reference"] = "reference.fits"
     tables = {

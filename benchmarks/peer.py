@@ -9,6 +9,7 @@ import tempfile
 import time
 import timeit
 import warnings
+from functools import partial
 from operator import itemgetter
 from pathlib import Path
 
@@ -112,6 +113,28 @@ def vip(folder, argument):
         "rdi-eigen": lambda: psfsub.pca(single, turns, cube_ref=reference, ncomp=counts, collapse="mean", **QUICK),
     }
     return {name: min(timeit.repeat(reduce, number=1, repeat=2)) for name, reduce in runs.items()}
+
+
+def _single_step(folder, dtype, **options):
+    cube, turns, wavelengths = (
+        fits.getdata(folder / f"{name}.fits").astype(dtype) for name in ("cube", "angles", "wavelengths")
+    )
+    scales = wavelengths.max() / wavelengths
+    how = {"adimsdi": "single", "scaling": "temp-mean", "collapse": "mean", "verbose": False}
+    return partial(psfsub.pca, cube, turns, scale_list=scales, **how, **options)
+
+
+def asdi(folder, argument):
+    """VIP's single-step ASDI of the folder's cube for each count, saved there."""
+    reduce = _single_step(folder, float, imlib="skimage", imlib2="ndimage", interpolation="bicubic")
+    counts = json.loads((folder / "job.json").read_text())["components"]
+    np.save(folder / "vip-asdi.npy", [reduce(ncomp=count) for count in counts])
+
+
+def asdi_time(folder, argument):
+    """The seconds that it takes with OpenCV, for each of its quick decompositions."""
+    reduce = _single_step(folder, np.float32, imlib="opencv", imlib2="opencv", crop_ifs=True, ncomp=10)
+    return {mode: timeit.timeit(partial(reduce, svd_mode=mode), number=1) for mode in ("randsvd", "eigen")}
 
 
 def plugin(folder, argument):
