@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from ..types import Array, Point
 from . import splines
@@ -50,6 +50,14 @@ def coverage(good: Array, angles: Array, star: Point, valid: Array) -> Array:
     for count, (x, y) in zip(counts, _sources(star, np.bincount(group, angles % 360) / counts, valid), strict=True):
         total += count * ndimage.map_coordinates(spline, [y, x], order=3, mode="mirror", prefilter=False)
     return total / len(angles)
+
+
+def gathering(angles: Array, nodes: Array) -> sparse.csr_array:
+    """(frame, node): each frame shared between its two nearest node angles, so that only those need derotating."""
+    place = np.interp(angles, nodes, np.arange(len(nodes))).clip(0, len(nodes) - 1 - 1e-9)
+    lower = place.astype(int)
+    shares = np.column_stack([lower + 1 - place, place - lower])
+    return splines.stencil_matrix(np.column_stack([lower, lower + 1]), shares, len(nodes))
 
 
 def spread_over_angles(angles: Array, count: int) -> Array:

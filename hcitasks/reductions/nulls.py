@@ -8,8 +8,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from ..imaging import splines
+from ..imaging.derotation import gathering
 from ..imaging.geometry import middle, polar_pixels, rotation, unwrap
 from ..types import Array
 from .channels import ByChannel
@@ -35,11 +36,7 @@ def wrong_angles(angles: Array) -> Array:
 
 def _gathered(reducer: Reducer, cube: Array, counts: Sequence[int], angles: Array, nodes: Array) -> Array:
     """(count, null, node, pixel): fewer frames, with the same derotated mean."""
-    place = np.interp(angles, nodes, np.arange(len(nodes))).clip(0, len(nodes) - 1 - 1e-9).T
-    lower = place.astype(int)
-    columns = np.stack([lower, lower + 1], axis=-1) + len(nodes) * np.arange(NULLS)[:, None]
-    shares = np.stack([lower + 1 - place, place - lower], axis=-1) * (len(nodes) / len(cube))
-    matrix = splines.stencil_matrix(columns, shares, NULLS * len(nodes))
+    matrix = sparse.hstack([gathering(wrong, nodes) for wrong in angles], format="csr") * (len(nodes) / len(cube))
     out = np.zeros((len(counts), NULLS * len(nodes), cube[0].size), np.float32)
     for chosen in np.array_split(np.arange(len(cube)), -(-cube.size // _BATCH) if reducer.frames_alone else 1):
         for total, frames in zip(out, reducer.residual_frames(cube, chosen, counts), strict=True):

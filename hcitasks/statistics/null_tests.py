@@ -19,10 +19,8 @@ LEVELS = np.concatenate([np.arange(12, 61) / 10, np.geomspace(6.25, 30, 12).roun
 
 _MOST_PLACES = 300  # on a ring
 _PHASES = 3  # places lie on a grid of this many to the pixel, so that their stamps can be measured together
-_WORTH = {
-    1: 0.6,
-    3: 0.4,
-}  # of a test, in independent ones, by the number of images: rings overlap, and nulls share sums
+#: Of a test, in independent ones, by the number of images: rings overlap, and nulls share sums.
+_WORTH = {1: 0.6, 3: 0.4}
 _PEAK_LEVEL = 2.3  # in a ring's rms
 
 
@@ -55,20 +53,12 @@ def _places(side: int, separation: float, number: int, how: Measurement) -> tupl
     return np.rint(x * _PHASES) / _PHASES, np.rint(y * _PHASES) / _PHASES
 
 
-def _stamps(images: Array, which: Array, x: Array, y: Array, reach: int) -> Array:
-    steps = np.arange(-reach, reach + 1)
-    rows, columns = (np.floor(v).astype(int)[:, None] + steps for v in (y, x))
-    side = images.shape[-1]
-    inside = ((rows >= 0) & (rows < side))[:, :, None] & ((columns >= 0) & (columns < side))[:, None]
-    values = images[which[:, None, None], rows.clip(0, side - 1)[:, :, None], columns.clip(0, side - 1)[:, None]]
-    return np.where(inside, values, np.nan)
-
-
 def _signals(images: Array, which: Array, x: Array, y: Array, how: Measurement) -> Array:
     """`signal_near` each (x, y) in the image of that index."""
     reach = math.ceil(max(how.fwhm, how.search + how.radius)) + 1
     out = np.empty(len(x))
-    stamps = _stamps(images, which, x, y, reach)
+    rows, columns = (np.floor(v).astype(int)[:, None] + np.arange(-reach, reach + 1) for v in (y, x))
+    stamps = pick(images, rows[:, :, None], columns[:, None], which)
     phases = np.rint(x % 1 * _PHASES) * _PHASES + np.rint(y % 1 * _PHASES)
     # A fit leaves out the pixels that any of its stamps lacks, so those with holes go by their holes.
     kinds = np.column_stack([phases.astype(np.uint8), np.packbits(np.isnan(stamps).reshape(len(x), -1), axis=1)])

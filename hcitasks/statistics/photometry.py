@@ -38,11 +38,11 @@ def overlaps(x: Array, y: Array, radius: float) -> tuple[Array, Array, Array]:
     return rows[..., :-1, None], columns[..., None, :-1], np.where(weights > 1e-9, weights, 0)
 
 
-def pick(images: Images, rows: Array, columns: Array) -> Array:
-    """Pixels of images (image, y, x) at indices whose first axis is the image. NaN off the edge."""
+def pick(images: Images, rows: Array, columns: Array, which: Array | None = None) -> Array:
+    """Pixels of images (image, y, x) at indices whose first axis is the image, or ``which`` one. NaN off the edge."""
     ny, nx = images.shape[1:]
     inside = (rows >= 0) & (rows < ny) & (columns >= 0) & (columns < nx)
-    index = np.arange(len(images)).reshape(-1, *[1] * (inside.ndim - 1))
+    index = (np.arange(len(images)) if which is None else which).reshape(-1, *[1] * (inside.ndim - 1))
     return np.where(inside, images[index, rows.clip(0, ny - 1), columns.clip(0, nx - 1)], np.nan)
 
 

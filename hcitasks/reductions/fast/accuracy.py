@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from ...imaging import splines
-from ...imaging.derotation import derotate_many
+from ...imaging.derotation import derotate_many, gathering
 from ...imaging.geometry import middle, polar_pixels
 from ...imaging.injection import flux_ratio
 from ...types import Array
@@ -40,11 +39,7 @@ def _gathered(scene: Scene, basis: TimeBasis, cube: Array) -> tuple[Array, Array
     if len(cube) <= 2 * nodes:
         return scene.matrix(cube) - basis.mean, scene.angles
     angles = basis.centre + basis.half_span * np.linspace(-1, 1, nodes)
-    place = np.interp(basis.angles, angles, np.arange(nodes)).clip(0, nodes - 1 - 1e-9)
-    lower = place.astype(int)
-    shares = splines.stencil_matrix(
-        np.column_stack([lower, lower + 1]), np.column_stack([lower + 1 - place, place - lower]), nodes
-    )
+    shares = gathering(basis.angles, angles)
     batches = [slice(start, start + _BATCH) for start in range(0, len(cube), _BATCH)]
     parts = (shares[batch].T @ (scene.matrix(cube[batch]) - basis.mean) for batch in batches)
     return sum(parts, np.zeros(1)), angles
