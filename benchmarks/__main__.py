@@ -20,7 +20,7 @@ PARTS = {
     for parts in (
         (speed.tutorial, speed.scaling, speed.paper, speed.medium, speed.laplace, speed.efficiency),
         (wide.wide, wide.wide_against_others, wide.wide_framewise, wide.wide_accuracy, speed.survey, speed.driver),
-        (spectral.spectral, spectral.spectral_agreement, spectral.spectral_depth),
+        (spectral.spectral, spectral.spectral_per_planet, spectral.spectral_agreement, spectral.spectral_depth),
         (agreement.median, agreement.reductions, agreement.checkpoint, agreement.exports),
         (
             calibration.calibration,

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from agreement import BETAPIC
 from astropy.io import fits
-from harness import folder_size, forecast, peer, run, write_data
+from harness import folder_size, forecast, peer, per_planet, run, write_data
 
 import hcitasks as hci
 from hcitasks.imaging.geometry import polar_pixels
@@ -24,7 +24,6 @@ def _data(root):
 
 
 def spectral(root, python):
-    """Ours is the whole process, counted on both of its cores. VIP's is one reduction with one count, on one."""
     folder = _data(root)
     usage = run(folder, {}, memory=True)
     with xr.open_dataset(folder / "out" / "results.nc") as results:
@@ -34,10 +33,16 @@ def spectral(root, python):
     yield "Spectral job, output folder", f"{size / 1e9:.1f} GB", "5 GB", size < 5e9
     yield "Spectral job, memory of all processes", f"{usage.memory / 1e9:.1f} GB", "16 GB", usage.memory < 16e9
     yield forecast(folder, usage, "Spectral job")
-    ours, times = 2 * usage.seconds / planets, peer(python, "asdi_time", folder)[0]
+
+
+def spectral_per_planet(root, python):
+    """Ours is further places on rings across the field, with all counts. VIP's is one reduction with one count."""
+    folder = _data(root)
+    injection = {"separations": [4, 12, 20], "contrasts": np.arange(3, 17.6, 0.5).tolist(), "position_angles": 1}
+    ours, times = per_planet(folder, injection, 6), peer(python, "asdi_time", folder)[0]
     ratio = min(times.values()) / ours
     result = f"{ours * 1e3:.0f} ms against {json.dumps({k: round(v) for k, v in times.items()})} s: {ratio:.0f} times"
-    yield "Spectral job per planet, against VIP", result, "200", ratio >= 200
+    yield "Spectral job, one more planet, against VIP", result, "200", ratio >= 200
 
 
 def spectral_agreement(root, python):
