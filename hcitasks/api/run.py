@@ -96,7 +96,8 @@ class Passes:
 
     def results(self) -> tuple[Grid, xr.Dataset]:
         grid, statistics = self.plan.grid, self.plan.statistics
-        grid = replace(grid, contrast=grid.contrast or auto_contrasts.first_guess(grid, statistics, self._probe))
+        if not grid.contrast:
+            grid = replace(grid, contrast=auto_contrasts.first_guess(grid, statistics, self.source.scene, self._probe))
         with self.stage("reducing") as progress:
             residuals = self._residuals(grid)
             results = self._compute(

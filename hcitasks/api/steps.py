@@ -126,10 +126,10 @@ def reduce(
 
     if contrasts is not None and not grid.contrast:
         standard = statistics_of(StatisticsTable(), scales)
-        grid = replace(
-            grid,
-            contrast=auto_contrasts.first_guess(grid, standard, lambda g, s: computed(limits.limits(residuals(g), s))),
+        guess = auto_contrasts.first_guess(
+            grid, standard, source.scene, lambda g, s: computed(limits.limits(residuals(g), s))
         )
+        grid = replace(grid, contrast=guess)
     return residuals(grid)
 
 

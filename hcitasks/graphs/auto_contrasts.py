@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from ..reductions.scene import Scene
 from ..statistics.t_statistic import Measurement
 from .residuals import Grid
 from .tasks.limits import Statistics
@@ -14,6 +15,7 @@ from .tasks.limits import Statistics
 _PROBE = tuple(float(c) for c in range(2, 17, 2))
 _BRIGHTEST, _FAINTEST = 0.0, 30.0
 _MARGIN = 1.0  # mag
+_ASDI_SPARE = 2.0  # mag more at the bright end: there a further pass costs as much as a dozen magnitudes of this one
 _SPECKLE = 1.0  # mag beyond the analytic limit, where only noise can lift a planet over the threshold
 _WORTH_FOLLOWING = 1.5  # mag over which a rising significance is followed towards the threshold
 
@@ -25,7 +27,7 @@ def _halves(bright: float, faint: float) -> tuple[float, ...]:
 
 
 def first_guess(
-    grid: Grid, statistics: Statistics, evaluate: Callable[[Grid, Statistics], xr.Dataset]
+    grid: Grid, statistics: Statistics, scene: Scene, evaluate: Callable[[Grid, Statistics], xr.Dataset]
 ) -> tuple[float, ...]:
     """From one planet every two magnitudes at each separation.
 
@@ -47,7 +49,8 @@ def first_guess(
     limits = limits[np.isfinite(limits)]
     if not len(limits):
         return _halves(_BRIGHTEST, np.nanmax(analytic, initial=_PROBE[0]) + _MARGIN + 1)
-    return _halves(limits.min() - _MARGIN / 2, np.nanmax(analytic, initial=limits.max()) + _MARGIN)
+    brightest = limits.min() - _MARGIN / 2 - (_ASDI_SPARE if scene.stretch else 0)
+    return _halves(brightest, np.nanmax(analytic, initial=limits.max()) + _MARGIN)
 
 
 def widened(results: xr.Dataset) -> tuple[float, ...]:

@@ -95,10 +95,14 @@ class Scene:
         return self.together and self.reduction.algorithm == "pca"
 
     @property
+    def stretch(self) -> float:
+        """The radial part of `motion`, which is ASDI's."""
+        return float(np.ptp(np.log(self.band.wavelengths))) if self.band and self.magnified else 0.0
+
+    @property
     def motion(self) -> float:
         """How far a source moves against the speckles, over its separation."""
-        stretch = np.ptp(np.log(self.band.wavelengths)) if self.band and self.magnified else 0
-        return math.hypot(math.radians(rotation(self.angles)), stretch)
+        return math.hypot(math.radians(rotation(self.angles)), self.stretch)
 
     def places(self, channel: int, offsets: Array) -> tuple[Array, Array, Array]:
         """The `magnified_places` of one channel."""

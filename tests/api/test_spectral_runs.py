@@ -67,6 +67,12 @@ def test_with_little_rotation_asdi_is_deeper_than_adi():
     assert asdi > adi + 1
 
 
+def test_automatic_contrasts_have_room_to_spare_under_asdi():
+    results = numbers(spectral(), separations=[3.5], contrasts="auto", components=[3])
+    assert np.isfinite(results["grid_limit"]).all()
+    assert 2 <= results["grid_limit"].min() - results["contrast"][0] <= 4
+
+
 def band_ratios(data, shape, contrast):
     return shape / np.average(shape, weights=data["psf"].sum(axis=(1, 2))) * 10 ** (-0.4 * contrast)
 
