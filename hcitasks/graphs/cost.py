@@ -70,7 +70,7 @@ def _asdi(frames: int, side: int, counts: int, reduction: Reduction, ring: float
     pixels = side**2
     samples = frames * pixels
     setup = 8e-8 * samples + 3e-11 * samples * frames + 3e-10 * frames**3
-    per_planet = 5e-3 + frames * (3e-5 + 6e-10 * pixels) * (1 if ring else 2.5)
+    per_planet = 5e-3 + frames * (5e-5 + 1.1e-9 * pixels) * (1 if ring else 1.5)
     per_planet += 1e-7 * frames * (ring or pixels) * (reduction.combine == "median")
     planet_free = 5e-7 * samples + 2e-5 * pixels * counts
     return Cost(
