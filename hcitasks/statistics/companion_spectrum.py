@@ -18,6 +18,7 @@ from .companion import BRIGHTEST, Solution
 Residuals = Callable[[float, float, Array], Array]
 
 _RING_PIXELS = 300  # from which a channel's noise is told
+_SPECKLE = 3  # times the noise: what a speckle under the source may leave in a reduction without components
 _AT_REST = 0.02  # the gain in chi squared, per parameter, below which a step is not worth taking
 
 
@@ -90,7 +91,7 @@ def _best_end(problem: _Problem, simple: _Problem | None, flat: Array) -> tuple[
         return problem.descended(flat)
     rough = simple.descended(flat, 4)
     near = math.dist(rough[0][:2], flat[:2]) <= problem.fwhm / 2
-    allowed = 1.5 * max(simple.left(rough[0]), 1)
+    allowed = max(1.5 * simple.left(rough[0]), _SPECKLE)
     ends = []
     for start in [rough[0]] * near + [flat]:
         if simple.left((end := problem.descended(start))[0]) < allowed:

@@ -37,6 +37,18 @@ def test_a_bright_companion_that_the_components_absorb():
     np.testing.assert_allclose(fit["channel_flux_ratio"], ratios, atol=0.01 * ratios.mean())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 19])
+def test_a_faint_companion_on_a_speckle_that_only_the_components_remove(seed):
+    shape = np.array([0.3, 0.7, 0.2, 0.9, 0.6, 0.2, 0.7, 0.5])
+    band = np.linspace(0.96, 1.63, 8)
+    data = hci.simulate(12, 71, rotation=25, planets=[(3.5, 70, 8)], wavelengths=band, spectrum=shape, seed=seed)
+    fit = hci.fit({"data": data, "reduction": {"components": [10]}}, "14.7 px", 71, trials=2)
+    x = fit["separation"] * fit.attrs["fwhm"] * np.exp(1j * np.radians(fit["position_angle"] - 70))
+    assert abs(x - 14.7) < 0.2
+    assert np.std(fit["channel_flux_ratio"] / 10**-3.2 - shape / shape.mean()) < 0.1
+
+
 def test_what_is_printed_removes_the_companion(tmp_path, cli):
     data = {**with_planet(4e-2 * METHANE[:4], wavelengths=BAND[:4], frames=4, size=41), "channels": [0, 1, 3]}
     run = write_run(tmp_path, data, reduction={"components": [2]})
