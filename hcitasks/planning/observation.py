@@ -13,6 +13,7 @@ from ..graphs.tasks.residuals import Loading
 from ..graphs.variables import Data, dataset
 from ..imaging import cleaning, geometry
 from ..imaging.band import Band
+from ..imaging.dimming import Dimming
 from ..imaging.injection import flux_ratio
 from ..runfile.keys import DataTable
 from ..runfile.values import CheckedNumbers
@@ -94,8 +95,43 @@ def _loadings(scans: list[Scan], outline: Outline) -> list[Loading]:
     ]
 
 
+def _science_loadings(scans: list[Scan], outline: Outline, angles: Array, dimming: Dimming) -> list[Loading]:
+    """Of frames that lose their companions and are binned."""
+    companions = list(_companions(outline))
+    return [
+        replace(
+            loading,
+            angles=angles,
+            companions=tuple((r, angle, float(fluxes[c])) for r, angle, fluxes in companions),
+            dimming=dimming,
+            bin=outline.data.bin,
+        )
+        for c, loading in enumerate(_loadings(scans, outline))
+    ]
+
+
 def _content(scans: list[Scan]) -> str:
     return scans[0].reader.digest if len(scans) == 1 else digest(*(scan.reader.digest for scan in scans))
+
+
+def _attributes(inputs: Inputs, turning: Array, dimming: Dimming, digests: dict[str, str]) -> Record:
+    outline = inputs.outline
+    data = outline.data
+    spectral = outline.channels.wavelengths is not None
+    bins = [turning[i : i + data.bin] for i in range(0, len(turning), data.bin)] if data.bin > 1 else []
+    return {
+        "name": data.name,
+        "fwhm": float(outline.scales.fwhm),
+        "pixel_scale": data.pixel_scale,
+        "star_center": outline.field.star,
+        "transmission_center": None if dimming.map is None else dimming.map_star,
+        "sector": data.sector,
+        "channel_count": outline.channels.count if spectral else None,
+        "fwhm_model": data.fwhm if spectral and isinstance(data.fwhm, str) else None,
+        "bin_smear": max((float(np.ptp(part)) for part in bins), default=0.0),
+        "input_digests": json.dumps(digests),
+        "warnings": "\n".join(inputs.warnings),
+    }
 
 
 def observation_of(inputs: Inputs) -> xr.Dataset:
@@ -107,17 +143,7 @@ def observation_of(inputs: Inputs) -> xr.Dataset:
     angles = outline.angles[reader.chosen]
     dimming = outline.dimming.of_frames(reader.chosen)
     turning = geometry.unwrap(angles) if data.bin > 1 else angles
-    companions = list(_companions(outline))
-    loadings = [
-        replace(
-            loading,
-            angles=angles,
-            companions=tuple((r, angle, float(fluxes[c])) for r, angle, fluxes in companions),
-            dimming=dimming,
-            bin=data.bin,
-        )
-        for c, loading in enumerate(_loadings(inputs.cube, outline))
-    ]
+    loadings = _science_loadings(inputs.cube, outline, angles, dimming)
     good = np.array([scan.good for scan in inputs.cube])
     values: dict[str, Data] = {
         "cube": lazy_cube(loadings, _content(inputs.cube), reader.frames.label, stacked=spectral),
@@ -148,21 +174,7 @@ def observation_of(inputs: Inputs) -> xr.Dataset:
     if dimming.frame_flux is not None:
         values["frame_flux"] = cleaning.binned(dimming.frame_flux, data.bin)
         digests["frame_flux"] = digest(dimming.frame_flux)
-    bins = [turning[i : i + data.bin] for i in range(0, len(turning), data.bin)] if data.bin > 1 else []
-    attrs = {
-        "name": data.name,
-        "fwhm": float(outline.scales.fwhm),
-        "pixel_scale": data.pixel_scale,
-        "star_center": outline.field.star,
-        "transmission_center": None if dimming.map is None else dimming.map_star,
-        "sector": data.sector,
-        "channel_count": outline.channels.count if spectral else None,
-        "fwhm_model": data.fwhm if spectral and isinstance(data.fwhm, str) else None,
-        "bin_smear": max((float(np.ptp(part)) for part in bins), default=0.0),
-        "input_digests": json.dumps(digests),
-        "warnings": "\n".join(inputs.warnings),
-    }
-    return dataset(values, coords, attrs)
+    return dataset(values, coords, _attributes(inputs, turning, dimming, digests))
 
 
 def with_spectrum(observation: xr.Dataset, spectrum: CheckedNumbers | None) -> xr.Dataset:
