@@ -65,9 +65,11 @@ def contents(path: Path, what: str) -> Iterator[dict[str, Stored]]:
                 warnings.filterwarnings("ignore", module="astropy")  # about headers, which hardly matter here
                 arrays = reader(path, stack)
             names = tuple(name for name, stored in arrays.items() if np.dtype(stored.array.dtype).kind in "fiu")
-            yield {name: replace(arrays[name], path=path, name=name, beside=names) for name in names}
+            yield {name: replace(arrays[name], path=path, name=name, beside=names, what=what) for name in names}
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"{path}: there is not enough memory to read {what}. Cut it down, or free memory.") from None
     except (OSError, EOFError, ValueError, KeyError, IndexError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
             f"{path}: cannot read {what} ({error}). The file may be damaged; copy or write it again."
@@ -111,7 +113,7 @@ def opened(source: ArraySource, what: str, ranks: tuple[int, ...], usual: tuple[
     if not isinstance(source, str):
         if isinstance(source, list):
             raise InputError(f"{what} is a list of files, but has to be one. Give one file.")
-        yield _ranked(Stored(source), label(source, what), ranks)
+        yield _ranked(Stored(source, what=what), label(source, what), ranks)
         return
     path, selector = split_source(source)
     with contents(path, what) as arrays:

@@ -11,7 +11,8 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from ..types import Array
-from .stored import Arrays, Index, RawArray, Sliceable, Stored
+from .sizes import MOST_FITS_TABLE_BYTES, too_many_bytes
+from .stored import Arrays, Index, LazyArray, RawArray, Sliceable, Stored, check_whole
 
 if TYPE_CHECKING:
     from astropy.io import fits
@@ -28,6 +29,7 @@ class _Scaled:
     """
 
     hdu: "fits.ImageHDU"
+    path: Path
     whole: bool  # read all at once, because the file is compressed and seeking in it is slow
 
     def __post_init__(self) -> None:
@@ -38,6 +40,8 @@ class _Scaled:
         self.blank_is_zero = header["BITPIX"] > 0 and header.get("BLANK") == 0
 
     def __getitem__(self, index: Index) -> Array:
+        if self.whole:
+            check_whole(f"{self.path}: a compressed image that is not plain floats", self, "Unpack the file.")
         cut = next((i + 1 for i, part in enumerate(index) if isinstance(part, slice)), len(index))
         values = (self.hdu.data if self.whole else self.hdu.section)[index[:cut]]
         values = values[:, *index[cut:]] if index[cut:] else values
@@ -47,7 +51,7 @@ class _Scaled:
         return values
 
 
-def _image(hdu: "fits.ImageHDU", stream: IO[bytes] | None, packed: bool) -> Sliceable:
+def _image(hdu: "fits.ImageHDU", path: Path, stream: IO[bytes] | None, packed: bool) -> Sliceable:
     """Wrap an image for reading in parts: straight from ``stream`` if it is plain floats, else through astropy."""
     from astropy.io import fits
 
@@ -55,15 +59,28 @@ def _image(hdu: "fits.ImageHDU", stream: IO[bytes] | None, packed: bool) -> Slic
     plain = header["BITPIX"] < 0 and (header.get("BSCALE", 1), header.get("BZERO", 0)) == (1, 0)
     if stream and plain and not isinstance(hdu, fits.CompImageHDU):
         return RawArray(stream, hdu.fileinfo()["datLoc"], hdu.shape, np.dtype(f">f{-header['BITPIX'] // 8}"))
-    return _Scaled(hdu, whole=packed)
+    return _Scaled(hdu, path, whole=packed)
 
 
-def _columns(hdu: "fits.BinTableHDU") -> Iterator[tuple[str, Stored]]:
+def _refused_column(hdu: "fits.BinTableHDU", path: Path) -> Stored:
+    """Return a stand-in for a column of a table that is too large. It raises only if it is read."""
+
+    def read() -> Array:
+        remedy = "Save the columns that are needed in a file of their own."
+        raise too_many_bytes(f"{path}: the table", hdu.size, MOST_FITS_TABLE_BYTES, remedy)
+
+    return Stored(LazyArray((hdu.header["NAXIS2"],), float, read))
+
+
+def _columns(hdu: "fits.BinTableHDU", path: Path) -> Iterator[tuple[str, Stored]]:
     """Yield a table's columns by name, with NaN for null values.
 
     A table that astropy cannot read yields nothing, since the array that is wanted may be elsewhere in the file.
     """
     try:
+        if hdu.size > MOST_FITS_TABLE_BYTES:
+            yield from ((name, _refused_column(hdu, path)) for name in hdu.columns.names)
+            return
         rows = hdu.data
         columns = [(column, np.array(rows[column.name]), np.asarray(rows)[column.name]) for column in hdu.columns]
     except Exception:
@@ -93,11 +110,11 @@ def fits_arrays(path: Path, stack: ExitStack) -> Arrays:
         if names.count(name) > 1:
             name = f"{name},{names[: i + 1].count(name)}"
         if isinstance(hdu, fits.CompImageHDU) or (hdu.is_image and hdu.shape):
-            image = _image(hdu, stream, packed=magic != b"SI")
+            image = _image(hdu, path, stream, packed=magic != b"SI")
             unit = str(hdu.header.get("BUNIT", ""))
             found[name] = Stored(image, unit, (hdu.header, headers[0]), place=i, file_headers=headers)
         elif isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-            for column, values in _columns(hdu):
+            for column, values in _columns(hdu, path):
                 found[column if column not in found else f"{name}/{column}"] = values
     for name, stored in found.items():
         # The flags of "SCI" are in "DQ", and those of "SCI,2" in "DQ,2".

@@ -15,6 +15,7 @@ from ..errors import InputError, RunError
 from ..types import Array, ArraySource, Point
 from .arrays import label, opened, reader_of, split_source
 from .instruments import Instrument, instrument_of
+from .sizes import MOST_VALUES, check_count
 from .stored import Stored
 
 #: The names that pipelines give to the array of frames, for a file that holds several arrays.
@@ -102,10 +103,13 @@ class Frames:
                     + " If those are frames, give an angle for each, not one for each file."
                     * per_exposure
                 )
+        lengths = tuple(1 if len(shape) == 2 or per_exposure else shape[-3] for shape in shapes)
+        subject = f"{label(parts[0], what)}: the {what}"
+        check_count(subject, sum(lengths), "frames", MOST_VALUES, "Check its axes, or average frames beforehand.")
         return cls(
             what=what,
             parts=tuple(parts),
-            lengths=tuple(1 if len(shape) == 2 or per_exposure else shape[-3] for shape in shapes),
+            lengths=lengths,
             shape=(shapes[0][-2], shapes[0][-1]),
             precise=precise,
             channels=spectral[0][1][0] if spectral else 0,

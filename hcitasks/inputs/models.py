@@ -1,9 +1,10 @@
 """This module reads evolutionary models as published: PHOENIX, BHAC15, BEX, MADYS's grids, or a plain table."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from ..errors import InputError, did_you_mean
 from ..planets.isochrones import Isochrones
 from ..types import Array
 from . import tables
-from .text import read_text
+from .sizes import MOST_ROWS, check_count
+
+if TYPE_CHECKING:
+    import h5py
 
 _SUN, _EARTH = 1047.57, 1 / 317.83  # in Jupiter masses, by IAU 2015 Resolution B3
 _HDF5 = b"\x89HDF"  # how such a file starts
@@ -80,21 +84,41 @@ def _bex(path: Path, lines: list[str], heading: str) -> _Table:
     return _Table(ages, masses, names[6:], lambda i: _numbers(path, rows, 6 + i))
 
 
-def _madys(path: Path) -> _Table:
+@contextmanager
+def _madys_file(path: Path) -> Iterator["h5py.File"]:
+    """Open a grid of MADYS. A fault while it is read is reported as bad input."""
     import h5py
 
     try:
         with h5py.File(path) as file:
-            masses, ages, filters, data = (file[name][()] for name in ("masses", "ages", "filters", "data"))
-        if data.shape != (len(masses), len(ages), len(filters)):
-            raise ValueError(f"data has the shape {data.shape}")
-    except (OSError, KeyError, TypeError, ValueError) as error:
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"{path} is no grid of MADYS ({error}). It needs masses, ages, filters and data[mass, age, filter]."
         ) from error
+
+
+def _madys(path: Path) -> _Table:
+    """Read the axes of a grid of MADYS. Of its magnitudes, only the band that is asked for is read."""
+    with _madys_file(path) as file:
+        axes = [file[name] for name in ("masses", "ages", "filters")]
+        shape = file["data"].shape
+        if [axis.shape for axis in axes] != [(length,) for length in shape] or 0 in shape:
+            raise ValueError(f"data has the shape {shape}")
+        subject = f"{path}: the {_WHAT}"
+        check_count(subject, shape[0] * shape[1], "pairs of a mass and an age", MOST_ROWS, "Use a coarser grid.")
+        check_count(subject, shape[2], "bands", MOST_ROWS, "Keep only those that you need.")
+        masses, ages, filters = (axis[()] for axis in axes)
+
+    def magnitudes(band: int) -> Array:
+        with _madys_file(path) as file:
+            return file["data"][:, :, band].ravel().astype(float)
+
     bands = [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in filters]
     masses, ages = (values.ravel() for values in np.meshgrid(_SUN * masses.astype(float), ages, indexing="ij"))
-    return _Table(ages.astype(float), masses, bands, lambda i: data[..., i].ravel().astype(float))
+    return _Table(ages.astype(float), masses, bands, magnitudes)
 
 
 def _plain(path: Path) -> _Table:
@@ -121,7 +145,7 @@ def _table(path: Path) -> _Table:
         with path.open("rb") as file:
             if file.read(len(_HDF5)) == _HDF5:
                 return _madys(path)
-    text = read_text(path, _WHAT)
+    text = tables.table_text(path, _WHAT)
     if _AGE.search(text):
         return _blocks(path, text.split("\n"))
     if heading := re.search(r"(?m)^#\s*1:\s*log\(Age/yr\),\s*2:\s*Mass/Mearth.*", text):

@@ -45,6 +45,7 @@ def read_psf(
                     f"Choose one with channel = 0 to {shape[0] - 1} under [data]."
                 )
             index = [slice(None), channel] if cube and cube.time_first and len(shape) == 4 else [channel]
+        array.check_size(shape[1:] if index else shape)
         stack = array.read(*index, quality_bits=quality_bits).astype(float)
     stack = np.where(np.isfinite(stack), stack, np.nan).reshape(-1, *stack.shape[-2:])
     return stack[..., ::-1] if cube and cube.mirror else stack

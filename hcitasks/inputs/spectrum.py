@@ -1,5 +1,6 @@
 """This module reads a planet's spectrum: a value for each channel, or a table against wavelength."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from ..errors import InputError
 from ..types import Array
 from .arrays import contents, reader_of, split_source
 from .series import WAVELENGTH_NAMES, in_micrometres
+from .sizes import MOST_VALUES, check_count
 from .tables import counts_up, key, read_numbers
 
 #: Columns as (name, values), with "" for one that has no name.
@@ -32,15 +34,23 @@ def _columns(source: str | list[Any] | Mapping[str, list[float]]) -> Columns:
     if not isinstance(source, str):
         return _of_array(np.array(source))
     path, selector = split_source(source)
+
+    def is_selected(name: str) -> bool:
+        return not selector or name == key(selector) or _is_wavelength(name)
+
     if reader_of(path):
         with contents(path, "spectrum") as arrays:
-            found = [(key(name.rsplit("/", 1)[-1]), array.read().astype(float)) for name, array in arrays.items()]
+            named = [(key(name.rsplit("/", 1)[-1]), array) for name, array in arrays.items()]
+            selected = [(name, array) for name, array in named if is_selected(name)]
+            total = sum(math.prod(array.shape) for _, array in selected)
+            remedy = f'Check the file, or pick one array with spectrum = "{path.name}:NAME".'
+            check_count(f"{path}: the spectrum", total, "values", MOST_VALUES, remedy)
+            found = [(name, array.read().astype(float)) for name, array in selected]
     else:
         table = read_numbers(path, "file given as spectrum", _is_needed)
         found = list(zip(table.names, table.columns, strict=True))
         found = [("", np.concatenate(table.columns))] if len(table.columns[0]) == 1 else found
-    if selector:
-        found = [(name, values) for name, values in found if name == key(selector) or _is_wavelength(name)]
+        found = [(name, values) for name, values in found if is_selected(name)]
     return _of_array(found[0][1]) if len(found) == 1 and found[0][1].ndim == 2 else found
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..types import Array
+from .sizes import MOST_STACK_VALUES, MOST_VALUES, MOST_WHOLE_BYTES, check_bytes, check_count
 
 Index = tuple[int | slice, ...]
 
@@ -39,6 +40,7 @@ class Stored:
     name: str = ""  # in that file
     beside: tuple[str, ...] = ()  # the names of all arrays of that file
     file_headers: tuple[Mapping[str, object], ...] = ()  # of all extensions of a FITS file, also those without data
+    what: str = "an input"  # the run-file key that it was given as, for messages
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -79,8 +81,25 @@ class Stored:
         """Say whether a flag is true, be it written as a logical, a number or text."""
         return self.text(name).upper() in ("TRUE", "T", "1", "1.0")
 
+    def check_size(self, shape: tuple[int, ...]) -> None:
+        """Refuse to read a part of this shape if it is too large for a list, an image or a stack of images."""
+        subject = f"The array given as {self.what}"
+        if self.path.name:
+            subject = f"{self.path}: the array given as {self.what}"
+        remedy = f"Its shape is {self.shape}. Check that it is the right array, or cut it down."
+        if len(shape) <= 2:
+            check_count(subject, math.prod(shape), "values", MOST_VALUES, remedy)
+        else:
+            check_count(subject, math.prod(shape[-2:]), "values in each image", MOST_VALUES, remedy)
+            check_count(subject, math.prod(shape), "values", MOST_STACK_VALUES, remedy)
+
     def read(self, *index: int | slice, quality_bits: int = 0) -> Array:
-        """Read the indexed part of the array, with NaN where the DQ flags have any of ``quality_bits``."""
+        """Read the indexed part of the array, with NaN where the DQ flags have any of ``quality_bits``.
+
+        Without an index it reads the whole array, unless that is too large.
+        """
+        if not index:
+            self.check_size(self.shape)
         given = iter(index)
         values = np.asarray(self.array[tuple(0 if n == 1 else next(given, slice(None)) for n in self.array.shape)])
         if self.flags is None or not quality_bits:
@@ -91,6 +110,12 @@ class Stored:
 
 
 Arrays = dict[str, Stored]
+
+
+def check_whole(subject: str, array: Sliceable, remedy: str) -> None:
+    """Refuse an array that cannot be read in parts, if it is too large to be read whole."""
+    size = math.prod(array.shape) * np.dtype(array.dtype).itemsize
+    check_bytes(f"{subject} has to be read whole, and", size, MOST_WHOLE_BYTES, remedy)
 
 
 @dataclass

@@ -1,21 +1,28 @@
 """This module reads tables in text files, whatever their delimiter, decimal mark, title or comments."""
 
 import csv
+import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
 from ..types import Array
+from .sizes import MOST_ROWS, check_count
 from .text import read_text
 
 #: A number with either decimal mark, and an exponent with e or Fortran's d.
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE)
+#: A number as Python writes it. Most cells are such, and take a quicker path.
+_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?")
+#: A number whose mark could be the decimal one or a thousands separator.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 #: A number in which any comma could be the decimal mark.
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
 #: A cell of a row of units: empty, anything in brackets, or a unit's name.
@@ -25,6 +32,12 @@ _UNIT = re.compile(
 )
 #: The # that starts a comment, as opposed to that of a spreadsheet's failed cell.
 _COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
+#: The line in which a spreadsheet names its delimiter.
+_DELIMITER_HINT = re.compile(r'"?sep=."?', re.IGNORECASE)
+#: Two letters in a row, which mark a title or a header. The letter e is left out, since exponents have it.
+_WORD = re.compile(r"[a-df-z]{2}")
+_DIGIT = re.compile(r"\d")
+_QUOTED = re.compile(r'"[^"]*"')
 
 #: A line's number, from 1, and its text.
 Line = tuple[int, str]
@@ -32,6 +45,8 @@ Line = tuple[int, str]
 
 def number(cell: str) -> float | None:
     """Return a cell's value, written with a decimal point or comma, or None if it is not a number."""
+    if _PLAIN_NUMBER.fullmatch(cell):
+        return float(cell)
     cell = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("\u2212", "-").removesuffix("°")
     return float(cell.lower().replace(",", ".").replace("d", "e")) if _NUMBER.fullmatch(cell) else None
 
@@ -41,11 +56,15 @@ def check_marks(path: Path, rows: list[tuple[int, list[str]]], *, strict: bool =
 
     With ``strict``, 1,200 is also refused if no other number shows which mark is the decimal one.
     """
-    numbers = [(n, cell) for n, cells in rows for cell in cells if number(cell) is not None]
-    doubtful = [(n, cell) for n, cell in numbers if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell)]
-    decimal = {mark for _, cell in set(numbers) - set(doubtful) for mark in ".," if mark in cell}
-    for n, cell in doubtful:
-        if cell[-4] not in decimal and (decimal or (strict and cell[-4] == ",")):
+    # The marks that some number shows to be decimal. Once a mark is found, no more cells are parsed for it.
+    decimal = set()
+    for mark in ".,":
+        marked = (cell for _, cells in rows for cell in cells if mark in cell)
+        if any(not _AMBIGUOUS.fullmatch(cell) and number(cell) is not None for cell in marked):
+            decimal.add(mark)
+    suspect = {mark for mark in ".," if mark not in decimal and (decimal or (strict and mark == ","))}
+    for n, cell in ((n, cell) for n, cells in rows for cell in cells if cell[-4:-3] in suspect):
+        if _AMBIGUOUS.fullmatch(cell):
             raise InputError(
                 f"{path}, line {n}: {cell!r} may have a decimal mark or a thousands separator. "
                 "Write it without separators, and with a decimal point."
@@ -62,10 +81,17 @@ def key(name: str) -> str:
     return re.sub(r"[^\w.]+", "_", name.lower()).strip("_")
 
 
+def table_text(path: Path, what: str) -> str:
+    """Return the text of a table, unless it has too many bytes or lines."""
+    text = read_text(path, what)
+    check_count(f"{path}: the {what}", text.count("\n"), "lines", MOST_ROWS, "Check the file, or keep fewer rows.")
+    return text
+
+
 def lines_of(path: Path, what: str) -> list[Line]:
     """Return a file's numbered lines, less empty ones and a spreadsheet's "sep=" hint. Refuse a file without data."""
-    lines = [(n, line) for n, line in enumerate(read_text(path, what).split("\n"), 1) if line.strip(' \t,;|"')]
-    lines = [(n, line) for n, line in lines if not re.fullmatch(r'"?sep=."?', line.strip(" "), re.IGNORECASE)]
+    lines = [(n, line) for n, line in enumerate(table_text(path, what).split("\n"), 1) if line.strip(' \t,;|"')]
+    lines = [(n, line) for n, line in lines if not _DELIMITER_HINT.fullmatch(line.strip(" "))]
     if all(is_comment(line) for _, line in lines):
         raise InputError(f"{path}: the {what} is empty. Check the path.")
     return lines
@@ -77,7 +103,7 @@ def is_comment(line: str) -> bool:
 
 def delimiter_of(lines: list[str]) -> str | None:
     """Return the first of semicolon, tab, bar and comma that most lines have outside quotes, or None."""
-    bare = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines]
+    bare = [_QUOTED.sub("", line).strip(" ") for line in lines]
     return next((mark for mark in ";\t|," if 2 * sum(mark in line.rstrip("\t") for line in bare) > len(bare)), None)
 
 
@@ -110,16 +136,11 @@ def _numeric_delimiter(path: Path, rows: list[str]) -> str:
 
     If every comma could be a decimal mark, commas delimit only if the header has one too.
     """
-    # Two letters in a row mark a title or a header. The letter e is left out, since exponents have it.
-    body = [
-        row.replace("\u2212", "-")
-        for row in rows
-        if re.search(r"\d", row) and not re.search(r"[a-df-z]{2}", row.lower())
-    ]
+    body = [row.replace("\u2212", "-") for row in rows if _DIGIT.search(row) and not _WORD.search(row.lower())]
     delimiter = delimiter_of(body or rows) or " "
     if delimiter != "," or not body or not all(_COMMA_DECIMAL.fullmatch(word) for row in body for word in row.split()):
         return delimiter
-    headers = [row for row in rows if re.search(r"[a-df-z]{2}", row.lower())]
+    headers = [row for row in rows if _WORD.search(row.lower())]
     if headers:
         return "," if "," in headers[-1].rstrip(", ") else " "
     pairs = len(body) > 2 and all(re.fullmatch(r"\d+,\d+", row.strip()) for row in body)
@@ -131,23 +152,59 @@ def _numeric_delimiter(path: Path, rows: list[str]) -> str:
     return " "
 
 
+@cache
+def _all_positions(width: int) -> tuple[int, ...]:
+    """Return the positions of all cells in a row, as one tuple that the rows of a large table share."""
+    return tuple(range(width))
+
+
+def _numeric_positions(cells: list[str]) -> tuple[int, ...]:
+    """Return the positions of the cells that are numbers."""
+    if all(map(_PLAIN_NUMBER.fullmatch, cells)):
+        return _all_positions(len(cells))
+    return tuple(i for i, cell in enumerate(cells) if number(cell) is not None)
+
+
+def _values(cells: list[str]) -> Array:
+    """Return the values of cells that are all numbers."""
+    try:
+        return np.array([float(cell) for cell in cells])
+    except ValueError:  # a decimal comma, say
+        return np.array([number(cell) for cell in cells], float)
+
+
+def _with_gaps_filled(rows: list[tuple[int, list[str]]]) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows, with "nan" in the empty and missing cells of those that hold two or more numbers."""
+    width = max(len(cells) for _, cells in rows)
+    for n, cells in rows:
+        has_gaps = len(cells) < width or not all(cells)
+        if has_gaps and len(_numeric_positions(cells)) > 1:
+            yield n, [cell or "nan" for cell in cells] + ["nan"] * (width - len(cells))
+        else:
+            yield n, cells
+
+
 def _check_named(path: Path, rows: list[tuple[int, list[str]]], needed: Callable[[str], bool]) -> None:
     """Below a header that names ``needed`` columns, refuse any of their cells that is not a finite number."""
     columns: dict[int, str] = {}
     for n, cells in rows:
-        if named := {i: key(cell) for i, cell in enumerate(cells) if needed(key(cell))}:
+        named = {}
+        if len(_numeric_positions(cells)) < len(cells):  # a number is no name
+            named = {i: key(cell) for i, cell in enumerate(cells) if needed(key(cell))}
+        if named:
             # One such name is a word of a title, unless it heads a table of one column.
             alone = len(cells) == 1 and len(rows[-1][1]) <= 1
             columns = named if len(named) > 1 or alone else columns
-        elif not is_units(cells) or set(cells) == {"", "1"}:  # that is a number beside an empty cell
+        elif columns and (not is_units(cells) or set(cells) == {"", "1"}):  # that is a number beside an empty cell
             for i, name in columns.items():
-                value = number(cell := "".join(cells[i : i + 1]))
-                if value is None or not np.isfinite(value):
+                cell = "".join(cells[i : i + 1])
+                value = number(cell)
+                if value is None or not math.isfinite(value):
                     raise InputError(f"{path}, line {n}: the {name} {cell[:40]!r} is not a number. Mend or remove it.")
 
 
 def read_numbers(
-    path: Path, what: str, needed: Callable[[str], bool] = lambda name: False, *, gaps: bool = False
+    path: Path, what: str, needed: Callable[[str], bool] | None = None, *, gaps: bool = False
 ) -> NumberTable:
     """Read the numeric columns of a text file. The data start at the first row that looks like most rows.
 
@@ -162,13 +219,11 @@ def read_numbers(
     except csv.Error as error:
         raise InputError(f"{path}: cannot read the {what} ({error}). Save it as CSV.") from None
     if gaps and delimiter != " ":
-        width = max(len(row) for _, row in cells)
-        filled = [[cell or "nan" for cell in row] + ["nan"] * (width - len(row)) for _, row in cells]
-        of_numbers = [sum(number(cell) is not None for cell in row) > 1 for _, row in cells]
-        cells = [(n, full if use else row) for (n, row), full, use in zip(cells, filled, of_numbers, strict=True)]
-    _check_named(path, cells, needed)
+        cells = list(_with_gaps_filled(cells))
+    if needed:
+        _check_named(path, cells, needed)
     # A row's shape is which of its cells are numbers. Of equally common shapes, the one nearest the end wins.
-    shapes = [tuple(i for i, cell in enumerate(row) if number(cell) is not None) for _, row in cells]
+    shapes = [_numeric_positions(row) for _, row in cells]
     if not any(shapes):
         raise InputError(f"{path}: the {what} holds no numbers. Write plain numbers, one row to a line.")
     usual = Counter(shape for shape in reversed(shapes) if shape).most_common(1)[0][0]
@@ -188,5 +243,5 @@ def read_numbers(
     above = [split(line.lstrip("#%/ "), delimiter) for n, line in lines if n < rows[first][0]]
     labels = above[-2:] if len(above) > 1 and is_units(above[-1]) else [above[-1] if above else [], []]
     headings, units = ([row[i] if i < len(row) else "" for i in usual] for row in labels)
-    columns = [np.array([number(row[i]) for _, row in cells[first:]], float) for i in usual]
+    columns = [_values([row[i] for _, row in cells[first:]]) for i in usual]
     return NumberTable(list(map(key, headings)), columns, headings, units)

@@ -8,21 +8,20 @@ from pathlib import Path
 
 from ..errors import DataWarning, InputError
 from ..types import Record
+from .sizes import MOST_TEXT_BYTES, MOST_TOML_BYTES, check_bytes
 
 #: The byte-order marks of each encoding. UTF-32 is tried first, since its little-endian mark starts with UTF-16's.
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
-MEGABYTE = 10**6  # bytes
 
 
-def read_text(path: Path, what: str, limit: int = 100 * MEGABYTE) -> str:
+def read_text(path: Path, what: str, limit: int = MOST_TEXT_BYTES) -> str:
     """Return a file's text with plain newlines and spaces. ``what`` names it in errors, and ``limit`` is in bytes."""
+    subject, remedy = f"{path}: the {what}", "Check that this is the right file."
     try:
-        if (size := path.stat().st_size) > limit:
-            raise InputError(
-                f"{path}: the {what} has {size / MEGABYTE:.1f} MB, above the limit of {limit / MEGABYTE:g} MB. "
-                "Check that this is the right file."
-            )
-        raw = path.read_bytes()
+        check_bytes(subject, path.stat().st_size, limit, remedy)
+        with path.open("rb") as file:
+            raw = file.read(limit + 1)
+        check_bytes(subject, len(raw), limit, remedy)  # a pipe or a device does not tell its size beforehand
     except FileNotFoundError:
         raise InputError(f"{path}: the {what} does not exist. Check the path.") from None
     except OSError as error:
@@ -46,7 +45,7 @@ def read_text(path: Path, what: str, limit: int = 100 * MEGABYTE) -> str:
 
 def read_toml(path: Path, what: str) -> Record:
     """Parse a TOML file, and turn a syntax error into a message that quotes the line and gives a hint."""
-    text = read_text(path, what, MEGABYTE)
+    text = read_text(path, what, MOST_TOML_BYTES)
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -1,5 +1,6 @@
 """This module reads the coronagraph's transmission, as a table against separation or as a map."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from ..errors import InputError
 from ..types import Array
 from .arrays import contents, label, opened, reader_of, split_source
 from .instruments import instrument_of
+from .sizes import MOST_VALUES, check_count
 from .tables import key, read_numbers
 
 #: The units that a table's separations may have, in order of preference, and the names of the columns that are read.
@@ -64,6 +66,8 @@ def _binary_columns(path: Path) -> dict[str, Array]:
         if "transmission" not in names.values():
             return {}
         units = {name: re.sub(r"^pix(els?)?$", "px", key(arrays[name].unit)) for name in names}
+        total = sum(math.prod(arrays[name].shape) for name in names)
+        check_count(f"{path}: the transmission's table", total, "values", MOST_VALUES, "Keep fewer rows or columns.")
         return {
             f"{bare}_{units[name]}" if bare == "separation" else bare: arrays[name].read()
             for name, bare in names.items()
