@@ -17,7 +17,7 @@ from ..graphs.tasks.limits import Statistics
 from ..graphs.variables import dataset
 from ..outputs.results import read_results
 from ..planets.occurrence import PRIORS, mean_weights, rates
-from ..planning.population import population_of
+from ..planning.population import check_map_size, population_of
 from ..runfile.keys import DataTable, PlanetsTable, StarTable, validated
 from ..stages import ALL_VARIABLES
 from ..stages.base import Options, tasks_of
@@ -96,6 +96,7 @@ def planet_limits(results: xr.Dataset | PathName, **keys: Unpack[PlanetKeys]) ->
         DataTable, {"cube": "c", "angles": "a", "psf": "p", "psf_scale": 1, "pixel_scale": scale}
     ).pixel_scale
     population, doubts = population_of(*_tables(run, dict(keys)), scale)
+    check_map_size(population, data.sizes["noise"], data.sizes["sigma"])
     sector = (data.attrs["sector"][0], data.attrs["sector"][1]) if "sector" in data.attrs else None
     how = Measurement(data.attrs["fwhm"], run.get("statistics", {}).get("photometry", "pixel"), sector=sector)
     [task] = tasks_of(

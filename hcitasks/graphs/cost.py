@@ -1,12 +1,14 @@
 """This module estimates what a whole run will need, from its algorithm's own estimate, and chooses chunks by that."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from ..planets.star import Population
 from ..reductions import algorithm_of, together_of
 from ..reductions.cost import Size
 from ..reductions.scene import Reduction
+from .tasks.limits import Statistics
 
 #: The dimensions along which planets' residuals are laid out.
 DIMS = ("n_components", "contrast", "separation", "position_angle")
@@ -19,6 +21,15 @@ _SEARCH_SECONDS = 2e-5  # for each pixel of a planet-free residual, for its maps
 _CIRCLE = 0.8  # the share of a square residual that holds values, about pi / 4; the rest compresses to nothing
 _SMALL_FIELD = 128  # px; below it a ring and its stamp are a large part of the image
 
+# The prices of the limits, fitted to runs of beta Pic with up to 2,001 thresholds. A curve is the limit for one noise
+# model, threshold and count. It is made from values: each planet's test, and each aperture of each placed ring.
+_VALUE_SECONDS = 5e-8
+_PLANET_BYTES, _APERTURE_BYTES = 22, 45
+_ROW_SECONDS, _ROW_BYTES = 2e-5, 1000  # for a curve at one separation, which is a row of limits.csv
+_MAP_SECONDS = 3e-3  # for a map of the detection probability, however small
+_CELL_SECONDS, _AGE_SECONDS = 3e-8, 4e-9  # for a cell of it: to store and draw it, and for each age of the star
+_CELL_BYTES, _WORKING_CELL_BYTES = 12, 24  # for a cell of any map, and for one of the map that is being made
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -30,10 +41,44 @@ class Cost:
     planet_free: float  # seconds for its residual, maps and diagnostics
     pixels: float  # that are kept of a residual, on average
     by_rings: bool = False  # whether only each planet's ring and stamp are kept
+    finish: float = 0  # seconds after the last planet, for the limits and maps
 
     def seconds(self, planets: int, workers: int) -> float:
         """Estimate the wall time of a run of so many planets."""
-        return _FIXED + self.setup + (self.planet_free + planets * self.per_planet) / workers
+        return _FIXED + self.setup + (self.planet_free + planets * self.per_planet) / workers + self.finish
+
+    def with_finish(self, finish: "Finish") -> "Cost":
+        """Add the work that follows the reductions. It has the worker's memory to itself."""
+        return replace(self, memory=max(self.memory, finish.memory), finish=finish.seconds)
+
+
+@dataclass(frozen=True)
+class Finish:
+    """A Finish is the estimated work of turning the planets' tests into limits and maps, in one process."""
+
+    memory: float  # bytes
+    seconds: float
+
+
+def estimate_finish(
+    statistics: Statistics, counts: int, separations: Sequence[float], planets: int, population: Population | None
+) -> Finish:
+    """Estimate the work for the limits at some ``separations`` in FWHM, and for the maps of any ``population``."""
+    thresholds = len(statistics.noise) * len(statistics.sigma)
+    curves = thresholds * counts
+    apertures = [2 * math.pi * separation * statistics.how.rotations for separation in separations]
+    rows = curves * len(separations)
+    shared = len(statistics.shares) * rows
+    seconds = _VALUE_SECONDS * (curves * (planets + sum(apertures)) + shared) + _ROW_SECONDS * rows
+    # The rings are worked on one at a time.
+    per_curve = max(_PLANET_BYTES * planets, _APERTURE_BYTES * max(apertures, default=0))
+    memory = curves * per_curve + _APERTURE_BYTES * shared + _ROW_BYTES * rows
+    if population:
+        ages = len(population.star.likely_ages)
+        cells = len(population.models) * len(population.masses) * len(population.semi_major_axes)
+        seconds += thresholds * (_MAP_SECONDS + cells * (_CELL_SECONDS + ages * _AGE_SECONDS))
+        memory = max(memory, cells * (thresholds * _CELL_BYTES + _WORKING_CELL_BYTES))
+    return Finish(_WORKER_BYTES + memory, seconds)
 
 
 def ring_pixels(frames: int, side: int, residuals: int, fwhm: float, separation: float, how: Reduction) -> float | None:

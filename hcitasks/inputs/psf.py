@@ -47,5 +47,6 @@ def read_psf(
             index = [slice(None), channel] if cube and cube.time_first and len(shape) == 4 else [channel]
         array.check_size(shape[1:] if index else shape)
         stack = array.read(*index, quality_bits=quality_bits).astype(float)
-    stack = np.where(np.isfinite(stack), stack, np.nan).reshape(-1, *stack.shape[-2:])
+        stack[np.isinf(stack)] = np.nan
+    stack = stack.reshape(-1, *stack.shape[-2:])
     return stack[..., ::-1] if cube and cube.mirror else stack

@@ -1,4 +1,4 @@
-"""This module holds the limits on the size of what is read into memory at once. docs/limits.md lists them."""
+"""This module holds the limits on the size of what is read into memory at once. docs/sizes.md lists them."""
 
 from ..errors import InputError
 
@@ -6,15 +6,17 @@ MEGABYTE = 10**6  # bytes
 
 #: In a list of numbers or an image. A whole detector of 4096 x 4096 px fits.
 MOST_VALUES = 20_000_000
-#: In a stack of images. A PSF of 100 x 100 px for each of 25,000 frames fits.
-MOST_STACK_VALUES = 250_000_000
+#: In a stack of images. A PSF of 100 x 100 px for each of 50,000 frames fits.
+MOST_STACK_VALUES = 500_000_000
 #: Of a cube whose layout in the file does not allow it to be read in parts; chosen to fit a large workstation.
 MOST_WHOLE_BYTES = 20_000 * MEGABYTE
 #: Of a FITS table, which astropy reads with all its columns. Reading takes about three times as much memory.
 MOST_FITS_TABLE_BYTES = 1_000 * MEGABYTE
-#: Of a text table, and of its lines. A model spectrum at full resolution fits.
+#: Of a text table, and of its lines and cells. A model spectrum at full resolution fits. A table at all three limits is
+#: read in about half a minute and 1.5 GB.
 MOST_TEXT_BYTES = 100 * MEGABYTE
 MOST_ROWS = 2_000_000
+MOST_CELLS = 6_000_000
 #: Of a run file or a TOML manifest, which Python parses slowly.
 MOST_TOML_BYTES = MEGABYTE
 

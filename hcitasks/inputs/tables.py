@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..types import Array
-from .sizes import MOST_ROWS, check_count
+from .sizes import MOST_CELLS, MOST_ROWS, check_count
 from .text import read_text
 
 #: A number with either decimal mark, and an exponent with e or Fortran's d.
@@ -81,10 +81,19 @@ def key(name: str) -> str:
     return re.sub(r"[^\w.]+", "_", name.lower()).strip("_")
 
 
+def _count_cells(text: str) -> int:
+    """Count the words between gaps and delimiters, without making a string of each."""
+    is_gap = np.isin(np.arange(256), list(b" \t\n,;|"))
+    gaps = is_gap[np.frombuffer(b" " + text.encode(), np.uint8)]
+    return int(np.count_nonzero(gaps[:-1] > gaps[1:]))
+
+
 def table_text(path: Path, what: str) -> str:
-    """Return the text of a table, unless it has too many bytes or lines."""
+    """Return the text of a table, unless it has too many bytes, lines or cells."""
     text = read_text(path, what)
-    check_count(f"{path}: the {what}", text.count("\n"), "lines", MOST_ROWS, "Check the file, or keep fewer rows.")
+    subject = f"{path}: the {what}"
+    check_count(subject, text.count("\n"), "lines", MOST_ROWS, "Check the file, or keep fewer rows.")
+    check_count(subject, _count_cells(text), "cells", MOST_CELLS, "Keep only the rows and columns that you need.")
     return text
 
 

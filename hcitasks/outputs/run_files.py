@@ -112,8 +112,10 @@ def stored_residuals(folder: Path, *, verify: bool) -> xr.Dataset:
 
 
 def _page(results: xr.Dataset, residuals: xr.Dataset | None) -> bytes:
+    from ..report.common import with_few_thresholds
     from ..report.run_page import run_page
 
+    results = with_few_thresholds(results)
     sections = (section for stage in stages_in(results) for section in stage.sections(results))
     return run_page(results, residuals, sections).encode()
 

@@ -77,18 +77,35 @@ def probability(excess: Array, contrasts: Array, limits: Array, rings: Rings, ch
     tried = planets <= contrasts[-1]
     cell, part = np.divmod(np.where(tried, (contrasts[-1] - planets) / _STEP - 0.5, 0).clip(0, size - 2), 1)
     cell, part, weight = cell.astype(int), part[..., None], tried[..., None] / planets.shape[1]
-    return np.sum(found[cell] * (weight * (1 - part)) + found[cell + 1] * (weight * part), axis=1).clip(0, 1)
+    total = np.zeros((len(planets), planets.shape[2], chances.shape[1]))
+    for age in range(planets.shape[1]):  # one at a time, since a map for every age would take much memory
+        total += found[cell[:, age]] * (weight[:, age] * (1 - part[:, age]))
+        total += found[cell[:, age] + 1] * (weight[:, age] * part[:, age])
+    return total.clip(0, 1)
 
 
 def largest_box(inside: Array, masses: Array, axes: Array) -> tuple[float, float, float, float] | None:
     """Return the least and most mass and axis of the largest box, in logarithms, in a mask (mass, axis), or None."""
-    best, most = None, -1.0
-    for low in np.flatnonzero(inside.any(axis=1)):
-        rows = np.logical_and.accumulate(inside[low:], axis=0)
-        # For each cell, the first column of the unbroken run that ends in it.
-        first = np.maximum.accumulate(np.where(rows, 0, np.arange(1, len(axes) + 1)), axis=1).clip(0, len(axes) - 1)
-        areas = np.where(rows, np.log(masses[low:, None] / masses[low]) * np.log(axes / axes[first]), -1)
-        high, last = np.unravel_index(areas.argmax(), areas.shape)
-        if areas[high, last] > most:
-            best, most = (masses[low], masses[low + high], axes[first[high, last]], axes[last]), areas[high, last]
-    return best
+    if not inside.any():
+        return None
+    # A box is ranked by minus its area, and then by its bottom, top, right and left, so the least is the best.
+    row, column = np.argwhere(inside)[0]
+    best = (0.0, row, row, column, column)
+    columns = np.arange(len(axes))
+    # Each cell of a row has a box: as far down as its column is unbroken, and then as wide as that height allows.
+    bottom = np.zeros(len(axes), int)
+    left = np.zeros(len(axes), int)
+    right = np.full(len(axes), columns[-1])
+    for top, filled in enumerate(inside):
+        run_start = np.maximum.accumulate(np.where(filled, 0, columns + 1))
+        run_end = np.minimum.accumulate(np.where(filled, columns[-1], columns - 1)[::-1])[::-1]
+        bottom = np.where(filled, bottom, top + 1)
+        left = np.where(filled, np.maximum(left, run_start), 0)
+        right = np.where(filled, np.minimum(right, run_end), columns[-1])
+        if filled.any():
+            low, first, last = bottom[filled], left[filled], right[filled]
+            areas = np.log(masses[top] / masses[low]) * np.log(axes[last] / axes[first])
+            i = np.lexsort((last, low, -areas))[0]
+            best = min(best, (-areas[i], low[i], top, last[i], first[i]))
+    _, lightest, heaviest, outermost, innermost = best
+    return masses[lightest], masses[heaviest], axes[innermost], axes[outermost]

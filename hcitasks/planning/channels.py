@@ -10,10 +10,13 @@ from ..errors import InputError, listing
 from ..inputs.arrays import label
 from ..inputs.frames import Frames
 from ..inputs.series import read_wavelengths
+from ..inputs.sizes import check_count
 from ..inputs.spectrum import read_spectrum
 from ..runfile.keys import DataTable
 from ..runfile.values import CheckedNumbers, check_mask
 from ..types import Array
+
+MOST_CHANNELS = 10_000  # that are used together; the PSF of each is fitted before the run is sized
 
 
 @dataclass(frozen=True)
@@ -109,4 +112,5 @@ def channels_of(data: DataTable, frames: Frames) -> Channels:
     numbers = data.channels or (range(count) if data.channel is None else [data.channel])
     if numbers[-1] >= count:
         raise InputError(f"The channel {numbers[-1]} is asked for, but the cube has 0 to {count - 1}. Lower it.")
+    check_count("The run", len(numbers), "wavelength channels", MOST_CHANNELS, "Pick fewer with channels, or bin them.")
     return Channels(tuple(numbers), count, wavelengths)

@@ -10,13 +10,15 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..graphs.cost import Cost
+from ..graphs.cost import Cost, Finish, estimate_finish
 from ..graphs.observation import scene_of
 from ..graphs.residuals import Grid
 from ..graphs.tasks.limits import Statistics
 from ..graphs.variables import FRAME_TABLES
 from ..imaging.geometry import unwrap
 from ..outputs.publication import check_finished
+from ..planets.star import Population
+from ..reductions import algorithm_of
 from ..reductions.scene import Reduction
 from ..runfile.document import RunFile
 from ..runfile.keys import Settings
@@ -25,7 +27,7 @@ from ..types import Record
 from .grid import cost_of, grid_of, grid_warnings, planets_of, share_seen
 from .observation import Inputs, observation_of, read_inputs
 from .outline import Outline, make_outline
-from .population import population_of
+from .population import check_map_size, population_of
 from .tables import counts_of, options_of, reduction_of
 
 
@@ -103,18 +105,55 @@ class Plan:
         )
 
 
-def _check_memory(outline: Outline, cost: Cost, memory: float) -> None:
+def _too_much_memory(subject: str, needed: float, memory: float, remedy: str) -> InputError:
+    return InputError(
+        f"{subject} need about {needed / 1e9:,.1f} GB of memory on a worker, which has {memory / 1e9:.1f} GB. "
+        f"{remedy}, or use fewer workers with more memory each."
+    )
+
+
+def _cost(run_file: RunFile, outline: Outline, grid: Grid, reduction: Reduction) -> Cost:
+    counts, channels = len(run_file.settings.reduction.components), len(outline.channels.numbers)
+    return cost_of(grid, outline.length, outline.field.side, counts, outline.scales.fwhm, reduction, channels)
+
+
+def _costly_keys(run_file: RunFile, outline: Outline, grid: Grid, reduction: Reduction) -> Iterator[str]:
+    """Yield those of the algorithm's own keys whose default would take less than half of the memory."""
+    needed = _cost(run_file, outline, grid, reduction).memory
+    for name, setting in algorithm_of(reduction).settings.items():
+        default = setting.default * outline.scales.fwhm if setting.kind == "length" else setting.default
+        usual = replace(reduction, options={**reduction.options, name: max(default, setting.least)})
+        if _cost(run_file, outline, grid, usual).memory < needed / 2:
+            yield name
+
+
+def _reduction_cost(run_file: RunFile, outline: Outline, grid: Grid, reduction: Reduction, memory: float) -> Cost:
+    """Estimate the reductions, and refuse them if they exceed ``memory``."""
+    cost = _cost(run_file, outline, grid, reduction)
     if cost.memory > memory:
         side = outline.field.side
-        raise InputError(
-            f"{outline.length * len(outline.channels.numbers):,} frames of {side} x {side} px "
-            f"need about {cost.memory / 1e9:.1f} GB of memory on a worker, which has {memory / 1e9:.1f} GB. "
-            "Set field_radius, bin, frames or channels, or use fewer workers with more memory each."
+        subject = f"{outline.length * len(outline.channels.numbers):,} frames of {side} x {side} px"
+        keys = " and ".join(_costly_keys(run_file, outline, grid, reduction))
+        remedy = f"Lower {keys}" if keys else "Set field_radius, bin, frames or channels"
+        raise _too_much_memory(subject, cost.memory, memory, remedy)
+    return cost
+
+
+def _finish(options: Options, grid: Grid, counts: int, memory: float) -> Finish:
+    """Estimate the limits and maps, and refuse them if they exceed ``memory``."""
+    statistics = options.statistics
+    finish = estimate_finish(statistics, counts, grid.separation, planets_of(grid), options.population)
+    if finish.memory > memory:
+        subject = (
+            f"The limits for {len(statistics.noise)} noise x {len(statistics.sigma):,} sigma x {counts:,} components"
         )
+        others = "masses, semi_major_axes" if options.population else "rotations"
+        raise _too_much_memory(subject, finish.memory, memory, f"Give fewer of those, or fewer {others} or planets")
+    return finish
 
 
 def _sized(
-    run_file: RunFile, outline: Outline, memory: float, *, inject: bool
+    run_file: RunFile, outline: Outline, population: Population | None, memory: float, *, inject: bool
 ) -> tuple[Reduction, Options, Grid, Cost]:
     """Derive the reduction, options, grid and cost from an outline, and refuse a job that exceeds ``memory``."""
     given, side, scales = run_file.settings, outline.field.side, outline.scales
@@ -122,13 +161,14 @@ def _sized(
     reduction = reduction_of(
         given.reduction, scales, run_file.folder, 0 if given.data.wavelengths is None else channels
     )
-    options = options_of(dict(given), scales)
+    options = replace(options_of(dict(given), scales), population=population)
     grid = Grid((), (), (), ())
     if inject:
         seen = share_seen(outline.band, reduction)
         grid = grid_of(given.injection, scales, side, reduction.mask_radius, options.statistics.how.radius, seen)
-    cost = cost_of(grid, outline.length, side, len(given.reduction.components), scales.fwhm, reduction, channels)
-    _check_memory(outline, cost, memory)
+    cost = _reduction_cost(run_file, outline, grid, reduction, memory)
+    if inject:
+        cost = cost.with_finish(_finish(options, grid, len(given.reduction.components), memory))
     return reduction, options, grid, cost
 
 
@@ -149,11 +189,12 @@ def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
         population, doubts = None, list[str]()
         if "planets" in given.model_fields_set:
             population, doubts = population_of(given.star, given.planets, given.data.pixel_scale)
+            check_map_size(population, len(given.statistics.noise), len(given.statistics.sigma))
         outline = make_outline(given.data, given.reduction.field_radius, given.injection.spectrum)
-        reduction, options, grid, cost = _sized(run_file, outline, memory, inject=inject)
+        reduction, options, grid, cost = _sized(run_file, outline, population, memory, inject=inject)
         inputs = read_inputs(outline)
         if inputs.outline is not outline:  # channels were dropped
-            reduction, options, grid, cost = _sized(run_file, inputs.outline, memory, inject=inject)
+            reduction, options, grid, cost = _sized(run_file, inputs.outline, population, memory, inject=inject)
         observation = observation_of(inputs)
         counts, count_warnings = counts_of(given.reduction, reduction, observation)
     advice = grid_warnings(observation, reduction, grid) if inject else ()
@@ -163,7 +204,7 @@ def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
         observation=observation,
         reduction=reduction,
         grid=replace(grid, n_components=counts),
-        options=replace(options, population=population),
+        options=options,
         cost=cost,
         warnings=[*inputs.warnings, *count_warnings, *advice, *doubts, *run_file.notes],
     )

@@ -1,6 +1,7 @@
 """This module turns the tables [star] and [planets] into a `Population`, and checks the models where they are used."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError, did_you_mean
 from ..inputs.models import read_model
+from ..inputs.sizes import check_count
 from ..planets.star import Model, Population, Star
 from ..runfile.keys import PlanetsTable, StarTable
 
@@ -17,6 +19,7 @@ _MASSES, _AXES = np.geomspace(0.1, 100, 100), np.geomspace(0.5, 1000, 100)  # Ju
 #: deuterium gives up to 0.35 in the published ones, and the faults in AMES-Dusty's L' are over 4.
 _DOUBTFUL, _BROKEN = 0.4, 2.0
 _FAINT = 26.0  # absolute mag; every sound published column has a brighter entry, and NaCo's M' has none below 30
+MOST_MAP_CELLS = 50_000_000  # of all maps together; chosen so that they are made in about 2 GB
 
 
 def lacking(star: StarTable) -> list[str]:
@@ -39,7 +42,10 @@ def _model(name: str, path: Path, table: PlanetsTable) -> Model:
     band = table.band.get(name) if isinstance(table.band, dict) else table.band
     if isinstance(table.band, dict) and band is None:
         raise InputError(f"band has no column for the model {name!r}.{did_you_mean(name, table.band)} Add one.")
-    return Model(*read_model(path, band or ""), hashlib.sha256(path.read_bytes()).hexdigest())
+    isochrones, column = read_model(path, band or "")
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return Model(isochrones, column, digest)
 
 
 def _doubts(name: str, model: Model, star: Star, heaviest: float) -> Iterator[str]:
@@ -76,6 +82,13 @@ def _doubts(name: str, model: Model, star: Star, heaviest: float) -> Iterator[st
             f"{beyond:.0%} of the star's likely ages lie off the model {name!r}. No planet counts as found at those, "
             "which lowers detection_probability by up to that share."
         )
+
+
+def check_map_size(population: Population, noises: int, sigmas: int) -> None:
+    """Refuse maps of the detection probability that are too large, for so many noise models and thresholds."""
+    sizes = (len(population.models), noises, sigmas, len(population.masses), len(population.semi_major_axes))
+    subject = "The map of {:,} models x {:,} noise x {:,} sigma x {:,} masses x {:,} semi_major_axes".format(*sizes)
+    check_count(subject, math.prod(sizes), "cells", MOST_MAP_CELLS, "Give fewer values of one of those keys.")
 
 
 def population_of(star: StarTable, table: PlanetsTable, pixel_scale: float | None) -> tuple[Population, list[str]]:

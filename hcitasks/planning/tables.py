@@ -19,8 +19,21 @@ from ..stages import STAGES
 from ..stages.base import Options
 from ..statistics.noise import portable
 from ..statistics.t_statistic import Measurement
-from ..types import Record, Setting
+from ..types import Length, Record, Setting
 from .scales import Scales
+
+#: The largest value in px of the lengths that size an array, whatever the field. Each is 10 FWHM of a wide PSF or more.
+LONGEST = {"patch_radius": 100, "tile_width": 100, "high_pass": 1000}
+
+
+def _pixels(length: Length, name: str, scales: Scales) -> float:
+    """Return the length under the key ``name`` in px, unless it is above that key's limit."""
+    pixels = scales.pixels(length, name)
+    if name in LONGEST and pixels > LONGEST[name]:
+        raise InputError(
+            f"{name} is {pixels:,.1f} px, above the limit of {LONGEST[name]:,} px. Lower it. A bare number is in FWHM."
+        )
+    return pixels
 
 
 def values_of(settings: Mapping[str, Setting], table: Table, scales: Scales) -> Record:
@@ -28,7 +41,7 @@ def values_of(settings: Mapping[str, Setting], table: Table, scales: Scales) -> 
     values = {name: getattr(table, name) for name in settings}
     for name, setting in settings.items():
         if setting.kind == "length":
-            values[name] = scales.pixels(values[name], name)
+            values[name] = _pixels(values[name], name, scales)
             if values[name] < setting.least:
                 raise InputError(f"{name} is below {setting.least:g} px. Raise it.")
     return values
@@ -61,7 +74,7 @@ def reduction_of(table: ReductionTable, scales: Scales, folder: Path, channels: 
         )
     else:
         options = values_of(ALGORITHMS[algorithm].settings, table, scales)
-    high_pass = scales.pixels(table.high_pass or 0, "high_pass") or None
+    high_pass = _pixels(table.high_pass or 0, "high_pass", scales) or None
     if high_pass and high_pass < 1:
         raise InputError("high_pass is below one pixel, and would leave nothing. Raise it to a few FWHM.")
     return Reduction(

@@ -25,6 +25,7 @@ from ..types import Array
 #: Okabe and Ito's palette, which the common kinds of colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MOST_PIXELS = 300  # along the side of an image in a page; more show finer detail, and make the file larger
+MOST_THRESHOLDS = 50  # in a run's page; each adds its own lines, and about 30 ms to draw them
 _CONTENTS = 5  # headings from which a page gets a table of contents
 DASHES = ("solid", "dashed", "dotted", "dotdash")  # Bokeh's line styles, which tell curves apart without colour
 
@@ -48,6 +49,16 @@ def noise_label(noise: str) -> str:
 def labels(data: xr.Dataset, dim: str) -> list[str]:
     """Return the text that a selector or legend shows for each value along a dimension."""
     return [noise_label(value) if dim == "noise" else f"{value:.5g}" for value in data[dim].values.tolist()]
+
+
+def with_few_thresholds(results: xr.Dataset) -> xr.Dataset:
+    """Return results thinned to the thresholds that a page has room for, with a warning if any is left out."""
+    count = results.sizes["sigma"]
+    if count <= MOST_THRESHOLDS:
+        return results
+    note = f"This page shows {MOST_THRESHOLDS} of the {count:,} thresholds. limits.csv and results.nc have all."
+    shown = results.isel(sigma=np.linspace(0, count - 1, MOST_THRESHOLDS).round().astype(int))
+    return shown.assign_attrs(warnings="\n".join([*results.attrs["warnings"].splitlines(), note]))
 
 
 def arcsec_per_fwhm(data: xr.Dataset) -> float | None:

@@ -18,6 +18,13 @@ _CELLS = 100  # along each side of a map as it is drawn
 _MARGIN = 1.3  # the factor by which an axis reaches beyond what is drawn
 
 
+def _interpolated(values: Array, axis: int, places: Array) -> Array:
+    """Interpolate values linearly along an axis, at fractional indices."""
+    rows = np.moveaxis(values, axis, -1)
+    below, above = rows[..., np.floor(places).astype(int)], rows[..., np.ceil(places).astype(int)]
+    return np.moveaxis(below + (above - below) * (places % 1), -1, axis)
+
+
 class Map(NamedTuple):
     """A Map is drawn on cells that are even in the logarithms, and only as far out as it has anything to show."""
 
@@ -41,8 +48,7 @@ class Map(NamedTuple):
             )
             low, high = grid[max(used[0] - 8, 0)], grid[min(used[-1] + 4, len(grid) - 1)]
             even = np.linspace(low, max(high, low + 0.1), _CELLS)
-            matrix = np.array([np.interp(even, grid, row) for row in np.eye(len(grid))])
-            values = np.moveaxis(np.moveaxis(values, axis, -1) @ matrix, -1, axis)
+            values = _interpolated(values, axis, np.interp(even, grid, np.arange(len(grid))))
             grids.append(np.exp(even))
         levels = [float(f"{share * top:.2g}") for share in (0.1, 0.5, 0.9)]
         label = "Stars searched" if summed else "Chance of a detection"

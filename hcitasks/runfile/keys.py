@@ -49,9 +49,18 @@ from .values import (
     Selection,
     Whole,
     Word,
+    at_most,
 )
 
 LOST = "<given in Python> "  # marks a value that a resolved run file could not hold
+
+# These limits are far above any use, and refuse a slip before it takes hours or all memory. docs/sizes.md lists them.
+MOST_COMPANIONS = 1000
+MOST_MODELS = 100  # of noise, and of evolution
+MOST_MAP_SIDE = 10_000  # masses, and semi-major axes
+MOST_CURVES = 100_000  # noise models times thresholds times shares
+MOST_ROTATIONS = 3600
+MOST_SEARCH = 20  # px
 
 
 class Table(BaseModel):
@@ -142,7 +151,7 @@ class DataTable(Table):
     a file or inline."""
     transmission_center: tuple[Number, Number] | None = None
     """The star's `[x, y]` in that map, in px. By default it is `star_center`, if the map is of the frames' size."""
-    companions: Annotated[list[CompanionTable], Field(default_factory=list)]
+    companions: Annotated[list[CompanionTable], at_most(MOST_COMPANIONS), Field(default_factory=list)]
     """Sources to remove, each with a `separation` as a length, a `position_angle` in degrees and a `contrast` in mag.
     That may be a list, with one for each channel."""
 
@@ -293,7 +302,9 @@ else:
 
 
 class StatisticsTable(Table):
-    noise: Annotated[list[Annotated[Noise, AsGiven]], Listed] = Field(default_factory=lambda: ["gaussian", "laplace"])
+    noise: Annotated[list[Annotated[Noise, AsGiven]], Listed, at_most(MOST_MODELS)] = Field(
+        default_factory=lambda: ["gaussian", "laplace"]
+    )
     """The noise models: `"gaussian"`, `"laplace"`, [`"measured"`](measured-noise.md), and any continuous scipy.stats
     distribution, with its shape: `"logistic"`, `"t(5)"`."""
     sigma: Annotated[list[Annotated[Positive, Field(le=30)]], Listed, Distinct] = Field(
@@ -310,9 +321,9 @@ class StatisticsTable(Table):
     signal: Annotated[Literal["fixed", "fit", "peak"], Word] = "fit"
     """Where the signal is measured: at a fitted position (`"fit"`), at the given one (`"fixed"`), or at the
     `"peak"`."""
-    search: Annotated[Number, Field(ge=0, le=20)] = 0.5
+    search: Annotated[Number, Field(ge=0, le=MOST_SEARCH)] = 0.5
     """How far that may be from the given position, in px along x and y."""
-    rotations: Annotated[Count, Field(le=3600)] = 20
+    rotations: Annotated[Count, Field(le=MOST_ROTATIONS)] = 20
     """The number of placements of the noise ring."""
 
     @field_validator("sigma")
@@ -321,6 +332,16 @@ class StatisticsTable(Table):
         if values[0] < 0.1:
             raise ValueError(f"{values[0]:g} looks like a false-positive fraction. Give it in sigma: 2.87e-7 is 5")
         return values
+
+    @model_validator(mode="after")
+    def _not_too_many_curves(self) -> "StatisticsTable":
+        curves = len(self.noise) * len(self.sigma) * len(self.shares)
+        if curves > MOST_CURVES:
+            raise ValueError(
+                f"the values of noise, sigma and shares make {curves:,} combinations, "
+                f"above the limit of {MOST_CURVES:,}. Give fewer"
+            )
+        return self
 
 
 class StarTable(Table):
@@ -342,16 +363,16 @@ class StarTable(Table):
 
 
 class PlanetsTable(Table):
-    models: CheckedModels | None = None
+    models: Annotated[CheckedModels, at_most(MOST_MODELS)] | None = None
     """Tables of [evolutionary models](planets.md#models): a list of files, or a table of `name = file`."""
     band: Annotated[str | dict[str, str], AsGiven] | None = None
     """The tables' column for the observation's band, or a table of `name = column`."""
     eccentricity: Annotated[Literal["halfnormal", "circular", "uniform", "thermal", "beta"], Word] = "halfnormal"
     """The orbits' prior: `"halfnormal"` with a sigma of 0.3, `"circular"`, `"uniform"`, `"thermal"`, or `"beta"` with
     0.867 and 3.03."""
-    masses: Annotated[list[Positive], Listed, Distinct] | None = None
+    masses: Annotated[list[Positive], Listed, Distinct, at_most(MOST_MAP_SIDE)] | None = None
     """The map's masses in Jupiters. By default there are 100 from 0.1 to 100, even in the logarithm."""
-    semi_major_axes: Annotated[list[Positive], Listed, Distinct] | None = None
+    semi_major_axes: Annotated[list[Positive], Listed, Distinct, at_most(MOST_MAP_SIDE)] | None = None
     """The map's semi-major axes in au. By default there are 100 from 0.5 to 1000, even in the logarithm."""
 
     @field_validator("band")

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,9 +13,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, 
 
 from ..errors import InputError
 from ..inputs.headers import PREFIX, formula_of
+from ..inputs.sizes import MOST_VALUES
 from ..types import Array, ArraySource, Length, Record
 
-MOST_PLANETS = 1_000_000  # in a grid, and values in a range; chosen so that a mistyped step is refused and not run
+MOST_PLANETS = 1_000_000  # in a grid, and values in a list; chosen so that a mistyped step is refused and not run
 
 #: Each spelling of a unit of length, and the one that the package uses.
 _UNITS = {
@@ -82,10 +83,33 @@ def _range(table: Record) -> Sequence[Length]:
     return values if units[0] == "fwhm" else [f"{value!r} {units[0]}" for value in values]
 
 
-def _list(value: Any) -> Sequence[object]:
-    """Return a list that is not empty, from one value, a sequence or a range."""
+def _check_size(value: Any, limit: int) -> None:
+    """Refuse a sequence or an array of more than ``limit`` values, before it is copied or expanded."""
+    if isinstance(value, range):
+        count = -((value.start - value.stop) // value.step)  # len() overflows on a huge range
+    elif isinstance(value, list | tuple):
+        count = len(value)
+    else:
+        count = math.prod(getattr(value, "shape", ()))
+    if count > limit:
+        raise ValueError(f"has {count:,} values, above the limit of {limit:,}. Give fewer")
+
+
+def at_most(limit: int) -> AfterValidator:
+    """Return a validator that refuses a list or a table with more than ``limit`` entries."""
+
+    def check(values: Collection[object]) -> Collection[object]:
+        _check_size(list(values), limit)
+        return values
+
+    return AfterValidator(check)
+
+
+def _list(value: Any, limit: int = MOST_PLANETS) -> Sequence[object]:
+    """Return a list of 1 to ``limit`` values, from one value, a sequence or a range."""
     if isinstance(value, dict):
         return _range(value)
+    _check_size(value, limit)
     value = value.values if hasattr(value, "dims") else value  # a DataArray's items would be DataArrays again
     values = list(value) if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
     if not values:
@@ -101,9 +125,12 @@ class Mask(list[int]):
 
 def _selection(value: Any, *, may_be_empty: bool = False) -> list[int]:
     """Return ascending indices, of one, several, a range or a boolean mask."""
+    _check_size(value, MOST_VALUES)
     if may_be_empty and not isinstance(value, dict) and not np.size(value):
         return []
-    values = _list(np.ma.filled(value, False) if np.ma.isMaskedArray(value) and value.dtype == bool else value)
+    if np.ma.isMaskedArray(value) and value.dtype == bool:
+        value = np.ma.filled(value, False)
+    values = _list(value, MOST_VALUES)
     if all(isinstance(item, bool | np.bool_) for item in values):
         mask = Mask(np.flatnonzero(np.array(values)).tolist())
         mask.length = len(values)
@@ -139,6 +166,8 @@ def _source(value: Any, info: ValidationInfo) -> ArraySource:
         return os.path.join(os.path.realpath(folder / os.path.dirname(text)), os.path.basename(text))
     if isinstance(value, list | tuple) and value and all(isinstance(item, str | os.PathLike) for item in value):
         return [str(_source(item, info)) for item in value]
+    if isinstance(value, range):  # an array is in memory already, and is checked when it is read
+        _check_size(value, MOST_VALUES)
     if hasattr(value, "unit") and getattr(value.unit, "physical_type", "") == "angle":
         value = value.to_value("deg")
     if {"x", "y"} <= set(getattr(value, "dims", ())):  # a DataArray's axes are known by name
@@ -163,6 +192,7 @@ def _flux_source(value: object, info: ValidationInfo) -> ArraySource | float:
 
 def _numbers_source(value: Any, info: ValidationInfo) -> object:
     """Return a source of wavelengths or of a spectrum: a path, numbers as nested lists, or columns by name."""
+    _check_size(value, MOST_VALUES)
     if hasattr(value, "unit") and getattr(value.unit, "physical_type", "") == "length":
         value = value.to_value("um")
     if isinstance(value, str | os.PathLike) or hasattr(value, "keys"):
@@ -175,9 +205,12 @@ def _numbers_source(value: Any, info: ValidationInfo) -> object:
 
 def _one_or_each(one: Any, each: Any) -> AfterValidator:
     """Return a validator that takes a value of the type ``one``, or a list with an ``each`` for every channel."""
-    return AfterValidator(
-        lambda value: TypeAdapter(Annotated[list[each], Listed] if np.ndim(value) else one).validate_python(value)
-    )
+
+    def check(value: Any) -> Any:
+        _check_size(value, MOST_PLANETS)
+        return TypeAdapter(Annotated[list[each], Listed] if np.ndim(value) else one).validate_python(value)
+
+    return AfterValidator(check)
 
 
 def _table_source(value: Any, info: ValidationInfo) -> object:
@@ -185,9 +218,12 @@ def _table_source(value: Any, info: ValidationInfo) -> object:
     if isinstance(value, str | os.PathLike):
         return _source(value, info)
     if not hasattr(value, "keys"):
+        _check_size(value, MOST_VALUES)
         if np.ndim(value) != 2:
             raise ValueError("must be a path, an image, or columns by name")
         return _source(value, info)
+    for name in list(value.keys()):
+        _check_size(value[name], MOST_VALUES)
     return {str(name): np.asarray(value[name], float).tolist() for name in list(value.keys())}
 
 
@@ -205,7 +241,7 @@ def _models(value: Any, info: ValidationInfo) -> dict[str, str]:
     return models
 
 
-Listed = BeforeValidator(_list)
+Listed = BeforeValidator(lambda value: _list(value))
 Distinct = AfterValidator(lambda values: sorted(set(values)))
 Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
