@@ -29,6 +29,7 @@ _ROW_SECONDS, _ROW_BYTES = 2e-5, 1000  # for a curve at one separation, which is
 _MAP_SECONDS = 3e-3  # for a map of the detection probability, however small
 _CELL_SECONDS, _AGE_SECONDS = 3e-8, 4e-9  # for a cell of it: to store and draw it, and for each age of the star
 _CELL_BYTES, _WORKING_CELL_BYTES = 12, 24  # for a cell of any map, and for one of the map that is being made
+_ROW_DISK, _CELL_DISK = 250, 1  # bytes in the results, which are compressed
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Cost:
     pixels: float  # that are kept of a residual, on average
     by_rings: bool = False  # whether only each planet's ring and stamp are kept
     finish: float = 0  # seconds after the last planet, for the limits and maps
+    finish_disk: float = 0  # bytes that those take
 
     def seconds(self, planets: int, workers: int) -> float:
         """Estimate the wall time of a run of so many planets."""
@@ -49,7 +51,7 @@ class Cost:
 
     def with_finish(self, finish: "Finish") -> "Cost":
         """Add the work that follows the reductions. It has the worker's memory to itself."""
-        return replace(self, memory=max(self.memory, finish.memory), finish=finish.seconds)
+        return replace(self, memory=max(self.memory, finish.memory), finish=finish.seconds, finish_disk=finish.disk)
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Finish:
 
     memory: float  # bytes
     seconds: float
+    disk: float  # bytes
 
 
 def estimate_finish(
@@ -73,12 +76,14 @@ def estimate_finish(
     # The rings are worked on one at a time.
     per_curve = max(_PLANET_BYTES * planets, _APERTURE_BYTES * max(apertures, default=0))
     memory = curves * per_curve + _APERTURE_BYTES * shared + _ROW_BYTES * rows
+    disk = _ROW_DISK * rows
     if population:
         ages = len(population.star.likely_ages)
         cells = len(population.models) * len(population.masses) * len(population.semi_major_axes)
         seconds += thresholds * (_MAP_SECONDS + cells * (_CELL_SECONDS + ages * _AGE_SECONDS))
         memory = max(memory, cells * (thresholds * _CELL_BYTES + _WORKING_CELL_BYTES))
-    return Finish(_WORKER_BYTES + memory, seconds)
+        disk += _CELL_DISK * cells * thresholds
+    return Finish(_WORKER_BYTES + memory, seconds, disk)
 
 
 def ring_pixels(frames: int, side: int, residuals: int, fwhm: float, separation: float, how: Reduction) -> float | None:

@@ -69,11 +69,12 @@ class Plan:
 
     @property
     def disk(self) -> float:
-        """Estimate the bytes on disk of the stored residuals, any kept frames, and the images in the results."""
+        """Estimate the bytes on disk of the stored residuals, any kept frames, and the results."""
         pixels = self.outline.field.side**2
         counts = len(self.grid.n_components)
         frames = self.outline.length * len(self.outline.channels.numbers) * pixels * self.cost.by_rings
-        return 4 * (self.planets * counts * self.cost.pixels + frames + 5 * counts * pixels)  # float32; 5 maps a count
+        values = self.planets * counts * self.cost.pixels + frames + 5 * counts * pixels  # 5 maps a count
+        return 4 * values + self.cost.finish_disk  # float32
 
     @property
     def files(self) -> list[str]:
