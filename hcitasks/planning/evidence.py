@@ -69,6 +69,15 @@ class Evidence:
     def table(self) -> FrameTable:
         return band_table(self.cube)
 
+    @cached_property
+    def static_flux(self) -> Array:
+        """Return how bright the median frame's speckles are in each frame, as the slope of a regression on them.
+
+        These speckles come from the optics, and dim with the star. Wind and seeing add others, which raise a frame's
+        brightness and lower its correlation by the same factor, and so leave the product as it is.
+        """
+        return self.table.brightness * self.table.likeness
+
     @property
     def numbers(self) -> Array:
         """Return the numbers, in the files, of the frames that are used."""

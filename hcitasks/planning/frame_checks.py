@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from ..errors import listing
 from ..imaging import speckles
+from ..imaging.copies import originals
 from ..imaging.psf import radial_profile
 from ..imaging.symmetry import better_centre
 from ..runfile.document import as_range
@@ -23,7 +24,11 @@ _NOTABLE = 0.07  # mag; a smaller error is lost in the scatter of a limit over p
 _USUAL = 0.88
 #: The ratios that earn a warning. A PSF that is too wide errs on the cautious side, so it is allowed a factor of 1.5.
 _FINEST, _COARSEST = _USUAL / 1.5, 1.08
-_ROUNDING = 1e-11  # by which the float64 signatures of exact copies may differ; they are of order 1
+#: The ratio below which the calmer frames show that there is no blur. It is lower, since fewer frames scatter more.
+_SHARP = 1.04
+_FEWEST_FOR_WIDTH = 5  # frames that measure the speckles' width well
+_DARKEST = 1e-3  # of the usual flux; it keeps a logarithm finite
+_SURE_FALL = math.log(2)  # of the static speckles, which counts however much further the halo falls
 _SAME_ANGLE = 0.01  # degrees; a planet moves by less than a tenth of a pixel, even 500 px from the star
 
 
@@ -72,13 +77,10 @@ def frames_are_alike(seen: Evidence) -> Iterator[str]:
 
 
 def frames_are_distinct(seen: Evidence) -> Iterator[str]:
-    """Warn of a frame that comes again under another angle, which is known by its signature."""
-    rows = seen.cube[seen.clearest].signatures
-    order = np.argsort(rows[:, 0], kind="stable")
-    same = (np.abs(np.diff(rows[order], axis=0)).max(axis=1) < _ROUNDING) & rows[order[1:]].any(axis=1)
-    group = np.cumsum(np.r_[0, ~same])[np.argsort(order)]
-    first = np.unique(group, return_index=True)[1][group]
-    if (copies := np.abs(seen.angles - seen.angles[first]) > _SAME_ANGLE).any():
+    """Warn of a frame that comes again under another angle, even if it was scaled or slightly shifted."""
+    first = originals(seen.cube[seen.clearest].signatures)
+    copies = (first >= 0) & (np.abs(seen.angles - seen.angles[first]) > _SAME_ANGLE)
+    if copies.any():
         yield (
             f"{copies.sum()} frame(s) are copies of earlier ones, under other angles. A fake planet moves between the "
             "two while the noise and any real planet stay, so the limits may be far too deep. Check how the cube was "
@@ -111,16 +113,34 @@ def star_stays_put(seen: Evidence) -> Iterator[str]:
     )
 
 
+def _speckle_width(seen: Evidence, frames: Array) -> float:
+    """Return the width of the speckles in some of the sampled frames over the PSF's, or NaN if they show too few."""
+    meter = seen.meter()
+    return speckles.width_over_psf(frames, seen.outline.band.psfs[seen.clearest], meter.star, meter.fwhm)
+
+
+def _calm_frames_are_sharp(seen: Evidence, frames: Array, brightness: Array) -> bool:
+    """Say whether the half of the frames with the faintest speckles suits the PSF.
+
+    A strong wind adds coarse speckles to some frames, and so brightens them. A blur or a wrong PSF shows in all.
+    """
+    calm = np.sort(np.argsort(brightness)[: len(frames) // 2])
+    return len(calm) >= _FEWEST_FOR_WIDTH and _speckle_width(seen, frames[calm]) < _SHARP
+
+
 def psf_suits_speckles(seen: Evidence) -> Iterator[str]:
     """Warn if the speckles are much finer or coarser than the PSF allows."""
     if seen.is_derotated or seen.is_rescaled or seen.sky_dominates:
         return
     channel, meter = seen.clearest, seen.meter()
-    frames = meter.aligned[~seen.bad[seen.cube[channel].sampled]]
-    ratio = speckles.width_over_psf(frames, seen.outline.band.psfs[channel], meter.star, meter.fwhm)
+    sampled = seen.cube[channel].sampled
+    usable = ~seen.bad[sampled]
+    frames, brightness = meter.aligned[usable], seen.table.brightness[sampled][usable]
+    ratio = _speckle_width(seen, frames)
     # Few frames or a small field measure it less well. What is twice as coarse is a lopsided halo, and no speckles.
-    rough = len(frames) < 5 or len(meter.median) < 12 * meter.fwhm
-    if ratio < _FINEST or _COARSEST + 0.08 * rough < ratio < 2.1:
+    rough = len(frames) < _FEWEST_FOR_WIDTH or len(meter.median) < 12 * meter.fwhm
+    coarse = _COARSEST + 0.08 * rough < ratio < 2.1
+    if ratio < _FINEST or (coarse and not _calm_frames_are_sharp(seen, frames, brightness)):
         fwhm = seen.outline.channel_fwhms[channel]
         verdict = (
             "so the PSF looks too wide, as when it is oversampled or of another wavelength. The limits are then "
@@ -133,9 +153,19 @@ def psf_suits_speckles(seen: Evidence) -> Iterator[str]:
         yield f"The frames' speckles suit a FWHM of about {suited:.1f} px, but the PSF has {fwhm:.1f} px, {verdict}."
 
 
+def _static_speckles_fade(seen: Evidence, dim: Array, bright: Array) -> bool:
+    """Say whether the static speckles follow the halo from the ``bright`` frames to the ``dim`` ones.
+
+    A cloud dims both alike. A change of wind or seeing leaves the static speckles as they are.
+    """
+    halo, static = (np.log(np.maximum(flux, _DARKEST)) for flux in (seen.scan.halo_flux, seen.static_flux))
+    halo_fall, static_fall = (np.median(logs[bright]) - np.median(logs[dim]) for logs in (halo, static))
+    return bool(static_fall > min(halo_fall / 2, _SURE_FALL))
+
+
 def _fading(seen: Evidence) -> Array | None:
     """Return each frame's flux over that of the bright ones, if the halo and its speckles fade together for long."""
-    logs = np.log(np.maximum([seen.scan.halo_flux, seen.table.brightness], 1e-3))[:, ~seen.bad]
+    logs = np.log(np.maximum([seen.scan.halo_flux, seen.table.brightness], _DARKEST))[:, ~seen.bad]
     count = logs.shape[1]
     if count < 10 or np.isnan(logs).any() or not seen.meter().has_speckles:
         return None
@@ -148,6 +178,9 @@ def _fading(seen: Evidence) -> Array | None:
     step, explained = _best_step(logs.mean(axis=0)[:, None])
     sudden = explained > 0.7 and _is_sharp(logs.mean(axis=0), step)
     if fall.min() < (0.19 if sudden else max(0.22, 0.1 + by_chance)):
+        return None
+    usable = np.flatnonzero(~seen.bad)
+    if not _static_speckles_fade(seen, usable[low], usable[high]):
         return None
     flux = np.ones(len(seen.bad))
     flux[~seen.bad] = np.exp(smooth - np.median(smooth[smooth > smooth[low].mean() + fall.mean() / 2]))
@@ -168,8 +201,10 @@ def star_is_steady(seen: Evidence) -> Iterator[str]:
     light = seen.scan.halo_flux
     flux = light / np.quantile(light[~seen.bad], 0.75)
     dim, level = (flux < 0.6) & ~seen.bad, "below 60%"
+    bright = (flux >= 1) & ~seen.bad
     # In a small field the halo is a few speckles, which come and go. Under a cloud all the others fade too.
     faded = dim.any() and np.median(seen.table.brightness[dim]) < 0.8 * np.quantile(seen.table.brightness, 0.75)
+    faded = faded and _static_speckles_fade(seen, dim, bright)
     deep = dim.mean() > 0.05 and (dim.sum() > 2 or flux.min() < 0.45)
     if not (deep and (faded if seen.meter().has_speckles else not seen.companion_outshines)):
         if (fading := _fading(seen)) is None:

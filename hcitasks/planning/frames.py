@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError, listing
-from ..imaging import cleaning, frame_table
+from ..imaging import cleaning, copies, frame_table
 from ..imaging.blas import one_thread
 from ..imaging.cleaning import Census
 from ..imaging.frame_table import FrameMeter, FrameTable
@@ -20,7 +20,6 @@ from ..runfile.values import check_mask
 from ..types import Array
 
 _FEWEST_FRAMES = 2  # of a cube, since the star in one frame is modelled from the others
-_SIGNATURE = 6  # random projections that stand for a frame; two frames hardly ever agree in all by chance
 _FEWEST_AT_ONCE = 8  # frames in a batch, so that the spike finder can tell the static speckles from spikes
 
 
@@ -39,7 +38,7 @@ class Scan:
     hot: Array  # (y, x): pixels that are steadily too bright
     filled: Array  # (y, x): bad pixels that take their neighbours' values, and count as good
     table: FrameTable
-    signatures: Array  # (frame, number): equal for equal frames, in any unit
+    signatures: Array  # (frame, patch): each frame's own noise, by which a copy of it is known
     #: For the checks, and dropped after them: what measured the table, and which of the frames it was set up on.
     meter: FrameMeter | None = None
     sampled: Array | None = None
@@ -141,17 +140,14 @@ class _Watcher:
         sample = np.concatenate(list(reader.frames.batches(reader.chosen[self.sampled], (y, x), reader.dtype)))
         sample[np.isinf(sample)] = np.nan
         self.meter = FrameMeter(sample, (field.star[0] - columns.start, field.star[1] - rows.start), fwhm)
-        self.directions = np.random.default_rng(0).normal(size=(sample[0].size, _SIGNATURE))
         self.columns: list[Array] = []
-        self.signatures = [np.empty((0, self.directions.shape[1]))]
+        self.signatures: list[Array] = []
 
     def watch(self, batches: Iterable[Array]) -> Iterator[Array]:
         """Pass on batches of frames, with their spikes set to NaN."""
         for batch in batches:
             middles = batch[:, *self.window]
-            flat = middles.reshape(len(batch), -1).astype(float)
-            flat[~np.isfinite(flat)] = 0
-            self.signatures.append(flat @ self.directions / (np.sqrt(np.vecdot(flat, flat))[:, None] + 1e-300))
+            self.signatures.append(copies.signatures(middles))
             self.spikes.blank_out(batch)
             self.saturation.add(batch)
             self.columns.append(self.meter.measure(middles))

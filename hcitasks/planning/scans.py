@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import listing
 from ..imaging.band import star_fluxes
+from ..imaging.copies import originals
 from ..inputs.frames import Frames
 from ..types import Array
 from .frames import Scan, Unusable, repairs, scan_frames
@@ -76,14 +77,9 @@ def starless_channels(outline: Outline, scans: list[Scan]) -> list[int]:
 
 
 def science_frames(cube: list[Scan], reference: list[Scan]) -> Array:
-    """Return the mask of the reference library's frames that are also the cube's, in any channel."""
-    from scipy.spatial import KDTree
-
-    # Saving a frame as float32 moves its signature by about 1e-7, and a different frame's noise by far more.
-    each = (
-        KDTree(own.signatures).query(other.signatures)[0] < 1e-6 for own, other in zip(cube, reference, strict=True)
-    )
-    return np.any(list(each), axis=0)
+    """Return the mask of the reference library's frames that are copies of the cube's, in any channel."""
+    copied = [originals(own.signatures, other.signatures) >= 0 for own, other in zip(cube, reference, strict=True)]
+    return np.any(copied, axis=0)
 
 
 def of_band(scans: list[Scan], weights: Array) -> Scan:
