@@ -61,6 +61,6 @@ $(BIN)/python:
 .venv-baseline/.installed: Makefile
 	rm -rf .venv-baseline
 	$(PYTHON) -m venv .venv-baseline
-	git archive --prefix=baseline/ -o .venv-baseline/source.tar.gz 3717f79
+	git archive --prefix=baseline/ -o .venv-baseline/source.tar.gz 9273c02
 	.venv-baseline/bin/python -m pip install --quiet .venv-baseline/source.tar.gz
 	touch $@

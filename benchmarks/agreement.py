@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from harness import BASELINE, TUTORIAL, peer, per_planet, simulated, write_data
+from harness import BASELINE, NO_SLOWER, TUTORIAL, peer, per_planet, simulated, write_data
 from scipy import ndimage
 
 import hcitasks as hci
@@ -73,7 +73,7 @@ def median(root, python):
     grid = {**TUTORIAL, "separations": [2, 5, 8], "position_angles": 1}
     ours, before = (per_planet(folder, grid, 3, combine="median", python=each) for each in (sys.executable, BASELINE))
     theirs = peer(python, "per_planet", folder, {"separations": [5], "collapse": "median"})[0]["seconds"]
-    for name, seconds, target in (("applefy", theirs, 5), ("the baseline", before, 3)):
+    for name, seconds, target in (("applefy", theirs, 5), ("the baseline", before, NO_SLOWER)):
         result = f"{ours * 1e3:.0f} ms against {seconds:.2f} s: {seconds / ours:.1f} times"
         yield f"PCA with the median, one more planet, against {name}", result, f"{target}", seconds / ours >= target
 

@@ -26,6 +26,7 @@ PAPER_GRID = {
 }
 #: The release that speed-ups are measured against. `make bench` installs it.
 BASELINE = Path(__file__).parents[1] / ".venv-baseline" / "bin" / "python"
+NO_SLOWER = 0.9  # the least speed against the baseline, the last release; two runs of one job differ by up to a tenth
 ONE_THREAD = {
     **os.environ,
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM", "NUMBA_NUM_THREADS"), "1"),

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from agreement import BETAPIC
 from astropy.io import fits
-from harness import BASELINE, folder_size, forecast, peer, per_planet, run, write_data
+from harness import BASELINE, NO_SLOWER, folder_size, forecast, peer, per_planet, run, write_data
 
 import hcitasks as hci
 from hcitasks.imaging.geometry import polar_pixels
@@ -37,8 +37,8 @@ def spectral(root, python):
     yield (
         "Spectral job against the baseline",
         f"{theirs / usage.seconds:.2f} times",
-        "1.5",
-        theirs / usage.seconds >= 1.5,
+        f"{NO_SLOWER}",
+        theirs / usage.seconds >= NO_SLOWER,
     )
 
 

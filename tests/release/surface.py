@@ -18,11 +18,12 @@ import xarray as xr
 from astropy.io import fits
 
 import hcitasks as hci
+from hcitasks.api.simulate import toy_model
 from hcitasks.cli.commands import app
 from hcitasks.runfile.keys import TABLES, ChunksTable, CompanionTable, Table
 
 #: Each released commit and the version that it reports, the oldest first.
-RELEASES = {"9d8605d": "0.1.0", "3717f79": "0.1.0"}
+RELEASES = {"9d8605d": "0.1.0", "3717f79": "0.1.0", "9273c02": "0.2.0"}
 
 GRID = {"separations": [2, 3], "contrasts": [4, 7, 10], "position_angles": 2}
 
@@ -144,8 +145,36 @@ def spectral_outputs(folder):
         yield from ((f"spectral run.toml [{table}] {key}", True) for key in resolved)
 
 
+def mass_outputs(folder):
+    """A survey with masses, whose target is reduced by the matched filter."""
+    folder.mkdir()
+    (folder / "toy.csv").write_bytes(toy_model())
+    tables = {
+        "data": hci.simulate(16, 41, fwhm=3.0, planets=[(3, 100, 4)]) | {"pixel_scale": 0.02},
+        "injection": GRID,
+        "reduction": {"algorithm": "matched"},
+        "star": {"name": "a", "distance": 30, "magnitude": 5, "age": 24, "age_range": [20, 30]},
+        "planets": {"models": str(folder / "toy.csv"), "band": "L"},
+    }
+    datasets = {"run": hci.run(tables, folder / "run")}
+    (folder / "survey.toml").write_text('targets = [{ run_file = "run", name = "a" }]')
+    datasets["survey"] = hci.survey(folder / "survey.toml", folder / "survey")
+    datasets["planet_limits"] = hci.planet_limits(folder / "run")
+    datasets["occurrence"] = hci.occurrence(folder / "survey")
+    datasets["fit"] = hci.fit(folder / "run" / "run.toml", 3, 100, trials=2)
+    for owner, dataset in datasets.items():
+        yield from _contents(f"masses {owner}", dataset)
+    for table, resolved in tomllib.loads((folder / "run" / "run.toml").read_text()).items():
+        yield from ((f"masses run.toml [{table}] {key}", True) for key in resolved)
+    yield from _files("masses run", folder / "run")
+    for owner in ("run", "survey"):
+        hci.export(folder / owner, folder / f"{owner}-export")
+        yield from _files(f"masses {owner} export", folder / f"{owner}-export")
+
+
 def surface(folder):
     results = [*outputs(folder), *measured_outputs(folder / "measured"), *spectral_outputs(folder / "spectral")]
+    results += mass_outputs(folder / "masses")
     return dict(sorted([*names(), *commands(), *keys(), *results]))
 
 

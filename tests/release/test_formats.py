@@ -126,6 +126,19 @@ def test_a_survey_with_measured_noise_opens_whole(tmp_path, cli):
         assert ((results["measured_limit_bright"] < measured) & (measured < results["measured_limit_faint"])).all()
 
 
+@pytest.mark.report
+def test_a_survey_with_masses_opens_whole_and_runs_again(tmp_path, cli):
+    out = unpacked("2-survey-masses", tmp_path) / "out"
+    before = xr.load_dataset(out / "survey.nc")
+    masses = xr.load_dataset(out / "a" / "results.nc")["mass_limit"]
+    assert cli("report", out)[0] == cli("report", out / "a")[0] == cli("export", out / "b", "--planets")[0] == 0
+    assert "epth of search" in (out / "report.html").read_text()
+    assert np.isfinite(hci.occurrence(before, (2, 13), (5, 50))["depth"]).all()
+    again = hci.survey(tmp_path / "survey.toml", out)
+    xr.testing.assert_allclose(again["best_limit"], before["best_limit"], atol=1e-3)
+    xr.testing.assert_allclose(xr.load_dataset(out / "a" / "results.nc")["mass_limit"], masses, rtol=1e-3)
+
+
 COMPANION = {"companions": [{"separation": 3, "position_angle": 9, "contrast": 9}]}
 MEASURED = {"statistics": {"noise": ["gaussian", "laplace", "measured"]}}
 JOBS = {
@@ -133,11 +146,17 @@ JOBS = {
     "rings": lambda folder: write_run(folder, small(8, 128), data=COMPANION, **MEASURED),
     "spectral": lambda folder: write_run(folder, small(8, 41, wavelengths=(1.0, 1.1, 1.3)), **MEASURED),
     "annular": lambda folder: write_run(folder, reduction={"algorithm": "annular", "annulus_width": 2}),
+    "matched": lambda folder: write_run(folder, reduction={"algorithm": "matched", "components": None}, **MEASURED),
 }
+RELEASED_JOBS = [
+    ("9d8605d", "plain"),
+    *(("3717f79", job) for job in JOBS if job != "matched"),
+    *(("9273c02", job) for job in JOBS),
+]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("commit", "job"), [("9d8605d", "plain"), *(("3717f79", job) for job in JOBS)])
+@pytest.mark.parametrize(("commit", "job"), RELEASED_JOBS)
 def test_a_store_that_a_release_writes_here_is_reused(tmp_path, commit, job):
     """The release's own code, out of the repository's history."""
     archive = subprocess.run(["git", "-C", REPO, "archive", commit, "hcitasks"], capture_output=True, check=False)
@@ -153,9 +172,10 @@ def test_a_store_that_a_release_writes_here_is_reused(tmp_path, commit, job):
     assert json.loads(before.attrs["library_versions"])["hcitasks"] == RELEASES[commit]
     assert (job == "rings") == any(path.name.startswith("ring-") for path in stored)
     again = hci.run(run, tmp_path / "out")
-    assert counts(again) == (0, 26)
-    # The false alarms are counted as they were, but that release fitted a tail without a scale to them.
-    assert_same(*(each.sel(noise=["gaussian", "laplace"]) for each in (again, before)), atol=1e-9)
+    assert counts(again) == (0, 13 if job == "matched" else 26)
+    # 3717f79 counted the same false alarms, but fitted a tail without a scale to them.
+    noise = ["gaussian", "laplace"] if commit == "3717f79" else before["noise"]
+    assert_same(again.sel(noise=noise), before.sel(noise=noise), atol=1e-9)
     np.testing.assert_array_equal(again.get("null_above", 0), before.get("null_above", 0))
 
 
