@@ -4,6 +4,7 @@ Loading Numba takes half a second, so import this folder's modules inside the fu
 no bounds.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,11 +15,15 @@ from ..types import Array
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(**options)(function)
+    """Return a function that Numba compiles on first use, and keeps on disk if it can."""
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    # The loops work without a cache. There is none if no folder can be written, or if a later Numba has changed the
+    # classes that ours builds on, which is why they are imported here.
+    with contextlib.suppress(Exception):
+        from .cache import KernelCache
+
+        dispatcher._cache = KernelCache(function, dispatcher.targetctx.codegen().magic_tuple())
+    return dispatcher
 
 
 def plain(array: Array, dtype: type | None = None) -> Array:
