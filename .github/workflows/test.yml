@@ -15,7 +15,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.13"]
+        python: ["3.11", "3.13", "3.14"]
         target: [lint, test, test-slow, docs, wheel-check]
     steps:
       - uses: actions/checkout@v4
