@@ -4,12 +4,20 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..types import Array
 from .geometry import polar_pixels
 from .injection import shifted
 
 SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))  # a Gaussian's FWHM over its standard deviation
+
+#: The range of a whole image's fitted FWHM over its core's. Fits to Airy and Moffat profiles lie within it. A strong
+#: first ring makes a Gaussian too wide, and a Moffat too narrow or too wide.
+_NARROWEST_FIT, _WIDEST_FIT = 0.8, 1.3
+_CORE_RADIUS = 0.8  # FWHM; an Airy pattern's first dark ring is at 1.1 to 1.2
+_LEAST_CORE = 2.5  # px of FWHM, which is five pixels above half maximum; fewer cannot be fitted by themselves
+_MOST_SCATTER = 0.07  # of the peak; in a noisier core the width is too uncertain to overrule the whole image's
 
 
 @dataclass(frozen=True)
@@ -40,36 +48,77 @@ def _brightest(image: Array) -> tuple[int, int]:
     return int(y), int(x)
 
 
-def fit_psf(image: Array, model: str = "gaussian") -> PsfFit:
-    """Fit an elliptical "gaussian" or "moffat" with no background term. NaN pixels take no part."""
+def _fit_pixels(image: Array, used: Array, guess: PsfFit, model: str) -> tuple[PsfFit, float]:
+    """Fit a model to the ``used`` pixels. Return it, and the scatter about it as a fraction of the guessed peak."""
     from scipy.optimize import least_squares
 
-    filled = np.nan_to_num(image)
-    y0, x0 = _brightest(filled)
-    peak = float(filled[max(y0 - 1, 0) : y0 + 2, max(x0 - 1, 0) : x0 + 2].max())
-    half_width = max(math.sqrt(np.count_nonzero(filled > peak / 2) / math.pi), 0.6)
-    rows, columns = np.mgrid[: len(image), : image.shape[1]]
-    # Pixels beyond 20 FWHM and 60 px would only slow the fit.
-    used = np.isfinite(image) & (np.hypot(columns - x0, rows - y0) < max(40 * half_width, 60))
-    xs = columns[used]
-    ys = rows[used]
-    values = image[used] / peak
+    ys, xs = np.nonzero(used)
+    values = image[used] / guess.peak
+    half_width = guess.fwhm / 2
 
     # The parameters are the height, x, y, a triangular matrix from px to half widths, and a Moffat's 1 / beta.
     def misfit(p: Array) -> Array:
         u, v = xs - p[1], ys - p[2]
         return p[0] * _profile((p[3] * u + p[4] * v) ** 2 + (p[5] * v) ** 2, p[6:]) - values
 
-    start = [1, x0, y0, 1 / half_width, 0, 1 / half_width]
+    start = [1, guess.x, guess.y, 1 / half_width, 0, 1 / half_width]
     lower = [-np.inf] * 6
     upper = [np.inf] * 6
     if model == "moffat":
         start = [*start, 0.3]
         lower = [*lower, 1e-4]
         upper = [*upper, 5]
-    p = least_squares(misfit, start, bounds=(lower, upper), xtol=1e-12, ftol=1e-12, gtol=1e-12).x
+    solution = least_squares(misfit, start, bounds=(lower, upper), xtol=1e-12, ftol=1e-12, gtol=1e-12)
+    p = solution.x
     axes = 2 / np.linalg.svd([[p[3], p[4]], [0, p[5]]], compute_uv=False)
-    return PsfFit(float(p[1]), float(p[2]), float(axes.mean()), float(p[0] * peak))
+    scatter = math.sqrt(2 * solution.cost / max(len(values) - len(p), 1))
+    return PsfFit(float(p[1]), float(p[2]), float(axes.mean()), float(p[0] * guess.peak)), scatter
+
+
+def _widths_agree(fitted: float, core: float) -> bool:
+    """Say whether the FWHM fitted to a whole image is close enough to that of its core."""
+    return _NARROWEST_FIT * core <= fitted <= _WIDEST_FIT * core
+
+
+def _core_instead(image: Array, whole: PsfFit, guess: PsfFit, model: str) -> PsfFit | None:
+    """Return a fit to the core alone if a ring or halo has misled the fit to the ``whole`` image, and else None."""
+    if whole.fwhm > 2 * max(image.shape):  # that is no ring but a background, of which the user has to hear
+        return None
+    regions = ndimage.label(image > guess.peak / 2)[0]
+    label = regions[int(guess.y), int(guess.x)]
+    if not label:
+        return None
+    rows, columns = np.nonzero(regions == label)
+    width = 2 * math.sqrt(len(rows) / math.pi)  # of a disc with the core's area at half maximum
+    if width < _LEAST_CORE or _widths_agree(whole.fwhm, width):
+        return None
+    start = PsfFit(float(columns.mean()), float(rows.mean()), width, guess.peak)
+    y, x = np.indices(image.shape)
+    inside = np.hypot(x - start.x, y - start.y) <= _CORE_RADIUS * width
+    if not np.isfinite(image[inside]).all():  # a saturated core, which only its surroundings can tell of
+        return None
+    core, scatter = _fit_pixels(image, inside, start, model)
+    reliable = scatter < _MOST_SCATTER and _widths_agree(core.fwhm, width)
+    if not reliable or _widths_agree(whole.fwhm, core.fwhm):
+        return None
+    return core
+
+
+def fit_psf(image: Array, model: str = "gaussian") -> PsfFit:
+    """Fit an elliptical "gaussian" or "moffat" with no background term. NaN pixels take no part.
+
+    If a strong ring or halo pulls the fit far from the width at half maximum, only the core is fitted.
+    """
+    filled = np.nan_to_num(image)
+    y0, x0 = _brightest(filled)
+    peak = float(filled[max(y0 - 1, 0) : y0 + 2, max(x0 - 1, 0) : x0 + 2].max())
+    half_width = max(math.sqrt(np.count_nonzero(filled > peak / 2) / math.pi), 0.6)
+    guess = PsfFit(x0, y0, 2 * half_width, peak)
+    rows, columns = np.mgrid[: len(image), : image.shape[1]]
+    # Pixels beyond 20 FWHM and 60 px would only slow the fit.
+    used = np.isfinite(image) & (np.hypot(columns - x0, rows - y0) < max(40 * half_width, 60))
+    whole, _ = _fit_pixels(image, used, guess, model)
+    return _core_instead(image, whole, guess, model) or whole
 
 
 def fill_gaps(image: Array, fit: PsfFit) -> Array:

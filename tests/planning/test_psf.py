@@ -4,11 +4,13 @@ import re
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from astropy.io import fits
+from scipy import ndimage, optimize, special
 from simulated import KINDS, clean, star
 from support import SHARED, needs_shared, small
 
 import hcitasks as hci
+from hcitasks.imaging import psf as psf_fitting
 
 
 def peak_and_warnings(psf, **keys):
@@ -88,3 +90,62 @@ def test_clean_observations_earn_no_warning():
     """`make bench ARGS=quiet` counts on many more."""
     warnings = [hci.observation(**clean(seed), psf_background=0).attrs["warnings"] for seed in range(60)]
     assert list(filter(None, warnings)) == []
+
+
+def obstructed_airy(radius):
+    """The pattern of an aperture with Keck's obstruction, whose core is about 5 px wide."""
+    u, inner = np.pi * radius / 5.2 + 1e-9, 0.24
+    return (2 * (special.j1(u) - inner * special.j1(inner * u)) / u / (1 - inner**2)) ** 2
+
+
+def ringed(boost, halo):
+    """A noisy PSF whose rings are ``boost`` times too bright and lie on a halo, and its true FWHM."""
+
+    def profile(radius):
+        rings = np.where(radius > 6, boost, 1)
+        return obstructed_airy(radius) * rings + halo * np.exp2(-((radius / 9) ** 2))
+
+    y, x = np.indices((41, 41))
+    image = profile(np.hypot(x - 20.2, y - 19.7)) + np.random.default_rng(0).normal(0, 0.005, x.shape)
+    return image, 2 * optimize.brentq(lambda radius: profile(radius) - profile(0) / 2, 0, 5)
+
+
+RINGS = [(15, 0), (6, 0.2), (4, 0.3)]
+
+
+# A Moffat's wings take up the middle case's ring, so that fit is not misled and stays whole.
+@pytest.mark.parametrize(
+    ("boost", "halo", "model"), [*((*ring, "gaussian") for ring in RINGS), *((*ring, "moffat") for ring in RINGS[::2])]
+)
+def test_the_core_is_fitted_inside_a_strong_ring(boost, halo, model):
+    psf, fwhm = ringed(boost, halo)
+    observation = hci.observation(**{**small(), "psf": psf, "psf_scale": 1e7, "fwhm": model})
+    assert observation.attrs["fwhm"] == pytest.approx(fwhm, rel=0.06)
+
+
+@pytest.mark.parametrize(("boost", "halo"), RINGS)
+def test_the_true_fwhm_of_a_psf_with_a_strong_ring_earns_no_warning(boost, halo):
+    psf, fwhm = ringed(boost, halo)
+    assert peak_and_warnings(psf, fwhm=fwhm)[1] == ""
+
+
+def assert_fitted_whole(images, monkeypatch):
+    """Assert that the fits equal, bit for bit, those that never look at the core alone."""
+    cases = [(image, model) for image in images for model in ("gaussian", "moffat")]
+    fitted = [psf_fitting.fit_psf(*case) for case in cases]
+    monkeypatch.setattr(psf_fitting, "_core_instead", lambda *_: None)
+    assert fitted == [psf_fitting.fit_psf(*case) for case in cases]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_ordinary_psfs_are_fitted_whole(kind, monkeypatch):
+    noise = np.random.default_rng(0).normal(size=(31, 31))
+    images = [star(31, 15.3, 14.6, fwhm, kind) + level * noise for fwhm in (2, 3, 7) for level in (0.001, 0.08)]
+    assert_fitted_whole(images, monkeypatch)
+
+
+@needs_shared
+def test_real_psfs_are_fitted_whole(monkeypatch):
+    beta_pic = fits.getdata(SHARED / "data" / "betapic" / "psf.fits")
+    v471_tau = fits.getdata(SHARED / "data" / "v471tau" / "sphere_v471tau_psf.fits")
+    assert_fitted_whole([image.astype(float) for image in (beta_pic, *v471_tau[::3])], monkeypatch)
