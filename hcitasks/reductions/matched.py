@@ -31,6 +31,7 @@ from .scene import Reduction, Scene
 from .tiles import TiledReducer, whitening
 
 _BAND_OVER_RING = 5  # the pixels that are filtered for a planet, over those of its ring; its stamp is 4 FWHM wide
+_REGULARIZERS = ("time_floor", "patch_floor", "ring_share")  # the lower these settings, the more rounding matters
 
 
 class DirectMatched(TiledReducer):
@@ -70,8 +71,24 @@ class DirectMatched(TiledReducer):
         return np.array([[self.combined(*pair) for pair in each]])
 
 
+def _needs_float64(reduction: Reduction) -> bool:
+    """Say whether the fast engine is used with less regularization than the defaults give.
+
+    With the defaults, float32 changes a residual by about 1e-4 of its rms. At the lowest settings it can be all of it.
+    """
+    is_weak = any(reduction.options[key] < ALGORITHM.settings[key].default for key in _REGULARIZERS)
+    return reduction.engine == "fast" and is_weak
+
+
+def _oldest_revision(reduction: Reduction, count: int) -> int:
+    """Refuse the residuals that revisions before 3 computed in float32 although they need float64."""
+    return 3 if _needs_float64(reduction) else 1
+
+
 def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
-    return (DirectMatched if scene.reduction.engine == "direct" else FastMatched)(scene, cube)
+    if scene.reduction.engine == "direct":
+        return DirectMatched(scene, cube)
+    return FastMatched(scene, cube, np.float64 if _needs_float64(scene.reduction) else np.float32)
 
 
 def cost(size: Size, reduction: Reduction) -> Work:
@@ -99,6 +116,8 @@ ALGORITHM = Algorithm(
     prepare=prepare,
     cost=cost,
     counted=False,
+    revision=3,
+    oldest_revision=_oldest_revision,
     settings={
         "patch_radius": Setting("length", 1.4, "The radius of a patch whose covariance is used, as a length.", least=1),
         "tile_width": Setting("length", 0.7, "The width of a tile whose pixels share a patch, as a length.", least=0.6),

@@ -1,15 +1,18 @@
 """The matched filter against its trial, its direct engine and PCA."""
 
+import json
 import runpy
 
 import numpy as np
 import pytest
 from simulated import planet, spectral
-from support import SHARED, needs_shared, small
+from support import SHARED, counts, needs_shared, small
 
 import hcitasks as hci
+from hcitasks.reductions.fast import matched as fast_matched
 
 MATCHED = {"algorithm": "matched"}
+LOWEST = {"ring_share": 0, "time_floor": 1e-3, "patch_floor": 1e-3}
 
 
 @needs_shared
@@ -87,3 +90,53 @@ def test_a_wide_field_keeps_rings_that_are_those_of_its_whole_images(tmp_path):
     assert list(tmp_path.glob("residuals/*/ring-*"))
     whole = hci.contrast_grid(hci.open_residuals(tmp_path).compute())
     np.testing.assert_allclose(whole["planet_significance"], results["planet_significance"], atol=0.01, equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("frames", "size", "fwhm", "keys"),
+    [
+        (12, 41, 6, LOWEST),
+        (12, 41, 6, {"ring_share": 0, "patch_floor": 1e-3}),
+        (12, 41, 6, {"ring_share": 0, "time_floor": 1e-3}),
+        (40, 27, 2.4, LOWEST),  # more frames than a patch has pixels
+    ],
+)
+def test_the_engines_agree_at_the_lowest_settings(frames, size, fwhm, keys):
+    observation = hci.observation(**small(frames, size, fwhm=fwhm))
+    settings = {**MATCHED, **keys, "separations": 1.5, "contrasts": [2, 8], "position_angles": 1}
+    fast, direct = (
+        hci.reduce(observation, **settings, engine=engine)["planet_residual"].values.reshape(2, -1)
+        for engine in ("fast", "direct")
+    )
+    error = np.nanmax(np.abs(fast - direct), axis=1) / np.nanstd(direct, axis=1)
+    # The manual promises 2% in rms. Every pixel is far closer, which leaves room for harder cubes than these.
+    assert error.max() < 1e-3
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_equations_that_lapack_cannot_solve_are_refused(dtype):
+    matrices = np.array([[[2, 1], [1, 2]], [[1, 2], [2, 1]]], dtype)  # the second has a negative eigenvalue
+    with pytest.raises(hci.InputError, match="Raise patch_floor"):
+        fast_matched._solved(matrices, np.ones((2, 1, 2), dtype))
+
+
+def test_a_factor_that_lapack_cannot_invert_is_refused(monkeypatch):
+    monkeypatch.setattr(fast_matched.lapack, "dtrtri", lambda matrix, lower: (matrix, 1))
+    with pytest.raises(hci.InputError, match="Raise patch_floor"):
+        hci.reduce(hci.observation(**small(12, 33)), **MATCHED).compute()
+
+
+@pytest.mark.parametrize(("keys", "is_reused"), [({}, True), (LOWEST, False), ({**LOWEST, "engine": "direct"}, True)])
+def test_stored_residuals_are_reused_unless_float32_spoiled_them(tmp_path, keys, is_reused):
+    tables = {
+        "data": small(8, 33),
+        "injection": {"separations": [2], "contrasts": [6, 9], "position_angles": 1},
+        "reduction": {**MATCHED, **keys},
+    }
+    hci.run(tables, tmp_path)
+    for path in tmp_path.glob("residuals/*/*/zarr.json"):
+        metadata = json.loads(path.read_text())
+        metadata["attributes"]["revision"] = 2
+        path.write_text(json.dumps(metadata))
+    computed, _ = counts(hci.run(tables, tmp_path))
+    assert (computed == 0) == is_reused
