@@ -1,5 +1,6 @@
-"""This module evaluates a formula of header keywords, and compares the centres that headers state."""
+"""This module evaluates a formula of header keywords, and compares the headers of several files."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 
@@ -14,6 +15,15 @@ PREFIX = "header:"  # in a run file, it marks the angles as a formula of header 
 #: The operands of a formula. A number has to end at an operator, since a keyword may start with digits too.
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?(?=\s*([-+*]|$))", re.IGNORECASE)
 _KEYWORD = re.compile(r"[\w.]+(?:(?: +|-)[\w.]+)*")  # it may hold hyphens, and spaces if it is hierarchical
+
+#: Patterns for the keywords that are named like an angle of the field, and for those that are known to be none.
+_ANGLE_NAME = re.compile(r"(?<!R)(?<!CH)ANG|PARA(?!M)|ROT|ROLL|ORIENT|THETA|NORTH|(^|[ _-])PA($|[ _\d-])")
+_OTHER_NAME = re.compile(
+    r"^(NAXIS|BITPIX|BSCALE|BZERO|CRPIX|CRVAL|CDELT|CD\d|PC\d|DATA)|TIME|DATE|MJD|AIRM|SEEING|FWHM|TEMP|CHECKSUM"
+    r"|(^|[ _-])(RA|DEC|UTC?|LST|N?DIT)$"
+)
+_FULL_TURN = 360.0  # degrees
+_COMPARED_FILES = 20  # at most; headers can have thousands of keywords
 
 
 def formula_of(source: object) -> str | None:
@@ -67,6 +77,28 @@ def evaluate(formula: str, array: Stored, file: str) -> float:
             return total
         if rest[0] not in "+-":
             raise _unreadable(formula)
+
+
+def is_named_like_angle(keyword: str) -> bool:
+    """Say whether a keyword's name suggests an angle."""
+    return bool(_ANGLE_NAME.search(keyword))
+
+
+def angle_like_keywords(arrays: Sequence[Stored]) -> list[str]:
+    """Return the keywords that vary from file to file as an angle could. Those named like one come first."""
+    if len(arrays) < 2:
+        return []
+    compared = arrays[:: math.ceil(len(arrays) / _COMPARED_FILES)]
+    found = []
+    for keyword in dict.fromkeys(name for header in compared[0].headers for name in header):
+        numbers = [array.number(keyword) for array in compared]
+        values = np.array(numbers, dtype=float)  # NaN where a file lacks the keyword
+        if not (np.ptp(values) > 0 and np.abs(values).max() <= 2 * _FULL_TURN):  # unwrapped angles pass one turn
+            continue
+        is_counter = all(array.text(keyword).isdigit() for array in compared)
+        if is_named_like_angle(keyword) or not (is_counter or _OTHER_NAME.search(keyword)):
+            found.append(keyword)
+    return sorted(found, key=is_named_like_angle, reverse=True)
 
 
 def differing_centres(centres: Sequence[Point]) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """This module proposes a run file's [data] keys from some files. What is special to a pipeline is in `instruments`."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from .headers import PREFIX, differing_centres, evaluate
+from .headers import PREFIX, angle_like_keywords, differing_centres, evaluate, is_named_like_angle
 from .instruments import PLAIN, Instrument, centre_conventions, instrument_of
 from .instruments.base import Aside
 from .inventory import data_set, inventory, named, names_of, roles_of
@@ -21,6 +22,7 @@ _ANGLE_WORDS = r"angle|parang|derot|rotation|(^|[_\W])(pa|para)([_\W]|$)"
 _WAVELENGTH_WORDS = r"lambda|wavelength|(^|[_\W])(wls?|wvs|lam|wave)([_\W]|$)"
 _SAME_ANGLE = 0.02  # degrees, which is a fifth of a pixel at 512 px
 _SAME_MASK = 0.05  # in the transmission, which is about 0.1 mag at the inner working angle
+_LISTED_KEYWORDS = 8  # at most, in the TODO that asks which of them holds the angle
 
 
 def _joined(files: list[str]) -> str | list[str]:
@@ -37,6 +39,7 @@ class _Recogniser:
     def __init__(self, paths: Sequence[Path], select: Sequence[str]) -> None:
         self.found = inventory(paths)
         self.roles = roles_of(self.found)
+        self.cube_note = self._promote_spare_frames()
         self.science = data_set(self.found, self._with_role("cube"), select)
         self.instrument: Instrument = instrument_of(self.found[self.science[0]]) if self.science else PLAIN
         self.layout = Layout(self.instrument.name)
@@ -48,6 +51,17 @@ class _Recogniser:
 
     def _with_role(self, role: str) -> list[str]:
         return [source for source, own in self.roles.items() if own == role]
+
+    def _promote_spare_frames(self) -> str:
+        """Make science frames of those that can serve as such, if no instrument has others, and return their note."""
+        if any(instrument_of(self.found[source]) is not PLAIN for source in self._with_role("cube")):
+            return ""
+        note = ""
+        for source, role in self.roles.items():
+            if isinstance(role, Aside) and role.as_science:
+                self.roles[source] = "cube"
+                note = role.as_science
+        return note
 
     def _is_of_another_set(self, source: str) -> bool:
         array = self.found[source]
@@ -72,8 +86,8 @@ class _Recogniser:
     def _sequence(self) -> list[str]:
         """Return the files that together make one sequence of frames, or [] if there are none.
 
-        They have the commonest frame size. Either they have an angle in their headers, or there are more than three,
-        which are single frames or differ in name only by a number.
+        They have the commonest frame size. Without a known angle in their headers, it takes more than three that are
+        single frames or differ in name only by a number, or else `_short_sequence` decides.
         """
         with_angle = [source for source in self.science if self.instrument.formula(self.found[source])]
         cubes = [source for source in self.science if len(self.found[source].shape) >= 3]
@@ -86,7 +100,28 @@ class _Recogniser:
         usual = Counter(self.found[source].shape[-2:] for source in files).most_common(1)
         files = [source for source in files if self.found[source].shape[-2:] == usual[0][0] and Path(source).is_file()]
         numbered = len({re.sub(r"\d+", "", Path(file).name) for file in files}) == 1
-        return files if len(files) > 1 and (angled or (len(files) > 3 and (numbered or not cubes))) else []
+        if len(files) < 2:
+            return []
+        if angled:
+            return files
+        if len(files) <= 3:
+            return self._short_sequence(files, numbered=numbered)
+        return files if numbered or not cubes else []
+
+    def _short_sequence(self, files: list[str], *, numbered: bool) -> list[str]:
+        """Return those of two or three files that make a sequence, such as a telescope's rolls, or else []."""
+        single_frames = all(len(self.found[file].shape) == 2 for file in files)
+        if not single_frames:  # they could be versions of one cube, unless their angles differ
+            keywords = angle_like_keywords([self.found[file] for file in files])
+            return files if numbered and any(map(is_named_like_angle, keywords)) else []
+        if numbered:
+            return files
+        # One of three images may be the PSF, which then lacks the others' keyword.
+        groups = [files, *map(list, itertools.combinations(files, 2))]
+        varying = [(group, angle_like_keywords([self.found[file] for file in group])) for group in groups]
+        likely = [group for group, keywords in varying if any(map(is_named_like_angle, keywords))]
+        possible = [group for group, keywords in varying if keywords]
+        return next(iter(likely or possible), [])
 
     def _lengths(self, files: list[str]) -> list[int]:
         """Count the frames in each of some files."""
@@ -111,6 +146,8 @@ class _Recogniser:
         self.accounted.update(files)
         if not files:
             return
+        if self.cube_note:
+            self.layout.notes["cube"] = self.cube_note
         first = self.found[files[0]]
         channels = first.shape[:-3]
         if self.instrument.has_time_first(first):
@@ -119,7 +156,7 @@ class _Recogniser:
         # Each file holds channels if there is an angle for each file, or if there are wavelengths.
         if len(files) > 1 and len(first.shape) == 3:
             an_angle_each = any(array.shape == (len(files),) for array in self.found.values())
-            if an_angle_each or self._wavelength_files(first.shape[0]) or self.instrument.wavelengths(first):
+            if an_angle_each or self._wavelength_files(first.shape[0]) or self.instrument.holds_channels(first):
                 self.per_exposure, channels = True, first.shape[:1]
         self.layout.shape = (*channels, sum(self._lengths(files)), *first.shape[-2:])
 
@@ -175,15 +212,75 @@ class _Recogniser:
             self._angles_from_headers()
         else:
             self._choose("angles", listed or vectors)
+            if not listed:
+                self._suggest_angle_keywords(vectors)
+
+    def _suggest_angle_keywords(self, vectors: list[str]) -> None:
+        """Ask which keyword holds the angle, if some vary like one. ``vectors`` are the files that might hold it."""
+        arrays = [self.found[file] for file in self.files]
+        keywords = angle_like_keywords(arrays)[:_LISTED_KEYWORDS]
+        if not keywords:
+            return
+        ranges = ", ".join(f"{key} ({arrays[0].text(key)} to {arrays[-1].text(key)})" for key in keywords)
+        advice = (
+            f"no known keyword gives them. These vary like an angle: {ranges}. "
+            f'Write the right one as in "{PREFIX}{keywords[0]}", and check its sign on a known source'
+        )
+        if vectors:
+            advice += f". Or they may be in {names_of(vectors)}"
+        self.layout.todo["angles"] = advice
+
+    def _choose_psf(self, candidates: list[str]) -> None:
+        """Set the PSF. Of an instrument's repeated exposures take the first, unless some may be another data set's."""
+        repeated = self.instrument.repeats_psf and len(candidates) > 1
+        all_own = all(instrument_of(self.found[source]) is self.instrument for source in candidates)
+        self._choose("psf", candidates)
+        if repeated and all_own and not any(map(self._is_of_another_set, self.roles)):
+            self.layout.data["psf"] = candidates[0]
+            self.layout.todo["psf"] = (
+                f"this is the first of {len(candidates)} exposures of the PSF. Check that it is a good one, "
+                f"or choose from {names_of(candidates[1:])}"
+            )
 
     def find_psf(self) -> None:
         """Set the PSF from the images that are named so, or else from any single image that is not the cube's."""
         psfs = self._with_role("psf")
         spare = [s for s in self._with_role("cube") if len(self.found[s].shape) == 2 and s not in self.accounted]
-        self._choose("psf", self._preferred("psf", psfs) or psfs or spare)
+        self._choose_psf(self._preferred("psf", psfs) or psfs or spare)
         arrays = [self.found[source] for source in (*self.files[:1], self.layout.data.get("psf")) if source]
         units = [instrument_of(array).unit(array) for array in arrays] if self.files else []
         self.layout.todo["psf_scale"] = scale_advice(*units)
+
+    def compare_filters(self) -> None:
+        """Warn if the pipeline has filtered the frames, and not the PSF or not all frames in the same way."""
+        layout = self.layout
+        frames = [*self.files, *self.references]
+        filters = [self.instrument.filters(self.found[file]) for file in frames]
+        of_psf = self.instrument.filters(self.found[layout.data["psf"]]) if "psf" in layout.data else {}
+        unlike = [file for file, own in zip(frames, filters, strict=True) if own != filters[0]]
+        if unlike:
+            keywords = ", ".join(sorted({keyword for own in filters for keyword in own}))
+            self._warn(
+                "cube",
+                f"The frames of {names_of(unlike)} were not filtered like those of {names_of(frames[:1])} "
+                f"({keywords}). Filter all in the same way, since one PSF serves them all.",
+            )
+        missing = {keyword: advice for keyword, advice in filters[0].items() if keyword not in of_psf}
+        if missing:
+            self._warn(
+                "psf",
+                f"The pipeline has filtered the frames ({', '.join(missing)}). Unless the PSF is filtered in the same "
+                f"way, the limits are too deep. {' '.join(missing.values())}",
+            )
+        extra = [keyword for keyword in of_psf if keyword not in filters[0]]
+        if extra:
+            self._warn("psf", f"The PSF was filtered unlike the frames ({', '.join(extra)}). Give one that matches.")
+
+    def _warn(self, key: str, warning: str) -> None:
+        """Give a warning, and add it to the TODO of a key."""
+        self.layout.warnings.append(warning)
+        earlier = self.layout.todo.get(key)
+        self.layout.todo[key] = f"{earlier.rstrip('.')}. {warning}" if earlier else warning
 
     def find_centre(self) -> None:
         """Set the star's centre from the headers, or else by the pipeline's convention."""
@@ -234,6 +331,9 @@ class _Recogniser:
         masks = self._preferred("transmission", given, self.files) or [s for s in given if s not in foreign]
         self.accounted.update(given)
         if not masks:
+            if self.files and self.instrument.has_coronagraph(self.found[self.files[0]]):
+                missing = f"no {self.instrument.transmission_file} was found"
+                layout.notes["transmission"] = f"{missing}. Without one, limits near the mask are too deep"
             return
         layout.data["transmission"] = masks[0]
         try:
@@ -276,6 +376,7 @@ def recognise(paths: Sequence[Path], select: Sequence[str] = ()) -> Layout:
     steps.find_angles()
     steps.find_psf()
     if steps.files:
+        steps.compare_filters()
         steps.find_centre()
         steps.find_scales()
     if len(layout.shape) == 4:

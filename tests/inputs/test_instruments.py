@@ -301,3 +301,158 @@ def test_no_other_file_names_an_instrument():
     names = r"JWST|NIRCam|\bMIRI\b|Roman\b|NIRC2|VAMPIRES|\bGPI\b|CHARIS|SPHERE|vlt-sphere|LMIRCam|spaceKLIP"
     files = [path for path in (REPO / "hcitasks").rglob("*.py") if "instruments" not in path.parts]
     assert len(files) > 100 and [path.name for path in files if re.search(names, path.read_text())] == []
+
+
+IFS_WAVES = np.linspace(920, 1700, 39)
+
+
+def extracted(path, waves=IFS_WAVES, angle=0.0, raw=(), **cards):
+    """Save one exposure with the wavelength keywords that charis-dep writes, whatever the spacing."""
+    own = {"LAM_MIN": waves[0], "LAM_MAX": waves[-1], "DLOGLAM": np.log(waves[1] / waves[0]), "NLAM": len(waves)}
+    own |= {"PARANG": angle, "DEROT ANGLE": angle} | cards
+    cube = np.ones((len(waves), 9, 9), "f4")
+    save(path, own, (None, cube, own), (None, cube, own), (None, None, raw))
+
+
+@pytest.mark.parametrize("cards", [{}, {"SEQ ARM": "IFS"}], ids=["CHARIS", "SPHERE"])
+@pytest.mark.parametrize("waves", [IFS_WAVES, np.geomspace(920, 1700, 39), np.linspace(1500, 1560, 5)])
+def test_the_channels_of_charis_dep_end_at_the_last_wavelength(tmp_path, init, cards, waves):
+    for i in range(3):
+        extracted(tmp_path / f"a{i}_cube_resampled.fits", waves, 10.0 * i, **cards)
+    np.testing.assert_allclose(init()[1]["wavelengths"], waves / 1000, atol=1e-6)
+
+
+@pytest.mark.parametrize("cards", [{"LAM_MAX": 1350.0}, {"NLAM": 41}])
+def test_wavelength_keywords_that_do_not_fit_are_not_guessed_from(tmp_path, init, cards):
+    for i in range(3):
+        extracted(tmp_path / f"a{i}_cube.fits", angle=10.0 * i, **cards)
+    text, keys = init()
+    assert "wavelengths" not in keys
+    assert "do not fit the cubes' channels" in todos(text)
+
+
+def ifs_sequence(folder, types, *, in_raw_header=False):
+    for i, kind in enumerate(types):
+        cards = {"SEQ ARM": "IFS"} if in_raw_header else {"SEQ ARM": "IFS", "DPR TYPE": kind}
+        extracted(folder / f"s{i}_cube_resampled.fits", angle=10.0 * i, raw={"ESO DPR TYPE": kind}, **cards)
+
+
+@pytest.mark.parametrize("in_raw_header", [False, True])
+def test_only_cubes_of_the_object_are_science(tmp_path, init, in_raw_header):
+    ifs_sequence(tmp_path, ["OBJECT,FLUX", "OBJECT,CENTER", "OBJECT", "OBJECT", "SKY"], in_raw_header=in_raw_header)
+    text, keys = init()
+    assert keys["cube"] == ["../s2_cube_resampled.fits", "../s3_cube_resampled.fits"]
+    assert keys["psf"] == "../s0_cube_resampled.fits"
+    assert "s1_cube_resampled.fits. These have CENTER" in todos(text)
+    assert "s4_cube_resampled.fits. These are calibrations" in todos(text)
+
+
+def test_a_flux_cube_is_read_as_the_psf(tmp_path, init):
+    data = spectral(6, 41, WAVES)
+    sphere_ifs(tmp_path, data, "_resampled")
+    cards = {"SEQ ARM": "IFS", "DPR TYPE": "OBJECT,FLUX", "LAM_MIN": 1000.0, "DLOGLAM": np.log(1.3) / 3}
+    extensions = (None, data["psf"], cards), (None, np.ones_like(data["psf"]), cards)
+    save(tmp_path / "SPHER_cube_resampled_DIT_099.fits", cards, *extensions)
+    assert "099" in init()[1]["psf"]
+    assert_as_plain(opened(tmp_path, data), data, 0.00746)
+
+
+def test_of_several_flux_cubes_the_first_is_proposed_and_the_rest_named(tmp_path, init):
+    ifs_sequence(tmp_path, ["OBJECT,FLUX", "OBJECT", "OBJECT", "OBJECT,FLUX"])
+    text, keys = init()
+    assert keys["psf"] == "../s0_cube_resampled.fits"
+    assert "choose from s3_cube_resampled.fits" in todos(text)
+
+
+def test_a_sequence_with_satellite_spots_throughout_is_science(tmp_path, init):
+    ifs_sequence(tmp_path, ["OBJECT,FLUX", "OBJECT,CENTER", "OBJECT,CENTER"])
+    text, keys = init()
+    assert keys["cube"] == ["../s1_cube_resampled.fits", "../s2_cube_resampled.fits"]
+    assert "satellite spots were on throughout" in text
+
+
+@pytest.mark.parametrize("with_psf", [False, True])
+@pytest.mark.parametrize(("keyword", "remedy"), [("BLURFWHM", "Gaussian of FWHM 2.5 px"), ("HPFSIZE", "high_pass =")])
+def test_a_filter_of_the_frames_is_named_with_its_remedy(tmp_path, init, keyword, remedy, with_psf):
+    jwst(tmp_path, with_reference(), **{keyword: 2.5})
+    if with_psf:
+        save(tmp_path / "star_psf.fits", data=small()["psf"])
+    assert re.search(rf"{keyword} = 2\.5.*too deep.*{remedy}", todos(init()[0]))
+
+
+def test_the_advised_high_pass_is_that_of_spaceklip(tmp_path, init):
+    size, side = 6.0, 128
+    jwst(tmp_path, with_reference(), HPFSIZE=size)
+    fwhm = float(re.search(r'high_pass = "(\S+) px"', init()[0])[1])
+    cycles = np.fft.fftfreq(side, 1 / side)
+    removed = np.fft.ifft(np.exp(-((cycles / (side / size / 2.3548)) ** 2))).real
+    np.testing.assert_allclose(removed[:20] / removed[0], 0.5 ** ((2 * np.arange(20) / fwhm) ** 2), atol=0.002)
+
+
+@pytest.mark.parametrize(("of_psf", "is_named"), [(2.5, False), (1.5, True)])
+def test_a_psf_has_to_have_the_blur_of_the_frames(tmp_path, init, of_psf, is_named):
+    jwst(tmp_path, with_reference(), BLURFWHM=2.5)
+    save(tmp_path / "star_psf.fits", {"BLURFWHM": of_psf}, data=small()["psf"])
+    assert ("BLURFWHM" in init()[0]) == is_named
+
+
+def test_a_reference_that_was_filtered_unlike_the_cube_is_named(tmp_path, init):
+    jwst(tmp_path, with_reference())
+    fits.setval(tmp_path / "jw3_calints.fits", "HPFSIZE", value=4.0)
+    assert "jw3_calints.fits were not filtered like" in todos(init()[0])
+
+
+@pytest.mark.parametrize(
+    ("cards", "has_mask"),
+    [
+        ({"INSTRUME": "CGI"}, True),
+        ({"INSTRUME": "CGI", "FPAMNAME": "OPEN_12"}, False),
+        ({"TELESCOP": "JWST", "CORONMSK": "MASKA430R"}, True),
+        ({"AVPARANG": 1.0, "OCCULTER": "FPM_H_G6225"}, True),
+        ({"CURRINST": "NIRC2", "SLITNAME": "corona600"}, True),
+        ({"CURRINST": "NIRC2", "SLITNAME": "none"}, False),
+        ({"DLOGLAM": 0.02, "SEQ ARM": "IFS", "INS COMB ICOR": "N_ALC_YJH_S"}, True),
+        ({"DLOGLAM": 0.02, "SEQ ARM": "IFS", "INS COMB ICOR": "N_NS_CLEAR"}, False),
+    ],
+)
+def test_a_coronagraph_without_a_transmission_gets_a_note(tmp_path, init, cards, has_mask):
+    for i in range(4):
+        save(tmp_path / f"f{i}.fits", cards, data=MASK)
+    assert ("limits near the mask are too deep" in init()[0]) == has_mask
+
+
+def test_roman_with_a_transmission_gets_no_note(tmp_path, init):
+    for i in range(4):
+        save(tmp_path / f"f{i}.fits", {"INSTRUME": "CGI"}, data=MASK)
+    save(tmp_path / "transmission.fits", data=MASK)
+    assert "too deep" not in init()[0]
+
+
+@pytest.mark.parametrize("keyword", ["PA", "NEW_PARA", "ESO ADA POSANG", "XYZ"])
+@pytest.mark.parametrize("names", ["a b", "roll1 roll2", "a b c", "f1 f2 f3 f4 f5"])
+def test_frames_with_an_unknown_angle_keyword_are_taken_and_it_is_listed(tmp_path, init, keyword, names):
+    data = small(5)
+    data |= {key: data[key][: len(names.split())] for key in ("cube", "angles")}
+    for i, name in enumerate(names.split()):
+        others = {"AIRMASS": 1.1 + i / 9, "MJD-OBS": 6e4 + i, "FRAMENO": i, "GAIN": 2.5, "DATAMAX": 9.5 + i}
+        save(tmp_path / f"{name}.fits", others | {keyword: data["angles"][i]}, data=data["cube"][i])
+    text, keys = init()
+    assert "angles" not in keys
+    assert re.search(rf"vary like an angle: {keyword} \([^)]*\)\. ", todos(text))
+    observation = opened(tmp_path, data, angles=re.search(r'"(header:.*?)"', text)[1])
+    np.testing.assert_allclose(observation["angles"], data["angles"])
+
+
+def test_an_image_without_the_angle_beside_two_frames_is_the_psf(tmp_path, init):
+    for name, cards in {"a": {"PA": 10, "WIND": 1.5}, "b": {"PA": 40, "WIND": 2.5}, "star": {"WIND": 3.5}}.items():
+        save(tmp_path / f"{name}.fits", cards, data=MASK)
+    keys = init()[1]
+    assert keys["cube"] == ["../a.fits", "../b.fits"]
+    assert keys["psf"] == "../star.fits"
+
+
+@pytest.mark.parametrize(("second", "is_sequence"), [(40.0, True), (10.0, False)])
+def test_two_cubes_are_one_sequence_only_if_their_angles_differ(tmp_path, init, second, is_sequence):
+    for i, angle in enumerate([10.0, second]):
+        save(tmp_path / f"roll{i}.fits", {"PA": angle}, data=small(3)["cube"])
+    assert ("cube" in init()[1]) == is_sequence

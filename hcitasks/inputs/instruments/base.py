@@ -19,6 +19,8 @@ class Aside:
     """An Aside is the role of an array that takes no part in a run."""
 
     todo: str = ""  # what such files are and what to do about them; empty if nothing is lost without them
+    #: If the instrument has no other science frames, these are taken with this note. Empty if they never are.
+    as_science: str = ""
 
 
 #: What an array is for: the run-file key "cube", "reference", "psf" or "transmission", or nothing.
@@ -43,6 +45,10 @@ class Instrument:
     #: The warning for a run that takes its angles from this pipeline's file, and does not give their sign.
     sign_warning = ""
     in_space = False
+    #: Whether an observation has several exposures of the PSF, each in a file of its own.
+    repeats_psf = False
+    #: What the file of the coronagraph's transmission is called, for the note that it is missing.
+    transmission_file = "transmission file"
 
     def recognises(self, array: Stored) -> bool:
         return True
@@ -103,12 +109,24 @@ class Instrument:
         """Return the wavelengths in micrometres, if the array is one exposure (channel, y, x) that states them."""
         return None
 
+    def holds_channels(self, array: Stored) -> bool:
+        """Say whether the array is one exposure (channel, y, x), even if its wavelengths are unknown."""
+        return bool(self.wavelengths(array))
+
     def has_time_first(self, array: Stored) -> bool:
         """Say whether an array of four axes is (time, channel, y, x)."""
         return False
 
     def unit(self, array: Stored) -> str:
         return array.unit.strip() or array.text("BUNIT")
+
+    def filters(self, array: Stored) -> dict[str, str]:
+        """Return the image filters that the pipeline has applied, as "KEYWORD = value", each with advice for a PSF."""
+        return {}
+
+    def has_coronagraph(self, array: Stored) -> bool:
+        """Say whether the headers show that the star was behind a mask."""
+        return False
 
     def blocks_where_blank(self, mask: Stored) -> bool:
         """Say whether NaN in a map of the transmission means that no light passes."""

@@ -1,7 +1,10 @@
 """The pipeline charis-dep extracts cubes for CHARIS, at Subaru, and for SPHERE's spectrograph.
 
-The facts are from its calc_metadata.py and extractcube.py, and from pyKLIP's CHARIS.py.
+The facts are from its calc_metadata.py, extractcube.py and fit_psflets.py, and from pyKLIP's CHARIS.py.
 """
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +15,19 @@ from .sphere import IFS_PIXEL
 
 _PIXEL = 0.01615  # arcsec, of CHARIS
 _HEXAGONS = Aside("are on the lenslets' hexagonal grid, and need charis-dep's resampling")
+_CENTRING = Aside(
+    "have CENTER in their DPR TYPE. Their satellite spots serve to find the star",
+    as_science="all have CENTER in their DPR TYPE, so the satellite spots were on throughout. They may show as sources",
+)
+_CALIBRATION = Aside("are calibrations, according to their DPR TYPE")
+_CALIBRATION_TYPES = {"SKY", "DARK", "FLAT", "LAMP", "WAVE", "SPECPOS"}
+_END_TOLERANCE = 0.01  # of LAM_MAX, which allows for a DLOGLAM that was rounded to three digits
+
+
+def _eso_text(array: Stored, keyword: str) -> str:
+    """Return an ESO keyword from the pipeline's header, or else from the raw file's, which is the last extension."""
+    everywhere = replace(array, headers=(*array.headers, *array.file_headers))
+    return (everywhere.text(keyword) or everywhere.text(f"ESO {keyword}")).upper()
 
 
 class Charis(Instrument):
@@ -32,28 +48,63 @@ class Charis(Instrument):
         return _PIXEL
 
     def wavelengths(self, array: Stored) -> list[float] | None:
-        """Return wavelengths that are evenly spaced in the logarithm, from a first one in nm."""
-        first, step = array.number("LAM_MIN"), array.number("DLOGLAM")
+        """Return logarithmic or linear wavelengths, whichever end at LAM_MAX, or None if neither do.
+
+        The header has them in nm. DLOGLAM is the logarithm of the first two channels' ratio, for linear channels too.
+        """
+        first, last, step = map(array.number, ("LAM_MIN", "LAM_MAX", "DLOGLAM"))
+        channels = array.shape[0]
         if len(array.shape) != 3 or not first or not step:
             return None
-        return (first / 1000 * np.exp(step * np.arange(array.shape[0]))).round(6).tolist()
+        if array.number("NLAM") not in (None, channels):  # some were cut off, and the header does not say which
+            return None
+        index = np.arange(channels)
+        logarithmic = first / 1000 * np.exp(step * index)
+        if not last:
+            return logarithmic.round(6).tolist()
+        linear = first / 1000 * (1 + math.expm1(step) * index)
+        nearest = min(logarithmic, linear, key=lambda spacing: abs(spacing[-1] - last / 1000))
+        if not math.isclose(nearest[-1], last / 1000, rel_tol=_END_TOLERANCE):
+            return None
+        return nearest.round(6).tolist()
+
+    def holds_channels(self, array: Stored) -> bool:
+        return len(array.shape) == 3
+
+    def finish(self, layout: Layout, files: list[Stored]) -> None:
+        if "channel" in layout.todo:
+            layout.todo["wavelengths"] = "LAM_MIN, LAM_MAX, DLOGLAM and NLAM do not fit the cubes' channels. Give them"
 
 
 class SphereIfs(Charis):
     name = "SPHERE IFS, by charis-dep"
     angle_keywords = "DEROT ANGLE"
+    repeats_psf = True
 
     def recognises(self, array: Stored) -> bool:
         return super().recognises(array) and array.text("SEQ ARM") == "IFS"
 
     def role(self, array: Stored) -> Role:
         name = array.path.name
-        if "_cube" not in name or "_cube_resampled" in name:
-            return super().role(array)
-        return Aside() if array.path.with_name(name.replace("_cube", "_cube_resampled")).exists() else _HEXAGONS
+        if "_cube" in name and "_cube_resampled" not in name:
+            resampled = array.path.with_name(name.replace("_cube", "_cube_resampled"))
+            return Aside() if resampled.exists() else _HEXAGONS
+        types = {word.strip() for word in _eso_text(array, "DPR TYPE").split(",")}
+        if "FLUX" in types:
+            return "psf"
+        if "CENTER" in types:
+            return _CENTRING
+        if types & _CALIBRATION_TYPES:
+            return _CALIBRATION
+        return super().role(array)
+
+    def has_coronagraph(self, array: Stored) -> bool:
+        mask = _eso_text(array, "INS COMB ICOR")
+        return bool(mask) and "CLEAR" not in mask
 
     def pixel_scale(self, array: Stored) -> float | None:
         return IFS_PIXEL
 
     def finish(self, layout: Layout, files: list[Stored]) -> None:
+        super().finish(layout, files)
         layout.notes["angles"] = "the sign of this keyword is inferred; check it on a known source"

@@ -34,5 +34,8 @@ class Gpi(Instrument):
             return None
         return (first + step * (np.arange(array.shape[0]) + 1 - (array.number("CRPIX3") or 1))).round(6).tolist()
 
+    def has_coronagraph(self, array: Stored) -> bool:
+        return array.text("OCCULTER").upper().startswith(("FPM_Y", "FPM_J", "FPM_H", "FPM_K"))
+
     def finish(self, layout: Layout, files: list[Stored]) -> None:
         layout.data["mirror"] = True  # east is on the right

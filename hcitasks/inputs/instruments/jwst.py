@@ -4,7 +4,6 @@ import math
 import re
 
 from ...types import Point
-from ..layout import Layout
 from ..stored import Stored
 from .base import Aside, Instrument, Role
 
@@ -12,6 +11,9 @@ _BACKGROUND = Aside(
     "are exposures of the background, so that has not been subtracted from the frames yet. "
     "Do that first, with spaceKLIP's subtract_background"
 )
+#: The FWHM of the blur that spaceKLIP's hpf subtracts, over HPFSIZE. It follows from the filter that pyKLIP applies,
+#: 1 - exp(-(k / width)^2), with width = side / HPFSIZE / sqrt(8 ln 2) in cycles per frame.
+_HIGH_PASS_FWHM = 8 * math.log(2) / (math.pi * math.sqrt(2))
 
 
 def _is_mask(array: Stored) -> bool:
@@ -26,6 +28,7 @@ class Jwst(Instrument):
     angle_doubt = ""
     centre_doubt = "the headers lack STARCENX and STARCENY. Align the frames, and give the star's place"
     in_space = True
+    transmission_file = "_psfmask file"
 
     def recognises(self, array: Stored) -> bool:
         keywords = ("ROLL_REF", "STARCENX", "PIXAR_A2", "IS_PSF")
@@ -66,6 +69,22 @@ class Jwst(Instrument):
     def blocks_where_blank(self, mask: Stored) -> bool:
         return _is_mask(mask)
 
-    def finish(self, layout: Layout, files: list[Stored]) -> None:
-        if files[0].text("CORONMSK") and "transmission" not in layout.data:
-            layout.notes["transmission"] = "no _psfmask file was found. Without one, limits near the mask are too deep"
+    def has_coronagraph(self, array: Stored) -> bool:
+        return bool(array.text("CORONMSK"))
+
+    def filters(self, array: Stored) -> dict[str, str]:
+        applied = {}
+        blur = array.number("BLURFWHM")
+        if blur:
+            applied[f"BLURFWHM = {blur:.3g}"] = (
+                f"Blur the PSF with a Gaussian of FWHM {blur:.3g} px and keep its sum, "
+                "or use the frames from before spaceKLIP's blur_frames."
+            )
+        size = array.number("HPFSIZE")
+        if size:
+            fwhm = f"{_HIGH_PASS_FWHM * size:.3g} px"
+            applied[f"HPFSIZE = {size:.3g}"] = (
+                f"Subtract from the PSF its Gaussian blur of FWHM {fwhm}, or use the frames from before "
+                f'spaceKLIP\'s high-pass filter hpf and set high_pass = "{fwhm}" under [reduction].'
+            )
+        return applied

@@ -61,6 +61,9 @@ class Nirc2(Instrument):
     def pixel_scale(self, array: Stored) -> float | None:
         return narrow[1] if (narrow := _narrow(array)) else _OTHER_PIXELS.get(array.text("CAMNAME").lower())
 
+    def has_coronagraph(self, array: Stored) -> bool:
+        return array.text("SLITNAME").lower().startswith(("corona", "vortex"))
+
     def finish(self, layout: Layout, files: list[Stored]) -> None:
         turning = [array for array in files if "PARANG" in (self.formula(array) or "")]
         if not all(array.text("ROTMODE") for array in turning):

@@ -36,6 +36,9 @@ class Roman(Instrument):
     def pixel_scale(self, array: Stored) -> float | None:
         return (mas := array.number("PLTSCALE")) and round(mas / 1000, 9)
 
+    def has_coronagraph(self, array: Stored) -> bool:
+        return not array.text("FPAMNAME").upper().startswith("OPEN")
+
     def finish(self, layout: Layout, files: list[Stored]) -> None:
         layout.data["quality_bits"] = _EVERY_BIT
         layout.notes["quality_bits"] = "any bit of DQ marks a bad pixel"
