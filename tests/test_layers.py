@@ -19,7 +19,7 @@ LIBRARIES = {
     "kernels": {"numpy", "numba", "llvmlite"},
     "imaging": NUMERIC,
     "planets": {"numpy", "scipy"},
-    "reductions": NUMERIC,
+    "reductions": {*NUMERIC, "cloudpickle"},
     "statistics": NUMERIC,
     "graphs.tasks": {"numpy", "dask"},
     "graphs": {"numpy", "dask", "xarray"},

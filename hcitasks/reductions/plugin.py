@@ -18,6 +18,7 @@ from .band import BandScene
 from .cost import as_textbook_pca
 from .framewise import Combiner
 from .scene import Plugin, Scene
+from .subprocesses import allow_subprocesses
 
 _DIMMED = 0.25  # the factor with which frames are tried; a power of two, so that it changes no rounding
 _NOT_A_FLUX = 0.4  # how far from 1 the exponent has to be; a square root, at 0.5, is the nearest in common use
@@ -57,10 +58,11 @@ class PluginReducer(Reducer):
         # The function may write to anything that it gets, keeps or returns, so every call has its own copy of each.
         arguments = {name: copy.copy(value) for name, value in known.items() if name in plugin.parameters}
         cube = data.reshape(*data.shape[:-1], scene.side, scene.side).copy()
+        allow_subprocesses()
         try:
             function, options = pickle.loads(plugin.code)
             return np.array(function(cube, scene.angles.copy(), **{**arguments, **counts, **options}), float)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise InputError(
                 f"The algorithm {plugin.name} failed on {planet}: {type(error).__name__}: {error}. "
                 "Mend it and run again; finished residuals are kept."

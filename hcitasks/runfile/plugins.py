@@ -55,7 +55,7 @@ def _find(name: str, module: str, attribute: str) -> object:
     """Import a module and return one of its attributes. ``name`` is the algorithm's, for the error message."""
     try:
         return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(
             f"Cannot load the algorithm {name!r}: {type(error).__name__}: {error}. "
             'Write "module:function", with the module installed or beside the run file.'
