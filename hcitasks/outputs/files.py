@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +15,8 @@ T = TypeVar("T")
 
 #: The errors of a disk that is full, over its quota, or over its limit for one file.
 FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+#: What the file managers of macOS, Windows and KDE write into a folder that they show.
+_DESKTOP_FILE = re.compile(r"\.DS_Store|\._.+|\.localized|Thumbs\.db|[Dd]esktop\.ini|\.directory")
 _WAITS = (0.05, 0.5, 2.0)  # seconds before each further try; NFS mostly renews a stale handle at the first
 
 
@@ -55,8 +58,12 @@ def exists(path: Path) -> bool:
 
 
 def names_in(folder: Path) -> list[str]:
-    """List a folder, which may be missing. Unlike `Path.glob`, this never takes an error for an empty folder."""
-    return sorted(if_there(folder, lambda path: os.listdir(path)) or [])
+    """List a folder, which may be missing, without the files that a desktop leaves behind.
+
+    Unlike `Path.glob`, this never takes an error for an empty folder.
+    """
+    names = if_there(folder, lambda path: os.listdir(path)) or []
+    return sorted(name for name in names if not _DESKTOP_FILE.fullmatch(name))
 
 
 def write_whole(path: Path, content: bytes | Callable[[Path], object]) -> None:

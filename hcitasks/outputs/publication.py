@@ -44,7 +44,7 @@ def _move_into(target: Path, source: Path) -> None:
         else:
             # It may be gone at a second try, since NFS can report an error for a renaming that it has done.
             if_there(source / name, partial(os.replace, dst=target / name))
-    if_there(source, Path.rmdir)
+    if_there(source, shutil.rmtree)  # a desktop's own files may be left in it
 
 
 def finish(lease: Lease) -> None:

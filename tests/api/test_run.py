@@ -243,3 +243,14 @@ def test_arrays_are_scanned_once(tmp_path, monkeypatch):
     monkeypatch.setattr(cleaning, "take_census", lambda *given: scans.append(1) or take_census(*given))
     hci.run({"data": small(), "injection": GRID, "reduction": {"components": 2}}, tmp_path)
     assert scans == [1] and "inputs/cube.npy" in (tmp_path / "run.toml").read_text()
+
+
+@pytest.mark.parametrize("name", [".DS_Store", "._results.nc", "Thumbs.db", "desktop.ini"])
+def test_what_a_desktop_leaves_in_folders_is_ignored(tmp_path, name):
+    run, out = write_run(tmp_path), tmp_path / "out"
+    out.mkdir()
+    (out / name).write_bytes(b"\0")
+    computed, _ = counts(hci.run(run, out))
+    for folder in [path for path in out.rglob("*") if path.is_dir()]:
+        (folder / name).write_bytes(b"\0")
+    assert counts(hci.run(run, out)) == (0, computed)
