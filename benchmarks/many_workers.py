@@ -17,12 +17,12 @@ from pathlib import Path
 from distributed import Client, LocalCluster
 
 import hcitasks as hci
-from hcitasks.api import survey
+from hcitasks.api import survey, targets
 from hcitasks.runfile.manifest import Target
 
 TARGETS, WORKERS = 1000, 500
 FOLDER = Path(sys.argv[1])
-_inspect, _read_each, _known = survey._inspect, survey._read_each, {}
+_inspect, _read_each, _known = targets._inspect, targets._read_each, {}
 _lock = threading.Lock()
 
 
@@ -64,7 +64,7 @@ def main():
     (FOLDER / "star.pickle").write_bytes(pickle.dumps({"plan": plan, "limits": limits, "inspecting": seconds}))
     (FOLDER / "survey.csv").write_text("target,run_file\n" + "".join(f"s{i},run.toml\n" for i in range(TARGETS)))
     shutil.rmtree(FOLDER / "survey", ignore_errors=True)
-    survey._inspect, survey._in_one_task, survey._read_each = inspect, in_one_task, read_each
+    targets._inspect, targets._in_one_task, targets._read_each = inspect, in_one_task, read_each
     write, marks = survey._write, []
     survey._write = lambda *arguments: (marks.append(time.perf_counter()), write(*arguments))
     local = {

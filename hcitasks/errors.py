@@ -3,14 +3,30 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class InputError(ValueError):
     """An InputError refuses bad input, and names the cause and the remedy. The command line exits with 2."""
 
 
+class MissingFile(InputError):
+    """A MissingFile refuses a ``path`` or pattern that names no file. On a cluster, other machines may see one."""
+
+    def __init__(self, message: str, path: Path) -> None:
+        super().__init__(message, path)  # both, since pickle makes an error again from its args
+        self.path = path
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class RunError(RuntimeError):
     """A RunError means that good input could not be worked through, as on a full disk or a failed cluster."""
+
+
+class ClusterError(RunError):
+    """A ClusterError stops all work on a cluster, through no fault of the run or target that meets it."""
 
 
 class DataWarning(UserWarning):

@@ -139,7 +139,7 @@ def import_applefy(
         list(found.planets), list(found.methods), star.fwhm, [digest(file.read_bytes()) for file in files]
     )
     store.check_version(out / "residuals")
-    with folder.claimed(out, "run") as status, choose_site().start(out, ()) as executor:
+    with folder.claimed(out, "run") as status, choose_site().start(status.lease, ()) as executor:
         kept = store.Store(out / "residuals", identity, lease=status.lease)
         chunks = {**grid.sizes, "separation": 1, "position_angle": 1}
         residuals = residual_graph.residuals(

@@ -269,7 +269,7 @@ def run(
     warn(plan.warnings)
     with folder.claimed(out, "run") as status:
         plan = _with_files(plan, status.lease)
-        with site.start(out, plan.files) as executor, recording(executor, performance_report):
+        with site.start(status.lease, plan.files) as executor, recording(executor, performance_report):
             results = execute(plan, status.lease, executor, status, shown=progress)
     warn(results.attrs["warnings"].splitlines()[len(plan.warnings) :])
     return results

@@ -20,6 +20,7 @@ import distributed
 from dask.utils import parse_bytes, parse_timedelta
 
 from ..errors import InputError
+from ..outputs.lock import Lease
 from ..types import Record
 from .address import reachable_address
 from .executor import ClusterExecutor, Executor
@@ -133,9 +134,10 @@ def batch_cluster(system: BatchSystem, out: Path | None) -> Iterator["JobQueueCl
 
 @contextmanager
 def _start(
-    system: BatchSystem, jobs: int, threads: int, memory: float, folder: Path | None, inputs: Sequence[str]
+    system: BatchSystem, jobs: int, threads: int, memory: float, lease: Lease | None, inputs: Sequence[str]
 ) -> Iterator[Executor]:
     """Start the cluster, yield an executor that keeps up to ``jobs`` batch jobs, and cancel them on the way out."""
+    folder = lease.folder if lease else None
     with batch_cluster(system, folder) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         port = urlsplit(client.dashboard_link).port
         say(f"Dashboard: http://{LOOPBACK}:{port}/status")
@@ -143,7 +145,8 @@ def _start(
         say(f"Scheduler: {cluster.scheduler_address}")
         keeper = Jobs(system, cluster, jobs, _lifetime(job_options(system)["worker_extra_args"]))
         try:
-            yield ClusterExecutor(client, threads, memory, [keeper, Vetting(client, folder, inputs)])
+            vetting = Vetting(client, lease, inputs, announces_wait=False)  # the keeper says why jobs wait
+            yield ClusterExecutor(client, threads, memory, vetting=vetting, jobs=keeper)
         finally:
             keeper.close()
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias
@@ -12,7 +12,8 @@ import distributed
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
-from ..errors import InputError, RunError, did_you_mean
+from ..errors import ClusterError, InputError, RunError, did_you_mean
+from ..outputs.lock import Lease
 from ..types import PathName
 from .batch import batch_site
 from .executor import ClusterExecutor, Executor
@@ -24,14 +25,12 @@ from .vetting import Vetting
 
 
 @contextmanager
-def _on_client(client: distributed.Client, folder: Path | None, inputs: Sequence[str]) -> Iterator[Executor]:
+def _on_client(client: distributed.Client, lease: Lease | None, inputs: Sequence[str]) -> Iterator[Executor]:
     """Yield an executor on a cluster that someone else started, once its present workers have been vetted."""
     threads, memory = _resources(client)
-    if not client.nthreads():
-        say("The scheduler has no workers yet. Waiting for some to join.")
-    vetting = Vetting(client, folder, inputs)
+    vetting = Vetting(client, lease, inputs, announces_wait=True)
     vetting()
-    yield ClusterExecutor(client, threads, memory, [vetting])
+    yield ClusterExecutor(client, threads, memory, vetting=vetting)
 
 
 def _resources(client: distributed.Client) -> tuple[int, float]:
@@ -42,7 +41,7 @@ def _resources(client: distributed.Client) -> tuple[int, float]:
 
 
 @contextmanager
-def _joined(address: str, folder: Path | None, inputs: Sequence[str]) -> Iterator[Executor]:
+def _joined(address: str, lease: Lease | None, inputs: Sequence[str]) -> Iterator[Executor]:
     """Connect to the scheduler at an address and yield an executor on it. The scheduler is left running."""
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)  # seconds; a typo should fail soon
@@ -53,12 +52,12 @@ def _joined(address: str, folder: Path | None, inputs: Sequence[str]) -> Iterato
         ) from error
     with client:
         say(f"Dashboard: {client.dashboard_link}")
-        with _on_client(client, folder, inputs) as executor:
+        with _on_client(client, lease, inputs) as executor:
             yield executor
 
 
 @contextmanager
-def _threads(workers: int, folder: Path | None, inputs: Sequence[str]) -> Iterator[Executor]:
+def _threads(workers: int, lease: Lease | None, inputs: Sequence[str]) -> Iterator[Executor]:
     yield Executor(workers, MEMORY_LIMIT / workers)
 
 
@@ -103,9 +102,10 @@ def recording(executor: Executor, path: PathName | None) -> Iterator[None]:
         raise InputError(
             f"Cannot write the performance report {path}. It needs an existing folder, and a cluster or workers."
         )
-    with (
-        executor.client.as_current(),
-        dask.config.set(scheduler=executor.client),
-        distributed.performance_report(str(path)),
-    ):
-        yield
+    with executor.client.as_current(), dask.config.set(scheduler=executor.client), ExitStack() as report:
+        report.enter_context(distributed.performance_report(str(path)))
+        try:
+            yield
+        except ClusterError:
+            report.pop_all()  # the report comes from the scheduler, which may be gone
+            raise

@@ -2,20 +2,22 @@
 
 import threading
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-import dask
 import dask.threaded
-import dask.typing
 import distributed
 from dask.optimization import cull
+from distributed.comm import CommClosedError
 
-from ..errors import RunError
+from ..errors import ClusterError, MissingFile, RunError
 from ..graphs.variables import Graph, Key
+from .faults import cause_of, lost_scheduler, outlasted
+from .jobs import Jobs
+from .vetting import Vetting
 
 T = TypeVar("T")
 
@@ -24,15 +26,6 @@ Watcher = Callable[[Key], object]
 
 _TICK = 0.2  # seconds between looks at progress and at the cluster's health; chosen so that a bar moves smoothly
 _IDLE_TICK = 1.0  # the same without progress to show, as for each of the hundreds of targets in flight
-_RETIRED = "worker-lifetime-reached"  # the reason that distributed's Worker logs when it closes at its --lifetime
-
-
-def outlasted(task: dask.typing.Key) -> RunError:
-    """Return the error for a task that takes longer than a worker lives."""
-    return RunError(
-        f"The task {dask.utils.key_split(task)} outlasts the workers' lifetime. Raise walltime (or --lifetime) under "
-        "jobqueue in Dask's YAML, or set smaller chunks. Finished residuals are kept."
-    )
 
 
 def _constant(value: T) -> T:
@@ -93,10 +86,10 @@ class Executor:
 
 
 class ClusterExecutor(Executor):
-    """A ClusterExecutor runs graphs on a Dask client.
+    """A ClusterExecutor runs graphs on a Dask client. Many threads may use it at once.
 
-    ``checks`` run while it waits, and raise if the cluster cannot do the work. ``local`` says that all workers share
-    this machine, so that one task may borrow the cores of the others.
+    While it waits, it has ``vetting`` check new workers, and ``jobs`` keep the batch jobs. ``local`` says that all
+    workers share this machine, so that one task may borrow the cores of the others.
     """
 
     def __init__(
@@ -104,76 +97,125 @@ class ClusterExecutor(Executor):
         client: distributed.Client,
         workers: int,
         memory: float,
-        checks: Sequence[Callable[[], None]] = (),
         *,
+        vetting: Vetting | None = None,
+        jobs: Jobs | None = None,
         local: bool = False,
     ) -> None:
         super().__init__(workers, memory)
-        self.client, self.checks = client, checks
+        self.client = client
+        self.address = client.scheduler.address
+        self.vetting = vetting
+        self.jobs = jobs
         self.cores = workers if local else 1
-        self.failure: BaseException | None = None
+        #: The first fault of the cluster. It is remembered, so that every thread that waits raises it.
+        self.failure: ClusterError | None = None
+
+    def _check_cluster(self) -> None:
+        """Look after the jobs and workers, and raise `ClusterError` if the cluster cannot do any work."""
+        if self.failure:
+            raise self.failure
+        if self.client.status != "running":
+            raise lost_scheduler(self.address)
+        try:
+            if self.jobs:
+                self.jobs()
+            if self.vetting:
+                self.vetting()
+        except RunError as error:
+            raise ClusterError(str(error)) from error
+
+    def _explain(self, error: Exception) -> None:
+        """Raise a clearer error in place of one from Dask or from a task, if its cause can be told."""
+        if isinstance(error, CancelledError | CommClosedError):  # Dask cancels all futures when the connection ends
+            raise self.failure or lost_scheduler(self.address) from error
+        self._check_cluster()
+        if self.vetting:
+            self.vetting.vet_new_workers()
+        if self.vetting and isinstance(error, MissingFile):
+            self.vetting.check_is_shared(error)
+        if isinstance(error, distributed.KilledWorker):
+            raise cause_of(error, self.client) from error
+
+    @contextmanager
+    def _clear_errors(self) -> Iterator[None]:
+        """Explain the errors that arise inside, and remember one that is the cluster's."""
+        try:
+            try:
+                yield
+            except ClusterError:
+                raise
+            except Exception as error:
+                self._explain(error)
+                raise
+        except ClusterError as error:
+            self.failure = self.failure or error
+            raise
 
     def _wait(
-        self, finals: list[distributed.Future], pending: Mapping[Key, distributed.Future], watcher: Watcher
+        self,
+        finals: list[distributed.Future],
+        tasks: Container[Key],
+        pending: Mapping[Key, distributed.Future],
+        watcher: Watcher,
     ) -> list[Any]:
-        """Return the results of ``finals``, meanwhile running the checks and reporting each ``pending`` task's end."""
+        """Return the results of ``finals``, which need ``tasks``. Meanwhile, report each ``pending`` task's end."""
         changed = threading.Event()
         for future in finals:
             future.add_done_callback(lambda _: changed.set())
-        try:
-            while True:
-                changed.wait(_TICK if pending else _IDLE_TICK)
-                changed.clear()
-                # Read first, so that a watched task that ends during this pass is still reported.
-                over = all(future.done() for future in finals)
-                finished = {key for key, future in pending.items() if future.status == "finished"}
-                for key in finished:
-                    watcher(key)
-                pending = {key: future for key, future in pending.items() if key not in finished}
-                for future in finals:
-                    if future.status in ("error", "cancelled"):
-                        self._check()  # a check may know the cause, and give a better message
-                        future.result()
-                if over:
-                    return list(self.client.gather(finals))
-                self._check()
-        except BaseException as error:
-            with suppress(Exception):
-                self.client.cancel([*finals, *pending.values()])
-            if isinstance(error, distributed.KilledWorker):
-                raise self._cause_of(error) from error
-            raise
-
-    def _cause_of(self, killed: distributed.KilledWorker) -> RunError:
-        """Return the error for a task that Dask gave up on, which it also does when workers merely retire under it."""
-        events = self.client.get_events(killed.last_worker.address)
-        if any(isinstance(event, dict) and event.get("reason") == _RETIRED for _, event in events):
-            return outlasted(killed.task)
-        return RunError(
-            f"The task {dask.utils.key_split(killed.task)} killed every worker that ran it, most likely for lack of "
-            "memory. Give workers more memory, or set field_radius, bin or smaller chunks. Finished residuals are kept."
-        )
-
-    def _check(self) -> None:
-        """Run the checks. The first failure is remembered, so that every thread that waits raises it."""
-        try:
-            for check in () if self.failure else self.checks:
-                check()
-        except RunError as error:
-            self.failure = error
-        if self.failure:
-            raise self.failure
+        while True:
+            changed.wait(_TICK if pending else _IDLE_TICK)
+            changed.clear()
+            # Read first, so that a watched task that ends during this pass is still reported.
+            is_over = all(future.done() for future in finals)
+            finished = {key for key, future in pending.items() if future.status == "finished"}
+            for key in finished:
+                watcher(key)
+            pending = {key: future for key, future in pending.items() if key not in finished}
+            for future in finals:
+                if future.status == "cancelled":
+                    raise CancelledError
+                if future.status == "error":
+                    future.result()
+            if is_over:
+                return list(self.client.gather(finals))
+            self._check_cluster()
+            for key in self.jobs.too_long if self.jobs else ():
+                if key in tasks:
+                    raise outlasted(key)
 
     def _run(
         self, graph: Graph, keys: list[Key], hold: list[Key], watched: list[Key], watcher: Watcher
     ) -> tuple[list[Any], list[Any]]:
-        futures = self.client.get(graph, [*keys, *hold, *watched], sync=False)
-        held = futures[len(keys) : len(keys) + len(hold)]
-        others = futures[len(keys) + len(hold) :]
-        return self._wait(futures[: len(keys)], dict(zip(watched, others, strict=True)), watcher), held
+        with self._clear_errors():
+            futures = self.client.get(graph, [*keys, *hold, *watched], sync=False)
+            finals = futures[: len(keys)]
+            held = futures[len(keys) : len(keys) + len(hold)]
+            pending = dict(zip(watched, futures[len(keys) + len(hold) :], strict=True))
+            held_earlier = [task for task in graph.values() if isinstance(task, distributed.Future)]
+            with _released_on_error([*futures, *held_earlier]):
+                return self._wait(finals, graph, pending, watcher), held
 
     def call(self, name: str, function: Callable[[], T]) -> T:
-        return self._wait([self.client.submit(function, key=f"{name}-{uuid.uuid4().hex}")], {}, _constant)[0]
+        key = f"{name}-{uuid.uuid4().hex}"
+        with self._clear_errors():
+            futures = [self.client.submit(function, key=key)]
+            with _released_on_error(futures):
+                return self._wait(futures, {key}, {}, _constant)[0]
 
     def stop(self) -> None:
-        self.failure = self.failure or RunError("The run was stopped.")
+        self.failure = self.failure or ClusterError("The run was stopped.")
+
+
+@contextmanager
+def _released_on_error(futures: Sequence[distributed.Future]) -> Iterator[None]:
+    """Let the scheduler forget the futures' tasks after an error, unless another graph needs them.
+
+    `Client.cancel` would also cancel the other graphs that share a task, and can close the client's connection.
+    """
+    try:
+        yield
+    except BaseException:
+        for future in futures:
+            future.release()
+        raise

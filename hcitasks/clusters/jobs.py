@@ -16,7 +16,6 @@ from typing import Any
 
 from ..errors import RunError
 from ..graphs.variables import Key
-from .executor import outlasted
 from .progress import say
 from .queue import Job, Queue
 from .systems.base import BatchSystem, State
@@ -55,6 +54,7 @@ class Jobs:
         self.running: dict[str, dict[Key, float]] = {}  # as in the last snapshot
         self.joined: dict[str, float] = {}  # when each worker was first seen
         self.outlived = Counter[Key]()  # how many workers have retired in the middle of each task
+        self.too_long: list[Key] = []  # the tasks that no worker lives long enough to finish
         self.stillborn = 0  # jobs in a row that never connected
         self.started = self.closed = False
         self.last = self.told = -math.inf  # when the jobs were last looked at, and a wait last reported
@@ -139,7 +139,7 @@ class Jobs:
                 self._lost(job, state, reason, alone=not workers)
 
     def _watch_lifetimes(self, running: dict[str, dict[Key, float]]) -> None:
-        """Raise if workers keep retiring in the middle of the same task.
+        """List in ``too_long`` the tasks in the middle of which workers keep retiring.
 
         A task that is longer than a worker's life would be started again for ever.
         """
@@ -152,9 +152,7 @@ class Jobs:
                     key for key, seconds in self.running[worker].items() if seconds > 0.2 * self.lifetime
                 )
         self.running = running
-        for key, count in self.outlived.most_common(1):
-            if count >= _OUTLIVED:
-                raise outlasted(key)
+        self.too_long = [key for key, count in self.outlived.items() if count >= _OUTLIVED]
 
     def _resize(self, snapshot: _Snapshot) -> None:
         """Submit jobs until there are enough for the unfinished tasks, or cancel spare ones, unconnected ones first."""

@@ -15,6 +15,7 @@ from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
 from ..errors import InputError
+from ..outputs.lock import Lease
 from ..types import Record
 from . import prestart
 from .executor import ClusterExecutor, Executor
@@ -38,7 +39,7 @@ def _require_main_guard() -> None:
 
 
 @contextmanager
-def _local(workers: int, memory: float, folder: Path | None, inputs: Sequence[str]) -> Iterator[Executor]:
+def _local(workers: int, memory: float, lease: Lease | None, inputs: Sequence[str]) -> Iterator[Executor]:
     """Start single-threaded worker processes on loopback, and yield an executor on them."""
     config: Record = {
         # Spilling a decomposition that every task needs only slows things down, and a paused worker never resumes.
@@ -49,24 +50,29 @@ def _local(workers: int, memory: float, folder: Path | None, inputs: Sequence[st
         "distributed.worker.profile.interval": "100ms",  # sampling less often than Dask does costs the tasks less
         # Dask's setting hands every freed array back to the system, which costs page faults.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+        # This long after a worker's death, Dask gives it up for good if it is down again. It should always restart.
+        "distributed.deploy.lost-worker-timeout": "10000 days",
+        # Dask limits the threads of the other BLAS libraries. Apple's reads this as it loads, and has no other limit.
+        "distributed.nanny.pre-spawn-environ.VECLIB_MAXIMUM_THREADS": 1,
     }
     if prestart.started:
         config["distributed.worker.multiprocessing-method"] = "forkserver"
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(config))
         stack.enter_context(any_free_port())
-        cluster = distributed.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=int(memory),
-            host=LOOPBACK,
-            dashboard_address=DASHBOARD,
-            silence_logs=logging.CRITICAL,
-            local_directory=stack.enter_context(
-                tempfile.TemporaryDirectory(prefix="hcitasks-", ignore_cleanup_errors=True)
-            ),
-        )
-        stack.enter_context(cluster)
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="hcitasks-", ignore_cleanup_errors=True))
+        with prestart.deaf_to_ctrl_c():
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=int(memory),
+                host=LOOPBACK,
+                dashboard_address=DASHBOARD,
+                silence_logs=logging.CRITICAL,
+                local_directory=scratch,
+                preload=[*dask.config.get("distributed.worker.preload"), f"{__package__}.worker_setup"],
+            )
+            stack.enter_context(cluster)
         client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         say(f"Dashboard: {client.dashboard_link}")
         yield ClusterExecutor(client, workers, memory, local=True)

@@ -1,7 +1,10 @@
 """This module gets local workers ready while the driver is still importing, so it must import little itself."""
 
 import os
+import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 #: The modules that the fork server imports, so that no worker has to.
 _PRELOAD = [
@@ -28,6 +31,25 @@ _ENVIRONMENT = {
 started = False  # whether the fork server is running
 
 
+@contextmanager
+def deaf_to_ctrl_c() -> Iterator[None]:
+    """Block SIGINT for the processes and threads that start inside. This thread gets a blocked one afterwards.
+
+    A terminal sends Ctrl-C to the whole process group. Only the driver should answer it, by ending its workers.
+    """
+    if os.name != "posix":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # first, since starting it unblocks the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def prestart() -> None:
     """Start a process that imports what workers need, once, so that each can be forked from it."""
     global started
@@ -39,7 +61,8 @@ def prestart() -> None:
     os.environ.update(_ENVIRONMENT)
     try:
         forkserver.set_forkserver_preload(_PRELOAD)
-        forkserver.ensure_running()
+        with deaf_to_ctrl_c():
+            forkserver.ensure_running()
         started = True
     except OSError:  # such as a temporary folder whose path is too long for a socket; workers then spawn
         pass

@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Protocol
 
+from ..outputs.lock import Lease
 from .executor import Executor
 
 LOOPBACK = "127.0.0.1"  # what listens here cannot be reached from other machines
@@ -14,8 +14,8 @@ DASHBOARD = f"{LOOPBACK}:8787"  # Dask's usual port
 
 
 class Start(Protocol):
-    def __call__(self, folder: Path | None, inputs: Sequence[str]) -> AbstractContextManager[Executor]:
-        """Start the site and yield its executor. Workers must be able to write ``folder`` and read ``inputs``."""
+    def __call__(self, lease: Lease | None, inputs: Sequence[str]) -> AbstractContextManager[Executor]:
+        """Start the site and yield its executor. Workers have to write the lease's folder and read ``inputs``."""
 
 
 @dataclass(frozen=True)

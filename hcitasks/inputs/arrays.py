@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, did_you_mean
+from ..errors import InputError, MissingFile, did_you_mean
 from ..types import ArraySource
 from .fits import fits_arrays
 from .hdf5 import hdf5_arrays
@@ -56,7 +56,7 @@ def split_source(source: str) -> tuple[Path, str | None]:
 def contents(path: Path, what: str) -> Iterator[dict[str, Stored]]:
     """Open a file and yield its numeric arrays by name. A fault while they are read is reported as bad input."""
     if not path.is_file():
-        raise InputError(f"{path}: the file given as {what} does not exist. Check the path.")
+        raise MissingFile(f"{path}: the file given as {what} does not exist. Check the path.", path)
     if not (reader := reader_of(path)):
         raise InputError(f"{path}: cannot tell the format of {what} from its name. Use .fits, .h5, .npy or .npz.")
     try:

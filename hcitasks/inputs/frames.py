@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..errors import InputError, RunError
+from ..errors import InputError, MissingFile, RunError
 from ..types import Array, ArraySource, Point
 from .arrays import label, opened, reader_of, split_source
 from .instruments import Instrument, instrument_of
@@ -40,7 +40,7 @@ def expand(source: ArraySource, what: str) -> list[str | Array]:
     matches = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
     files = sorted((p for p in matches if reader_of(p) and not p.name.startswith(".")), key=natural)
     if not files:
-        raise InputError(f"{path}: no FITS, HDF5 or NumPy file matches {what}. Check the path or pattern.")
+        raise MissingFile(f"{path}: no FITS, HDF5 or NumPy file matches {what}. Check the path or pattern.", path)
     return [f"{file}:{selector}" if selector else str(file) for file in files]
 
 

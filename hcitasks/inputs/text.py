@@ -6,7 +6,7 @@ import tomllib
 import warnings
 from pathlib import Path
 
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, MissingFile
 from ..types import Record
 from .sizes import MOST_TEXT_BYTES, MOST_TOML_BYTES, check_bytes
 
@@ -20,10 +20,10 @@ def read_text(path: Path, what: str, limit: int = MOST_TEXT_BYTES) -> str:
     try:
         check_bytes(subject, path.stat().st_size, limit, remedy)
         with path.open("rb") as file:
-            raw = file.read(limit + 1)
+            raw = file.read() if path.is_file() else file.read(limit + 1)
         check_bytes(subject, len(raw), limit, remedy)  # a pipe or a device does not tell its size beforehand
     except FileNotFoundError:
-        raise InputError(f"{path}: the {what} does not exist. Check the path.") from None
+        raise MissingFile(f"{path}: the {what} does not exist. Check the path.", path) from None
     except OSError as error:
         raise InputError(f"{path}: cannot read the {what} ({error.strerror}). Give a file that you can read.") from None
     encoding = next((name for name, marks in _MARKS.items() if raw.startswith(marks)), "utf-8")

@@ -9,13 +9,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, RunError
+from ..errors import ClusterError, InputError, RunError
 from . import publication
 from .files import FULL, exists, names_in, write_whole
 from .lock import Busy, Lease, is_locked, locked
 
 KINDS = ("run", "survey", "export")  # of output folder; each is part of a marker file's name
 _STATUS = ".hcitasks-status.json"
+_FAILURES = ".hcitasks-failures.jsonl"  # a line for each failed target, since appending one rewrites no other
 
 
 def _marker(folder: Path, kind: str) -> Path:
@@ -92,8 +93,9 @@ def claimed(folder: Path, kind: str) -> Iterator["Status"]:
                 yield status
             status.update(state="done")
         except BaseException as error:
+            is_own_fault = isinstance(error, Exception) and not isinstance(error, ClusterError)
             with suppress(RunError):  # the folder may be another run's by now
-                status.update(state="failed" if isinstance(error, Exception) else "interrupted", message=str(error))
+                status.update(state="failed" if is_own_fault else "interrupted", message=str(error))
             raise
 
 
@@ -117,6 +119,8 @@ class Status:
     def __init__(self, lease: Lease) -> None:
         self.lease = lease
         self.fields: dict[str, Any] = {"pid": os.getpid(), "host": socket.gethostname(), "started": time.time()}
+        with suppress(OSError):
+            (lease.folder / _FAILURES).unlink()
 
     def update(self, **fields: object) -> None:
         """Record some fields. This is also where a run learns that its folder has been taken over."""
@@ -125,6 +129,12 @@ class Status:
         with suppress(OSError, RunError):  # never worth a run
             write_whole(self.lease.folder / _STATUS, json.dumps(self.fields).encode())
 
+    def add_failure(self, target: str, message: str) -> None:
+        """Record that a survey's target has failed, and why."""
+        self.lease.check()
+        with suppress(OSError), (self.lease.folder / _FAILURES).open("a", encoding="ascii") as file:
+            file.write(json.dumps({target: message}) + "\n")
+
 
 def is_busy(folder: Path) -> bool:
     """Say whether a live process holds the folder."""
@@ -132,8 +142,13 @@ def is_busy(folder: Path) -> bool:
 
 
 def read_status(folder: Path) -> dict[str, Any]:
-    """Return the fields that `Status` last wrote, or none if they cannot be read."""
+    """Return the fields that `Status` last wrote, or none if they cannot be read. "failures" has the failed targets."""
     try:
-        return dict(json.loads((folder / _STATUS).read_bytes()))
+        fields = dict(json.loads((folder / _STATUS).read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
+    failures = fields.setdefault("failures", {})  # versions up to 0.2 kept them among the fields
+    with suppress(OSError, ValueError, TypeError):  # the last line may be half written
+        for line in (folder / _FAILURES).read_bytes().splitlines():
+            failures.update(json.loads(line))
+    return fields

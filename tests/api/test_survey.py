@@ -107,3 +107,22 @@ def test_among_plenty_a_target_is_one_task_with_the_same_results(tmp_path, monke
     hci.survey(tmp_path / "survey.toml", tmp_path / "out")
     assert sorted(names) == ["inspect"] * 4 + ["target"] * 4
     assert_same(xr.load_dataset(tmp_path / "out" / "d" / "results.nc"), hci.run(run, tmp_path / "alone"), atol=1e-9)
+
+
+def test_the_status_file_does_not_grow_with_the_failures(tmp_path, cli):
+    rows = "".join(f"star{number},gone{number}.toml\n" for number in range(100))
+    (tmp_path / "m.csv").write_text("target,run_file\n" + rows)
+    for _ in range(2):
+        cli("survey", tmp_path / "m.csv", "--out", tmp_path / "out")
+    assert (tmp_path / "out" / ".hcitasks-status.json").stat().st_size < 500
+    assert len((tmp_path / "out" / ".hcitasks-failures.jsonl").read_text().splitlines()) == 100
+    assert cli("status", tmp_path / "out")[1].count(" failed: ") == 100
+
+
+def test_a_plug_in_that_exits_fails_its_own_target_only(tmp_path):
+    (tmp_path / "quits.py").write_text("import sys\ndef run(cube, angles):\n    sys.exit('no licence')\n")
+    write_run(tmp_path / "a")
+    write_run(tmp_path / "b", reduction={"algorithm": "../quits:run"})
+    (tmp_path / "survey.toml").write_text('targets = ["?/run.toml"]')
+    with pytest.warns(hci.DataWarning, match="1 of 2 targets failed"):
+        assert hci.survey(tmp_path / "survey.toml", tmp_path / "out")["target"].values.tolist() == ["a"]

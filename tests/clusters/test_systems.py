@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
@@ -253,3 +254,17 @@ def test_the_schedulers_address(monkeypatch, named, interfaces, chosen):
     else:
         with pytest.raises(hci.InputError, match=r"Set interface under jobqueue\.slurm"):
             address.reachable_address("slurm")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mock", ["pbs"], indirect=True)
+def test_a_task_that_outlasts_its_workers_fails_its_own_graph_only(mock, tmp_path):
+    mock.plan("run")
+    with (
+        dask.config.set({"jobqueue.pbs.worker-extra-args": ["--host", "127.0.0.1", "--lifetime", "10s"]}),
+        dask.config.set({"distributed.scheduler.allowed-failures": 100}),
+        choose_site("pbs", 1).start(None, ()) as executor,
+    ):
+        with pytest.raises(hci.RunError, match="outlasts"):
+            executor.call("endless", lambda: time.sleep(600))
+        assert executor.call("quick", lambda: 1) == 1
