@@ -22,6 +22,7 @@ from ..planning.plan import Plan, make_plan
 from ..planning.population import lacking
 from ..runfile.document import RunFile, merged, read_run_file
 from ..runfile.manifest import Target
+from ..types import RunFileSource
 from .run import check_output, execute, fingerprint
 
 _MOST_IN_FLIGHT = 1024  # each is a thread of the driver, which mostly sleeps
@@ -70,11 +71,17 @@ def _run_file(target: Target) -> RunFile:
     """Read a target's run file with the manifest's keys. Without its star's keys, it runs without [planets]."""
     if target.fault:
         raise InputError(target.fault)
-    job = read_run_file(target.run_file or {}, merged(target.overrides, {"data": {"name": target.name}}))
+    source: RunFileSource = target.run_file or {}
+    overrides = merged(target.overrides, {"data": {"name": target.name}})
+    job = read_run_file(source, overrides)
+    if "planets" not in job.settings.model_fields_set:
+        return job
+    if target.fault_for_masses:
+        raise InputError(target.fault_for_masses)
+    if target.for_masses:
+        job = read_run_file(source, merged(overrides, target.for_masses))
     given = job.settings
-    if "planets" in given.model_fields_set and target.with_planets:
-        return _run_file(target.with_planets)
-    if "planets" in given.model_fields_set and lacking(given.star):
+    if lacking(given.star):
         job = replace(job, settings=given.model_construct(**{k: v for k, v in given if k != "planets"}))
         return replace(job, notes=(f"[star] lacks {', '.join(lacking(given.star))}, so this target has no masses.",))
     return job

@@ -110,6 +110,11 @@ def is_comment(line: str) -> bool:
     return line.lstrip(' "\t').startswith(("%", "//")) or bool(_COMMENT.match(line.lstrip(' "\t')))
 
 
+def without_comment(line: str) -> str:
+    """Return a line up to any # that starts a comment."""
+    return _COMMENT.split(line)[0]
+
+
 def delimiter_of(lines: list[str]) -> str | None:
     """Return the first of semicolon, tab, bar and comma that most lines have outside quotes, or None."""
     bare = [_QUOTED.sub("", line).strip(" ") for line in lines]
@@ -165,6 +170,11 @@ def _numeric_delimiter(path: Path, rows: list[str]) -> str:
 def _all_positions(width: int) -> tuple[int, ...]:
     """Return the positions of all cells in a row, as one tuple that the rows of a large table share."""
     return tuple(range(width))
+
+
+def are_plain_numbers(cells: list[str]) -> bool:
+    """Say whether all cells are numbers as Python writes them."""
+    return all(map(_PLAIN_NUMBER.fullmatch, cells))
 
 
 def _numeric_positions(cells: list[str]) -> tuple[int, ...]:

@@ -30,14 +30,26 @@ class RunFile:
         return replace(self, settings=self.settings.model_copy(update={"data": data}))
 
 
+def _outdated_by(keys: Mapping[str, Any]) -> set[str]:
+    """Return the keys that no longer hold once some others of their table are overridden."""
+    if "psf_scale" in keys:
+        return _SCALE_KEYS
+    if _SCALE_KEYS & set(keys):
+        return {"psf_scale"}
+    return {"age_range"} if "age" in keys else set()
+
+
 def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> Record:
-    """Return the tables of ``base`` with some keys overridden. A PSF scale in one form replaces one in the other."""
+    """Return the tables of ``base`` with some keys overridden.
+
+    A PSF scale in one form replaces one in the other, and an age replaces the range of the old one too.
+    """
     out = dict(base)
     for name, table in overrides.items():
         below = out.get(name, {})
         if isinstance(table, Mapping) and isinstance(below, Mapping):
-            replaced = _SCALE_KEYS if "psf_scale" in table else {"psf_scale"} if _SCALE_KEYS & set(table) else set()
-            table = {**{key: value for key, value in below.items() if key not in replaced}, **table}
+            outdated = _outdated_by(table)
+            table = {**{key: value for key, value in below.items() if key not in outdated}, **table}
         out[name] = table
     return out
 
