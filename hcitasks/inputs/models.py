@@ -1,176 +1,197 @@
-"""This module reads evolutionary models as published: PHOENIX, BHAC15, BEX, MADYS's grids, or a plain table."""
+"""This module reads one band of an evolutionary model. It converts the units, and drops placeholders and bad rows."""
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, did_you_mean
+from ..errors import InputError, did_you_mean, listing
 from ..planets.isochrones import Isochrones
 from ..types import Array
-from . import tables
-from .sizes import MOST_ROWS, check_count
+from .model_formats import Axis, ModelTable, read_model_table
+from .quantities import AGE, MASS, Quantity, conversion_notes, possible_units, unit_of_column
 
-if TYPE_CHECKING:
-    import h5py
-
-_SUN, _EARTH = 1047.57, 1 / 317.83  # in Jupiter masses, by IAU 2015 Resolution B3
-_HDF5 = b"\x89HDF"  # how such a file starts
-_AGE = re.compile(r"t\s*\(Gyr\)\s*=\s*([\d.]+(?:[eE][+-]?\d+)?)")  # opens each isochrone of PHOENIX and BHAC15
-#: The last heading before the bands: of the first of these that there is. An R that comes later is a band.
-_BEFORE_BANDS = (r"Li(/Li0)?", r"radius|R/Rs|R")
-_WHAT = "evolutionary model"
-
-
-class _Table(NamedTuple):
-    """A _Table has a row for each age in Myr and mass in Jupiters, and reads a band's magnitudes by its number."""
-
-    ages: Array
-    masses: Array
-    bands: list[str]
-    column: Callable[[int], Array]
+#: Tables write these for "no value", and also numbers of `_NO_MAGNITUDE` or more in size, such as 99.99 and -999.
+_PLACEHOLDERS = (0, -9, -9.9, -9.99, -9.999, -9.9999)
+_NO_MAGNITUDE = 90  # the faintest real entry of the published tables is 68
+_ROWS_PER_BAD_ROW = 20  # a table with more bad rows than one in so many is refused, since it was probably misread
+_OUTLIER = 2.0  # mag from both neighbours in mass; burning deuterium gives up to 0.35 in the published tables
+#: In the published tables, no body below 5 Jupiters is brighter than 8 mag, and none above 150 is fainter than 15.
+_PLANET, _BRIGHTEST_PLANET = 5, 7
+_STAR, _FAINTEST_STAR = 150, 17
+#: MIRI's coronagraphic filters, each with the imaging filter that webbpsf_ext uses in its place.
+_MIRI_FILTERS = {"F1065C": "F1000W", "F1140C": "F1130W", "F1550C": "F1500W", "F2300C": "F2100W"}
 
 
-def _numbers(path: Path, rows: list[tuple[int, list[str]]], column: int) -> Array:
-    """Return one column of some numbered rows. Fortran's asterisks for an overflow are NaN."""
-    values = [np.nan if "*" in cells[column] else tables.number(cells[column]) for _, cells in rows]
-    if None in values:
-        n, cells = rows[values.index(None)]
-        raise InputError(
-            f"{path}, line {n}: {cells[column][:40]!r} is not a number. Mend it, or fetch the table again."
-        )
-    return np.array(values, float)
+class ModelBand(NamedTuple):
+    """A ModelBand is one band of a model, with its name as the table spells it, and warnings about the table."""
+
+    isochrones: Isochrones
+    band: str
+    warnings: list[str]
 
 
-def _check_widths(path: Path, rows: list[tuple[int, list[str]]], least: int, most: int) -> None:
-    for n, cells in rows:
-        if len(cells) != len(rows[0][1]) or not least <= len(cells) <= most:
-            raise InputError(
-                f"{path}, line {n}: its {len(cells)} values do not fit the heading. Mend it, or fetch the table again."
-            )
-
-
-def _blocks(path: Path, lines: list[str]) -> _Table:
-    """Read isochrones that each start with their age. Headings fuse and split, so columns count from the right."""
-    age, ages, rows, headings = None, [], [], []
-    for n, line in enumerate(lines, 1):
-        cells = line.lstrip("!# ").split()
-        if found := _AGE.search(line[:200]):
-            age = round(1000 * float(found[1]), 9)
-        elif age and cells and re.match(r"\s*\.?\d", line):
-            ages.append(age)
-            rows.append((n, cells))
-        elif age and cells and re.match("(?i)M/M|mass", cells[0]):
-            ends = (i for words in _BEFORE_BANDS for i, cell in enumerate(cells[:10]) if re.fullmatch(words, cell))
-            headings.append(cells[next(ends, len(cells)) + 1 :])
-    if not (rows and headings and headings[0]) or any(bands != headings[0] for bands in headings):
-        raise InputError(f"{path}: its isochrones have no heading in common. Give a table as PHOENIX or BHAC15 do.")
-    count = len(headings[0])
-    _check_widths(path, rows, count + 5, count + 7)  # mass, Teff, L, g and radius, and perhaps D and Li
-    return _Table(
-        np.array(ages), _SUN * _numbers(path, rows, 0), headings[0], lambda i: _numbers(path, rows, i - count)
-    )
-
-
-def _bex(path: Path, lines: list[str], heading: str) -> _Table:
-    """Read a table of Linder et al. 2019, whose heading numbers its columns. The bands follow six others."""
-    names = re.findall(r"\d+:\s*([^,\s]+)", heading)
-    rows = [(n, line.split()) for n, line in enumerate(lines, 1) if line.strip() and not tables.is_comment(line)]
-    _check_widths(path, rows, len(names), len(names))
-    ages, masses = (10 ** (_numbers(path, rows, 0) - 6)).round(9), _EARTH * _numbers(path, rows, 1)
-    return _Table(ages, masses, names[6:], lambda i: _numbers(path, rows, 6 + i))
-
-
-@contextmanager
-def _madys_file(path: Path) -> Iterator["h5py.File"]:
-    """Open a grid of MADYS. A fault while it is read is reported as bad input."""
-    import h5py
-
-    try:
-        with h5py.File(path) as file:
-            yield file
-    except InputError:
-        raise
-    except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(
-            f"{path} is no grid of MADYS ({error}). It needs masses, ages, filters and data[mass, age, filter]."
-        ) from error
-
-
-def _madys(path: Path) -> _Table:
-    """Read the axes of a grid of MADYS. Of its magnitudes, only the band that is asked for is read."""
-    with _madys_file(path) as file:
-        axes = [file[name] for name in ("masses", "ages", "filters")]
-        shape = file["data"].shape
-        if [axis.shape for axis in axes] != [(length,) for length in shape] or 0 in shape:
-            raise ValueError(f"data has the shape {shape}")
-        subject = f"{path}: the {_WHAT}"
-        check_count(subject, shape[0] * shape[1], "pairs of a mass and an age", MOST_ROWS, "Use a coarser grid.")
-        check_count(subject, shape[2], "bands", MOST_ROWS, "Keep only those that you need.")
-        masses, ages, filters = (axis[()] for axis in axes)
-
-    def magnitudes(band: int) -> Array:
-        with _madys_file(path) as file:
-            return file["data"][:, :, band].ravel().astype(float)
-
-    bands = [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in filters]
-    masses, ages = (values.ravel() for values in np.meshgrid(_SUN * masses.astype(float), ages, indexing="ij"))
-    return _Table(ages.astype(float), masses, bands, magnitudes)
-
-
-def _plain(path: Path) -> _Table:
-    table = tables.read_numbers(path, _WHAT, gaps=True)
-    places = []
-    for name, unit, spellings in (("age", "Myr", "myrs?"), ("mass", "Jupiter masses", r"m_?j\w*|jup\w*")):
-        fitting = [i for i, own in enumerate(table.names) if re.fullmatch(rf"(\w+_)?{name}(_\w+)?", own)]
-        if not fitting:
-            raise InputError(
-                f"{path}: the {_WHAT} has no column {name}. Give isochrones of PHOENIX, BHAC15, BEX or MADYS, or a "
-                "table with the columns age (Myr), mass (Jupiters) and the absolute magnitudes of each band."
-            )
-        places.append(i := fitting[0])
-        stated = tables.key(f"{table.names[i].replace(name, '', 1)} {table.units[i]}")
-        if stated and not re.fullmatch(spellings, stated):
-            raise InputError(f"{path}: its {name} is given as {stated!r}. Convert it to {unit}, and call it {name}.")
-    others = [i for i, name in enumerate(table.names) if name and i not in places]
-    bands = [re.sub(r"(?i)[\s_]*[\[(]?mag[\])]?$", "", table.headings[i]) or table.headings[i] for i in others]
-    return _Table(table.columns[places[0]], table.columns[places[1]], bands, lambda i: table.columns[others[i]])
-
-
-def _table(path: Path) -> _Table:
-    if path.is_file():
-        with path.open("rb") as file:
-            if file.read(len(_HDF5)) == _HDF5:
-                return _madys(path)
-    text = tables.table_text(path, _WHAT)
-    if _AGE.search(text):
-        return _blocks(path, text.split("\n"))
-    if heading := re.search(r"(?m)^#\s*1:\s*log\(Age/yr\),\s*2:\s*Mass/Mearth.*", text):
-        return _bex(path, text.split("\n"), heading[0])
-    return _plain(path)
-
-
-def _spelt(band: str) -> str:
+def _spelling(band: str) -> str:
     return re.sub("[\u2019\u2032]", "'", band.strip())  # word processors change a prime
 
 
-def read_model(path: Path, band: str) -> tuple[Isochrones, str]:
-    """Return one band of an evolutionary model, and that band's name as the table spells it."""
-    table = _table(path)
-    exact = [i for i, name in enumerate(table.bands) if _spelt(name) == _spelt(band)]
-    found = exact or [i for i, name in enumerate(table.bands) if _spelt(name).lower() == _spelt(band).lower()]
-    if len(found) != 1:
-        problem = f"{len(found)} columns for" if found else "no"
+def _band_index(path: Path, bands: list[str], band: str) -> int:
+    """Return the column of a band. Its case counts only if two names differ in nothing else."""
+    wanted = _spelling(band)
+    found = [index for index, name in enumerate(bands) if _spelling(name) == wanted]
+    if not found:
+        found = [index for index, name in enumerate(bands) if _spelling(name).lower() == wanted.lower()]
+    if len(found) == 1:
+        return found[0]
+    problem = f"{len(found)} columns for band {band!r}." if found else f"no band {band!r}.{did_you_mean(band, bands)}"
+    raise InputError(f"{path} has {problem} Set band under [planets] to one of: {', '.join(bands)}.")
+
+
+def _check_not_attenuated(path: Path, table: ModelTable, band: str) -> None:
+    """Refuse the coronagraphic filters of PHOENIX's tables for JWST, which are known by their identical columns."""
+    if band.upper() not in _MIRI_FILTERS:
+        return
+    columns = [table.magnitudes(i).tobytes() for i, name in enumerate(table.bands) if name.upper() in _MIRI_FILTERS]
+    if len(set(columns)) < len(columns):
+        pairs = ", ".join(f"{imaging} for {masked}" for masked, imaging in _MIRI_FILTERS.items())
         raise InputError(
-            f"{path} has {problem} band {band!r}.{did_you_mean(band, table.bands) * (not found)} "
-            f"Set band under [planets] to one of: {', '.join(table.bands)}."
+            f"{path}: its column {band} includes the attenuation of MIRI's mask, so its masses would be far too high. "
+            f"Set band to the nearest imaging filter, as webbpsf_ext does: {pairs}."
         )
-    magnitudes = table.column(found[0])
-    rows = np.isfinite(magnitudes)
-    if rows.sum() < 2 or not ((table.ages[rows] > 0).all() and (table.masses[rows] > 0).all()):
-        raise InputError(f"{path}: {band!r} needs two or more magnitudes, each with a positive age and mass. Mend it.")
-    isochrones = Isochrones.of_rows(table.ages, table.masses, magnitudes)
-    return isochrones, table.bands[found[0]]
+
+
+def _is_placeholder(magnitudes: Array) -> Array:
+    """Say which magnitudes stand for "no value". So does any negative number that comes three times or more."""
+    finite = np.isfinite(magnitudes)
+    negative, repeats = np.unique(magnitudes[finite & (magnitudes < 0)], return_counts=True)
+    is_listed = np.isin(magnitudes, [*_PLACEHOLDERS, *negative[repeats >= 3]])
+    return finite & (is_listed | (np.abs(magnitudes) >= _NO_MAGNITUDE))
+
+
+def _are_ages_of_a_model(ages: Array) -> bool:
+    """Say whether some ages in Myr span more than 1 Myr. A single isochrone has to be at least that old."""
+    return bool(np.ptp(ages) > 1 if np.ptp(ages) else ages[0] >= 1)
+
+
+def _are_masses_of_a_model(masses: Array) -> bool:
+    """Say whether some masses in Jupiters reach into those of giant planets and brown dwarfs."""
+    return bool(masses.max() > 0.2 and masses.min() < 200)
+
+
+def _suit_magnitudes(magnitudes: Array, masses: Array) -> bool:
+    """Say whether bodies of these masses in Jupiters can have these absolute magnitudes."""
+    is_too_bright = (masses < _PLANET) & (magnitudes < _BRIGHTEST_PLANET)
+    is_too_faint = (masses > _STAR) & (magnitudes > _FAINTEST_STAR)
+    return _are_masses_of_a_model(masses) and not (is_too_bright | is_too_faint).any()
+
+
+def _converted(
+    path: Path, axis: Axis, quantity: Quantity, rows: Array, is_plausible: Callable[[Array], bool]
+) -> tuple[Array, list[str]]:
+    """Return all rows' ages or masses in the package's unit, with warnings. Only some ``rows`` decide the unit."""
+    if not axis.heading:
+        assert axis.unit
+        return axis.values * axis.unit.size, []
+    subject = f"{path}: the column {axis.heading!r}"
+    values = axis.values[rows]
+    unit = unit_of_column(quantity, values, axis.unit, subject, is_plausible)
+    notes = conversion_notes(quantity, unit, axis.unit, subject)
+    possible = [each for each in possible_units(quantity, values, axis.unit) if is_plausible(values * each.size)]
+    if len(possible) > 1:
+        doubt = f"{subject} has no unit, and may be in {' or '.join(each.name for each in possible)}."
+        remedy = "State its unit in brackets in the heading."
+        if quantity is AGE and values.min() < 1:  # such a table is rare in Myr, and common in Gyr
+            raise InputError(f"{doubt} {remedy}")
+        notes.append(f"{doubt} It was read in {unit.name}. {remedy}")
+    return axis.values * unit.size, notes
+
+
+def _ages_and_masses(path: Path, table: ModelTable, magnitudes: Array, rows: Array) -> tuple[Array, Array, list[str]]:
+    """Return the ages in Myr and the masses in Jupiters, with warnings about their units."""
+    ages, age_notes = _converted(path, table.ages, AGE, rows, _are_ages_of_a_model)
+    is_plausible: Callable[[Array], bool] = _are_masses_of_a_model
+    # The magnitudes decide between units that the masses alone allow, as for 0.01 to 1.4 Jupiters or Suns.
+    suit_magnitudes = partial(_suit_magnitudes, magnitudes[rows])
+    values = table.masses.values[rows]
+    if any(suit_magnitudes(values * unit.size) for unit in possible_units(MASS, values, table.masses.unit)):
+        is_plausible = suit_magnitudes
+    masses, mass_notes = _converted(path, table.masses, MASS, rows, is_plausible)
+    return ages.round(9), masses, age_notes + mass_notes
+
+
+def _inconsistent(ages: Array, masses: Array, magnitudes: Array) -> tuple[Array, Array]:
+    """Say which rows give their age and mass a second magnitude, and which lie far from both neighbours in mass."""
+    order = np.lexsort((masses, ages))
+    same_age = np.diff(ages[order]) == 0
+    step = np.where(same_age, np.diff(magnitudes[order]), np.nan)
+    contradicts_next = same_age & (np.diff(masses[order]) == 0) & (step != 0)
+    is_double = np.append(contradicts_next, False) | np.append(False, contradicts_next)
+    # A heavier planet is brighter. So a row is out of line if the magnitude rises on one side of it and falls back on
+    # the other, or if it rises at an end of the isochrone.
+    before, after = np.append(np.nan, step), np.append(step, np.nan)
+    is_spike = (before * after < 0) & (np.minimum(np.abs(before), np.abs(after)) > _OUTLIER)
+    is_spike &= np.abs(before + after) < np.minimum(np.abs(before), np.abs(after))
+    beside_spike = np.roll(is_spike, 1) | np.roll(is_spike, -1)
+    is_bad_end = ((np.isnan(before) & (after > _OUTLIER)) | (np.isnan(after) & (before > _OUTLIER))) & ~beside_spike
+    back = np.argsort(order)
+    return is_double[back], (is_spike | is_bad_end)[back]
+
+
+def _bad_row_notes(path: Path, table: ModelTable, faults: dict[str, Array], most: int) -> list[str]:
+    """Return a warning for each kind of bad row, or refuse a table that has more than ``most`` of one kind."""
+    numbers = np.arange(1, len(table.ages.values) + 1) if table.lines is None else table.lines
+    where = "row" if table.lines is None else "line"
+    found = {"the values do not fit the headings": table.unread_lines}
+    found |= {fault: numbers[is_bad].tolist() for fault, is_bad in faults.items()}
+    notes = []
+    for fault, lines in found.items():
+        text = f"{path}, {where} {listing(lines)}: {fault}."
+        if len(lines) > most:
+            raise InputError(f"{text} Correct those rows, or fetch the table again.")
+        if lines:
+            notes.append(f"{text} {len(lines)} row(s) were left out.")
+    return notes
+
+
+def read_model(path: Path, band: str) -> ModelBand:
+    """Read one band of an evolutionary model, with ages in Myr and masses in Jupiters."""
+    table = read_model_table(path)
+    index = _band_index(path, table.bands, band)
+    band = table.bands[index]
+    _check_not_attenuated(path, table, band)
+    magnitudes = table.magnitudes(index)
+    is_placeholder = _is_placeholder(magnitudes)
+    has_magnitude = np.isfinite(magnitudes) & ~is_placeholder
+    is_positive = (table.ages.values > 0) & (table.masses.values > 0)
+    good = has_magnitude & is_positive
+    faults = {
+        f"the magnitude in {band} is not a number": np.isinf(magnitudes),
+        "there is no positive age and mass": has_magnitude & ~is_positive,
+    }
+    most = max(len(magnitudes) // _ROWS_PER_BAD_ROW, 2)  # two, since both rows of a contradiction go
+    if good.sum() < 2:
+        problem = f"{path}: {band!r} needs two or more magnitudes, each with a positive age and mass."
+        raise InputError(" ".join([*_bad_row_notes(path, table, faults, most), problem, "Check the table."]))
+
+    ages, masses, notes = _ages_and_masses(path, table, magnitudes, good)
+    is_impossible = good & ~(AGE.is_possible(ages) & MASS.is_possible(masses))
+    good &= ~is_impossible
+    is_double, is_outlier = np.zeros((2, len(good)), bool)
+    is_double[good], is_outlier[good] = _inconsistent(ages[good], masses[good], magnitudes[good])
+    is_outlier &= ~is_double
+    if is_outlier.sum() > most:  # that is the model's own shape, which is checked at the star's ages
+        is_outlier[:] = False
+    good &= ~is_double & ~is_outlier
+    faults["the age or the mass is not possible"] = is_impossible
+    faults[f"one age and mass have two magnitudes in {band}"] = is_double
+    faults[f"the magnitude in {band} is over {_OUTLIER:g} mag out of line"] = is_outlier
+    notes += _bad_row_notes(path, table, faults, most)
+    if is_placeholder.any():
+        values = listing(np.unique(magnitudes[is_placeholder]))
+        notes.append(f"{path}: {is_placeholder.sum():,} row(s) have {values} in {band}, which was read as no value.")
+    if good.sum() < 2:
+        raise InputError(" ".join([*notes, "Too few rows are left. Check the table."]))
+    return ModelBand(Isochrones.of_rows(ages[good], masses[good], magnitudes[good]), band, notes)

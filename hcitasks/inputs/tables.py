@@ -5,8 +5,8 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -51,7 +51,7 @@ def number(cell: str) -> float | None:
     return float(cell.lower().replace(",", ".").replace("d", "e")) if _NUMBER.fullmatch(cell) else None
 
 
-def check_marks(path: Path, rows: list[tuple[int, list[str]]], *, strict: bool = False) -> None:
+def check_marks(path: Path, rows: Sequence[tuple[int, list[str]]], *, strict: bool = False) -> None:
     """Refuse a number such as 1,200 or 1.200 if the table's other numbers use only the other mark for decimals.
 
     With ``strict``, 1,200 is also refused if no other number shows which mark is the decimal one.
@@ -136,8 +136,6 @@ class NumberTable:
 
     names: list[str]  # as `key` spells them; "" for a column without a header
     columns: list[Array]
-    headings: list[str] = field(default_factory=list)  # as the file spells them
-    units: list[str] = field(default_factory=list)  # from a row below those, or ""
 
 
 def counts_up(column: Array) -> bool:
@@ -179,7 +177,7 @@ def are_plain_numbers(cells: list[str]) -> bool:
 
 def _numeric_positions(cells: list[str]) -> tuple[int, ...]:
     """Return the positions of the cells that are numbers."""
-    if all(map(_PLAIN_NUMBER.fullmatch, cells)):
+    if are_plain_numbers(cells):
         return _all_positions(len(cells))
     return tuple(i for i, cell in enumerate(cells) if number(cell) is not None)
 
@@ -190,17 +188,6 @@ def _values(cells: list[str]) -> Array:
         return np.array([float(cell) for cell in cells])
     except ValueError:  # a decimal comma, say
         return np.array([number(cell) for cell in cells], float)
-
-
-def _with_gaps_filled(rows: list[tuple[int, list[str]]]) -> Iterator[tuple[int, list[str]]]:
-    """Yield the rows, with "nan" in the empty and missing cells of those that hold two or more numbers."""
-    width = max(len(cells) for _, cells in rows)
-    for n, cells in rows:
-        has_gaps = len(cells) < width or not all(cells)
-        if has_gaps and len(_numeric_positions(cells)) > 1:
-            yield n, [cell or "nan" for cell in cells] + ["nan"] * (width - len(cells))
-        else:
-            yield n, cells
 
 
 def _check_named(path: Path, rows: list[tuple[int, list[str]]], needed: Callable[[str], bool]) -> None:
@@ -222,23 +209,18 @@ def _check_named(path: Path, rows: list[tuple[int, list[str]]], needed: Callable
                     raise InputError(f"{path}, line {n}: the {name} {cell[:40]!r} is not a number. Mend or remove it.")
 
 
-def read_numbers(
-    path: Path, what: str, needed: Callable[[str], bool] | None = None, *, gaps: bool = False
-) -> NumberTable:
+def read_numbers(path: Path, what: str, needed: Callable[[str], bool] | None = None) -> NumberTable:
     """Read the numeric columns of a text file. The data start at the first row that looks like most rows.
 
-    ``needed`` picks, by name, the columns in which every cell has to be a finite number. With ``gaps``, an empty cell
-    in a row of numbers is NaN.
+    ``needed`` picks, by name, the columns in which every cell has to be a finite number.
     """
     lines = lines_of(path, what)
-    rows = [(n, _COMMENT.split(line)[0]) for n, line in lines if not is_comment(line)]
+    rows = [(n, without_comment(line)) for n, line in lines if not is_comment(line)]
     delimiter = _numeric_delimiter(path, [line for _, line in rows])
     try:
         cells = [(n, split(line, delimiter)) for n, line in rows]
     except csv.Error as error:
         raise InputError(f"{path}: cannot read the {what} ({error}). Save it as CSV.") from None
-    if gaps and delimiter != " ":
-        cells = list(_with_gaps_filled(cells))
     if needed:
         _check_named(path, cells, needed)
     # A row's shape is which of its cells are numbers. Of equally common shapes, the one nearest the end wins.
@@ -260,7 +242,9 @@ def read_numbers(
             )
     check_marks(path, cells[first:])
     above = [split(line.lstrip("#%/ "), delimiter) for n, line in lines if n < rows[first][0]]
-    labels = above[-2:] if len(above) > 1 and is_units(above[-1]) else [above[-1] if above else [], []]
-    headings, units = ([row[i] if i < len(row) else "" for i in usual] for row in labels)
+    if len(above) > 1 and is_units(above[-1]):
+        above.pop()
+    header = above[-1] if above else []
+    names = [key(header[i]) if i < len(header) else "" for i in usual]
     columns = [_values([row[i] for _, row in cells[first:]]) for i in usual]
-    return NumberTable(list(map(key, headings)), columns, headings, units)
+    return NumberTable(names, columns)

@@ -42,7 +42,7 @@ def _model(name: str, path: Path, table: PlanetsTable) -> Model:
     band = table.band.get(name) if isinstance(table.band, dict) else table.band
     if isinstance(table.band, dict) and band is None:
         raise InputError(f"band has no column for the model {name!r}.{did_you_mean(name, table.band)} Add one.")
-    isochrones, column = read_model(path, band or "")
+    isochrones, column, _ = read_model(path, band or "")
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     return Model(isochrones, column, digest)
