@@ -9,7 +9,7 @@ from typing import get_args
 import tomli_w
 
 from hcitasks.api.documented import KEYWORDS, meaning_of
-from hcitasks.api.planets import _OCCURRENCE
+from hcitasks.api.occurrence import OCCURRENCE_VARIABLES
 from hcitasks.cli import commands
 from hcitasks.graphs import companion, depth, leads, pooling, variables
 from hcitasks.runfile.keys import TABLES, Table
@@ -86,8 +86,8 @@ def variables_page():
     registries = {
         "Observations, residuals and limits": variables.VARIABLES,
         **{f"The stage to {stage.summary}": stage.variables for stage in STAGES},
-        "Surveys": pooling._POOLED | depth._DEPTH,
-        "`occurrence`": _OCCURRENCE,
+        "Surveys": pooling._POOLED | depth.DEPTH_VARIABLES,
+        "`occurrence`": OCCURRENCE_VARIABLES,
         "`detect`": variables.DETECTION,
         "`fit`": companion._VARIABLES,
         "`compare`": leads._LEADS,

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from .api.export import export
     from .api.fit import fit
     from .api.import_applefy import import_applefy
-    from .api.planets import occurrence, planet_limits
+    from .api.occurrence import occurrence
+    from .api.planets import planet_limits
     from .api.run import run
     from .api.simulate import simulate
     from .api.steps import contrast_curve, contrast_grid, diagnose, observation, open_observation, reduce, search
@@ -57,7 +58,8 @@ _HOMES = {
     "api.compare": ("compare",),
     "api.export": ("export",),
     "api.import_applefy": ("import_applefy",),
-    "api.planets": ("occurrence", "planet_limits"),
+    "api.occurrence": ("occurrence",),
+    "api.planets": ("planet_limits",),
     "api.run": ("run",),
     "api.simulate": ("simulate",),
     "api.detect": ("detect",),

@@ -3,7 +3,6 @@
 The huge files here are sparse, or hold a header only.
 """
 
-import itertools
 import re
 import tracemalloc
 from pathlib import Path
@@ -18,9 +17,8 @@ from support import small, write_run
 import hcitasks as hci
 from hcitasks.graphs.cost import estimate_finish
 from hcitasks.graphs.tasks.limits import Statistics, analytic_limits, grid_limits
-from hcitasks.inputs import sizes, tables
+from hcitasks.inputs import contrast_curves, sizes, tables
 from hcitasks.inputs.models import read_model
-from hcitasks.planets.detection import largest_box
 from hcitasks.planning import channels, population
 from hcitasks.planning.plan import make_plan
 from hcitasks.planning.tables import LONGEST
@@ -96,6 +94,7 @@ def test_the_manual_gives_each_limit_as_the_code_has_it():
         "Lines of a text table": f"{sizes.MOST_ROWS:,}",
         "Cells of a text table": f"{sizes.MOST_CELLS:,}",
         "Masses x ages": f"{sizes.MOST_ROWS:,}",
+        "Points of a published": f"{contrast_curves.MOST_CURVE_POINTS:,}",
         "A run file": megabytes(sizes.MOST_TOML_BYTES),
         "Peaks": f"{MOST_PEAKS:,}",
         "Thresholds": f"{common.MOST_THRESHOLDS:,}",
@@ -179,9 +178,9 @@ def test_a_text_table_with_too_many_lines_or_cells_is_refused(tmp_path, row, cou
 def test_a_text_table_at_the_limit_of_cells_would_fit_the_stated_memory(tmp_path, monkeypatch):
     # Only the parsing grows with the cells, so the reader's buffer is kept out of what is scaled up.
     monkeypatch.setattr(tables, "read_text", lambda path, what: path.read_text())
-    numbers = np.random.default_rng(0).uniform(1, 30, (10_000, 3))
-    np.savetxt(tmp_path / "table.csv", numbers, "%.6f", ",")
-    peak = peak_bytes(lambda: tables.read_numbers(tmp_path / "table.csv", "table", gaps=True))
+    numbers = np.random.default_rng(0).uniform(10, 30, (10_000, 3))
+    np.savetxt(tmp_path / "table.csv", numbers, "%.6f", ",", header="age,mass,L")
+    peak = peak_bytes(lambda: read_model(tmp_path / "table.csv", "L"))
     assert peak / numbers.size * sizes.MOST_CELLS < 1.5 * GIGABYTE
 
 
@@ -298,18 +297,3 @@ def test_a_map_with_many_masses_is_drawn_in_little_memory():
     assert peak_bytes(lambda: Map.of(data)) < 0.01 * GIGABYTE
     shown = Map.of(data)
     np.testing.assert_allclose(shown.values[0, 0, 0, :, 0], 0.1 + 0.1 * np.log(shown.masses), rtol=1e-6)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_quick_search_for_a_box_finds_the_largest_of_all(seed):
-    rng = np.random.default_rng(seed)
-    inside = rng.random((8, 9)) < 0.8
-    masses, axes = (np.cumsum(rng.uniform(1, 3, length)) for length in inside.shape)
-    spans = (itertools.combinations_with_replacement(range(length), 2) for length in inside.shape)
-    boxes = [
-        (masses[low], masses[high], axes[first], axes[last])
-        for (low, high), (first, last) in itertools.product(*spans)
-        if inside[low : high + 1, first : last + 1].all()
-    ]
-    largest = max(boxes, key=lambda box: np.log(box[1] / box[0]) * np.log(box[3] / box[2]))
-    assert largest_box(inside, masses, axes) == largest

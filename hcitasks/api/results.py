@@ -4,9 +4,11 @@ import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 
+import numpy as np
 import xarray as xr
 
 from ..clusters.executor import Executor
+from ..errors import listing
 from ..graphs import limits
 from ..graphs.tasks.limits import throughput_warnings
 from ..graphs.variables import ResultTask, gathered
@@ -14,6 +16,9 @@ from ..outputs import run_files
 from ..stages import STAGES, stages_in
 from ..stages.base import Options, tasks_of
 from ..types import Array
+
+_RISING = 0.1  # sigma per mag; chosen above the slope of a significance that has levelled off
+_SATURATED = 1.5  # mag above the analytic limit; a planet there has four times the flux that it should need
 
 
 def result_tasks(residuals: xr.Dataset, options: Options) -> list[ResultTask]:
@@ -39,6 +44,29 @@ def with_late_stages(results: xr.Dataset, options: Options, executor: Executor) 
     """Add the variables of the stages that read the finished limits."""
     parts = tasks_of((stage for stage in STAGES if stage.after_limits), results, options)
     return results.assign(computed(parts, executor).data_vars) if parts else results
+
+
+def _too_faint_warnings(results: xr.Dataset) -> list[str]:
+    """Warn where nothing is detected although the significance still rises at the brightest contrast."""
+    contrasts = results["contrast"].values
+    if len(contrasts) < 2 or contrasts[0] == 0:
+        return []
+    slopes = -results["significance"].diff("contrast") / np.diff(contrasts)[:, None]
+    brightest = slopes.isel(contrast=0, drop=True)
+    is_rising = brightest > _RISING
+    if len(contrasts) > 2:  # far below the limit the rise is slight, but it grows with the flux
+        is_rising |= (brightest > 0) & (brightest > slopes.isel(contrast=1, drop=True))
+    # Far above the analytic limit, a planet is missed because it subtracts itself, and a brighter one would be too.
+    is_saturated = results["analytic_limit"] > contrasts[0] + _SATURATED
+    is_missed = (results["grid_status"] == "never_detected").all("n_components")
+    needs_brighter = (is_rising & ~is_saturated).any("n_components") & is_missed
+    separations = results["separation"].values[needs_brighter.any(["noise", "sigma"]).values]
+    if not len(separations):
+        return []
+    return [
+        f"At {listing(separations.round(2))} FWHM even the brightest fake planets, of {contrasts[0]:g} mag, are too "
+        'faint for some threshold, and their significance is still rising. Add brighter contrasts, or use "auto".'
+    ]
 
 
 def _findings(results: xr.Dataset, run: str) -> list[str]:
@@ -68,10 +96,11 @@ class Provenance:
     reductions_computed: int
     reductions_reused: int
 
-    def attach(self, results: xr.Dataset, warnings: Sequence[str]) -> None:
+    def attach(self, results: xr.Dataset, warnings: Sequence[str], *, chose_contrasts: bool = False) -> None:
         """Add these attributes to the results, with the ``warnings`` about the inputs and then the results' own."""
+        too_faint = [] if chose_contrasts else _too_faint_warnings(results)
         results.attrs |= {
             **run_files.stamp(),
             **asdict(self),
-            "warnings": "\n".join([*warnings, *_findings(results, self.run)]),
+            "warnings": "\n".join([*warnings, *_findings(results, self.run), *too_faint]),
         }

@@ -161,7 +161,7 @@ def execute(
         input_digests=plan.observation.attrs["input_digests"],
         reductions_computed=passes.store.computed,
         reductions_reused=passes.store.reused,
-    ).attach(results, plan.warnings)
+    ).attach(results, plan.warnings, chose_contrasts=not plan.grid.contrast)
     if status:
         status.update(stage="writing")
     nulls = plan.statistics.measured is not None

@@ -3,6 +3,7 @@
 import tomllib
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..clusters.choice import Cluster, choose_site, recording
 from ..clusters.executor import Executor
 from ..clusters.progress import say, stage
 from ..errors import InputError, warn
-from ..graphs.depth import with_depth
+from ..graphs.depth import MAP_VARIABLES, TargetMap, depth_of_search, star_key
 from ..graphs.pooling import Each, pooled
 from ..graphs.survey import by_angle, combined, essentials
 from ..outputs import folder, publication, results, run_files
@@ -84,21 +85,24 @@ def _with_depth(limits: xr.Dataset, outcomes: list[Outcome], each: Each) -> tupl
     mapped = {name: run for name, run in _finished(outcomes).items() if "model" in run.dims}
     if not mapped:
         return limits, []
-    stars = {name: "".join(run.attrs["star"].split()).casefold() or f"/{name}" for name, run in mapped.items()}
+    stars = {name: star_key(run.attrs["star"], name) for name, run in mapped.items()}
+    names = sorted(stars, key=stars.__getitem__)
+    variables = each(itemgetter(list(MAP_VARIABLES)), names)
+    maps = (TargetMap(name, stars[name], data) for name, data in zip(names, variables, strict=True))
     models = list(dict.fromkeys(model for run in mapped.values() for model in run["model"].values.tolist()))
-    limits, notes = with_depth(limits, stars, models, each)
+    labels = {"model": models, "noise": limits["noise"].values.tolist(), "sigma": limits["sigma"].values.tolist()}
+    depth, notes = depth_of_search(maps, labels)
     if left_out := [outcome.name for outcome in outcomes if outcome.name not in mapped]:
         reason = "they failed, or lack [planets] or their star's distance, magnitude or age"
         notes.append(f"These targets are left out of the depth of search, since {reason}: {', '.join(left_out)}.")
-    return limits, notes
+    return limits.assign(depth.reindex(target=limits["target"]).data_vars), notes
 
 
 def _summed(outcomes: list[Outcome], out: Path, executor: Executor) -> xr.Dataset:
     """Return what survey.nc holds."""
     done = _finished(outcomes)
     each = partial(map_results, executor, {outcome.name: out.absolute() / outcome.folder for outcome in outcomes})
-    counted = [name for name, run in done.items() if "candidate_false_alarms" in run]
-    limits = pooled(each, counted, combined(done, "target"))
+    limits, pool_notes = pooled(each, done, combined(done, "target"))
     limits, notes = _with_depth(limits, outcomes, each)
     index = [{"name": o.name, "folder": o.folder, "message": o.message} for o in outcomes]
     limits.attrs = {
@@ -109,6 +113,7 @@ def _summed(outcomes: list[Outcome], out: Path, executor: Executor) -> xr.Datase
         "reductions_reused": sum(int(run.attrs["reductions_reused"]) for run in done.values()),
         "candidates": sum(run.sizes["candidate"] for run in done.values()),
         "warned": sum(bool(run.attrs["warnings"]) for run in done.values()),
+        "warnings": "\n".join(pool_notes),
         **({"depth_warnings": "\n".join(notes)} if notes else {}),
     }
     return limits
@@ -209,7 +214,10 @@ def survey(
                     for name, message in failed.messages.items():
                         record(replace(outcomes[name], limits=None, message=message))
         _write(status.lease, in_order, limits)
-    warn(limits.attrs.get("depth_warnings", "").splitlines())
+    warn([*limits.attrs["warnings"].splitlines(), *limits.attrs.get("depth_warnings", "").splitlines()])
+    unused = dict.fromkeys(key for target in targets for keys in target.for_masses.values() for key in keys)
+    if unused and "depth_of_search" not in limits and limits.sizes["target"]:
+        warn([f"No target has masses, so the manifest's {', '.join(unused)} had no effect. Masses need [planets]."])
     if limits.attrs["failed"]:
         warn([f"{limits.attrs['failed']} of {len(targets)} targets failed. {out / 'survey.csv'} says why."])
     return limits

@@ -94,9 +94,11 @@ def _models(plan: "Plan") -> dict[str, str]:
     if not (population := plan.options.population):
         return {}
     star = population.star
+    radius_au = (plan.outline.field.side - 1) / 2 * (plan.outline.data.pixel_scale or math.nan) * star.distance
     spans = ((name, model, model.isochrones.at(star.ages[0])[0]) for name, model in population.models.items())
     return {
-        "Star": f"{star.distance:g} pc, {star.ages[0]:g} Myr, absolute magnitude {star.absolute_magnitude:.2f}",
+        "Star": f"{star.distance:g} pc, {star.ages[0]:g} Myr, absolute magnitude {star.absolute_magnitude:.2f}; "
+        f"the field's radius is {radius_au:.3g} au",
         "Models": "; ".join(f"{name}, {m.band}, {span[0]:.3g} to {span[-1]:.3g} Jupiters" for name, m, span in spans),
     }
 

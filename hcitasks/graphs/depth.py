@@ -1,64 +1,136 @@
 """This module sums the stars' maps of detection probability into a survey's depth of search."""
 
 import itertools
-from collections.abc import Mapping
-from operator import itemgetter
+import tomllib
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from .pooling import Each
+from ..types import Array
 from .variables import dataset
 
-_DEPTH = {
+PUBLISHED = "published"  # the noise model of a contrast curve that someone else has computed
+MAP_DIMS = ("model", "noise", "sigma", "mass", "semi_major_axis")
+#: The variables of a run that `depth_of_search` reads.
+MAP_VARIABLES = ("detection_probability", "model_digest", "model_lightest", "model_heaviest")
+DEPTH_VARIABLES = {
     "depth_of_search": (
-        "model noise sigma mass semi_major_axis",
+        " ".join(MAP_DIMS),
         "stars",
         "sum over the stars of the chance that such a planet would have been found",
     ),
     "stars_searched": ("model noise sigma", "stars", "number of stars in that sum"),
+    "model_lightest": ("target model", "Mjup", "lightest mass of the model's table, at the target's age"),
+    "model_heaviest": ("target model", "Mjup", "heaviest mass of the model's table, at the target's age"),
 }
+#: The values of model, noise and sigma for which the depth is summed.
+Labels = Mapping[str, Sequence[object]]
 
 
-def with_depth(
-    limits: xr.Dataset, stars: Mapping[str, str], models: list[str], each: Each
-) -> tuple[xr.Dataset, list[str]]:
-    """Add the depth of search to a survey's ``limits``, and return warnings. It holds few maps at a time.
+class TargetMap(NamedTuple):
+    """A TargetMap holds the `MAP_VARIABLES` of one observation."""
 
-    ``stars`` gives the star of each target that has a map. The epochs of one star count by their maximum, which is a
-    lower bound, since a planet may have moved into view between them.
+    target: str
+    star: str  # from `star_key`
+    data: xr.Dataset
+
+
+def star_key(star: str, target: str) -> str:
+    """Return a text that the epochs of one star share. A target whose star has no name is a star of its own."""
+    return "".join(unicodedata.normalize("NFKC", star).split()).casefold() or f"/{target}"
+
+
+def _on_labels(chance: xr.DataArray, labels: Labels) -> Array:
+    """Return a map on the survey's labels, with NaN for those that it lacks."""
+    if chance["noise"].values.tolist() == [PUBLISHED] and PUBLISHED not in labels["noise"]:
+        # A published curve stands for every noise model, and for its own threshold and any lower one.
+        chance = chance.isel(noise=0, drop=True).expand_dims(noise=list(labels["noise"]), axis=1)
+        chance = chance.reindex(sigma=labels["sigma"], method="bfill")
+    return chance.reindex(labels).values
+
+
+def _lacks(is_searched: Array, labels: Labels) -> list[str]:
+    """Name the models, noise models and thresholds for which a star has no map. The mask has those three axes."""
+    lacks = []
+    for axis, (dim, values) in enumerate(labels.items()):
+        has_any = [part.any() for part in np.moveaxis(is_searched, axis, 0)]
+        lacks += [f"{dim} = {value!r}" for value, has in zip(values, has_any, strict=True) if not has]
+    return lacks
+
+
+def depth_of_search(maps: Iterable[TargetMap], labels: Labels) -> tuple[xr.Dataset, list[str]]:
+    """Return the `DEPTH_VARIABLES` of some maps, with warnings. Only a few maps are held at a time.
+
+    The epochs of one star have to follow one another. They count by their maximum, which is a lower bound, since a
+    planet may have moved into view between them.
     """
-    labels = {"model": models, "noise": limits["noise"].values, "sigma": limits["sigma"].values}
-    grid: dict[str, xr.DataArray] = {}
-    total, searched, notes = np.zeros(()), np.zeros(()), []
-    tables: dict[str, set[str]] = {name: set() for name in models}
-    targets = sorted(stars, key=stars.__getitem__)
-    maps = zip(targets, each(itemgetter(["detection_probability", "model_digest"]), targets), strict=True)
-    for _, epochs in itertools.groupby(maps, lambda pair: stars[pair[0]]):
+    grid: dict[str, Array] = {}
+    depth, searched = np.zeros(()), np.zeros((), int)
+    mass_ranges = {}
+    digests = defaultdict(set)
+    lacking: dict[str, list[str]] = defaultdict(list)
+    notes = []
+    for _, epochs in itertools.groupby(maps, lambda each: each.star):
+        targets = []
         best = np.array(np.nan)
-        for target, results in epochs:
-            grid = grid or {dim: results[dim] for dim in ("mass", "semi_major_axis")}
-            if not all(np.array_equal(results[dim], values) for dim, values in grid.items()):
+        for target, _, data in epochs:
+            grid = grid or {dim: data[dim].values for dim in ("mass", "semi_major_axis")}
+            if not all(np.array_equal(data[dim], values) for dim, values in grid.items()):
                 notes.append(f"{target} has other masses or semi_major_axes, and is left out of the depth of search.")
                 continue
-            for name, digest in zip(results["model"].values, results["model_digest"].values, strict=True):
-                tables[name].add(digest)
-            best = np.fmax(best, results["detection_probability"].reindex(labels).values)
-        total = total + np.nan_to_num(best)
-        searched = searched + (~np.isnan(best[..., 0, 0]) if best.ndim else 0)
-    if np.ptp(searched):
-        notes.append("Some stars lack a model, noise or threshold, and add no depth there. See stars_searched.")
-    notes += [f"The model {name!r} is not the same table for all targets." for name in models if len(tables[name]) > 1]
-    values = {"depth_of_search": total, "stars_searched": searched.astype(int)}
-    return limits.assign(
-        dataset(values, labels | {dim: each.values for dim, each in grid.items()}, {}, _DEPTH).data_vars
-    ), notes
+            targets.append(target)
+            for model, digest in zip(data["model"].values.tolist(), data["model_digest"].values, strict=True):
+                digests[model].add(digest)
+            ends = data[["model_lightest", "model_heaviest"]].reindex(model=labels["model"])
+            mass_ranges[target] = ends.to_dataarray().values
+            best = np.fmax(best, _on_labels(data["detection_probability"], labels))
+        if targets:
+            is_searched = ~np.isnan(best[..., 0, 0])
+            depth = depth + np.nan_to_num(best)
+            searched = searched + is_searched
+            lacks = _lacks(is_searched, labels) if is_searched.any() else ["any noise model"]
+            for lack in lacks:
+                lacking[lack] += targets
+    notes += [
+        f"These targets have no limits for {lack}, and are left out of that depth of search: {', '.join(targets)}."
+        for lack, targets in lacking.items()
+    ]
+    notes += [
+        f"The model {name!r} is not the same table for all targets." for name in digests if len(digests[name]) > 1
+    ]
+    lightest, heaviest = np.stack(list(mass_ranges.values()), axis=1)
+    values = {
+        "depth_of_search": depth,
+        "stars_searched": searched,
+        "model_lightest": lightest,
+        "model_heaviest": heaviest,
+    }
+    return dataset(values, {**labels, **grid, "target": list(mass_ranges)}, {}, DEPTH_VARIABLES), notes
+
+
+def _check_all_targets(survey: xr.Dataset) -> None:
+    """Refuse a survey from which targets have been selected, since its depth of search is still that of all."""
+    index = tomllib.loads(survey.attrs.get("targets", "")).get("target", [])
+    finished = {row["name"] for row in index if not row["message"]}
+    is_selection = "target" in survey.coords and not finished <= set(np.ravel(survey["target"]).tolist())
+    if is_selection or "target" in survey["depth_of_search"].dims:
+        raise InputError(
+            "Targets have been selected from this survey, but its depth_of_search is the sum over all of them. "
+            "Give hcitasks.occurrence a list of the chosen targets' output folders instead."
+        )
 
 
 def depth_of(survey: xr.Dataset) -> xr.DataArray:
     """Return a survey's depth of search with its axes in order, whatever has been selected or sorted."""
-    dims, depth = _DEPTH["depth_of_search"][0].split(), survey["depth_of_search"]
-    if lost := [dim for dim in dims if dim not in depth.coords]:
+    _check_all_targets(survey)
+    depth = survey["depth_of_search"]
+    lost = [dim for dim in MAP_DIMS if dim not in depth.coords]
+    if lost:
         raise InputError(f"depth_of_search has lost its coordinate {lost[0]}. Give what hcitasks.survey returns.")
-    return depth.expand_dims([dim for dim in dims if dim not in depth.dims]).transpose(*dims).sortby(dims[3:])
+    depth = depth.expand_dims([dim for dim in MAP_DIMS if dim not in depth.dims])
+    return depth.transpose(*MAP_DIMS).sortby(["mass", "semi_major_axis"])

@@ -3,7 +3,7 @@
 import math
 import tomllib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -106,22 +106,29 @@ def _against(pool: Calibration, threshold: float, results: xr.Dataset) -> tuple[
     return results["separation"].values, _departure(own, pool), *_at_threshold(results, own, threshold)
 
 
-def pooled(each: Each, targets: Sequence[str], limits: xr.Dataset) -> xr.Dataset:
-    """Return a survey's ``limits`` with the variables of `_POOLED` added, from its ``targets`` with measured noise."""
-    if not (summed := _pool(each(_rings, targets))):
-        return limits
-    pool = summed[0]
-    threshold = _threshold(*summed)
-    departure = np.full(limits.sizes["target"], np.nan)
-    limit = np.full((limits.sizes["target"], limits.sizes["separation"]), np.nan)
-    found, seen = np.zeros((2, len(_CONTRASTS), limits.sizes["separation"]))
-    for name, (separations, *own) in zip(targets, each(partial(_against, pool, threshold), targets), strict=True):
-        row, columns = limits.indexes["target"].get_loc(name), limits.indexes["separation"].get_indexer(separations)
-        departure[row], limit[row, columns], share = own
-        found[:, columns] += np.nan_to_num(share)
-        seen[:, columns] += ~np.isnan(share)
-    models = [None if noise == MEASURED else noise_model(noise) for noise in limits["noise"].values.tolist()]
-    counted = np.stack([pool.counted(model)[:, 0] for model in models], axis=1)
-    values = [*counted, departure, np.array(threshold), limit, found / np.where(seen, seen, np.nan)]
+def pooled(each: Each, runs: Mapping[str, xr.Dataset], limits: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Add the variables of `_POOLED` to a survey's ``limits``, if it measures noise, and name any left out."""
+    if MEASURED not in limits["noise"].values.tolist():
+        return limits, []
+    targets = [name for name, run in runs.items() if run.attrs.get("has_measured_noise")]
+    left_out = ", ".join(name for name, run in runs.items() if not run.attrs.get("has_measured_noise"))
+    notes = (
+        [f"These targets have no measured noise, and are left out of survey_threshold: {left_out}."] if left_out else []
+    )
     coords = {"level": SHOWN, "contrast": _CONTRASTS}
-    return limits.assign(dataset(dict(zip(_POOLED, values, strict=True)), coords, {}, _POOLED).data_vars)
+    sizes = {**limits.sizes, "level": len(SHOWN), "contrast": len(_CONTRASTS)}
+    values = {name: np.full([sizes[dim] for dim in row[0].split()], np.nan) for name, row in _POOLED.items()}
+    if summed := _pool(each(_rings, targets)):
+        pool = summed[0]
+        threshold = _threshold(*summed)
+        found, seen = np.zeros((2, len(_CONTRASTS), limits.sizes["separation"]))
+        for name, (separations, *own) in zip(targets, each(partial(_against, pool, threshold), targets), strict=True):
+            row, columns = limits.indexes["target"].get_loc(name), limits.indexes["separation"].get_indexer(separations)
+            values["departure"][row], values["survey_limit"][row, columns], share = own
+            found[:, columns] += np.nan_to_num(share)
+            seen[:, columns] += ~np.isnan(share)
+        models = [None if noise == MEASURED else noise_model(noise) for noise in limits["noise"].values.tolist()]
+        counted = np.stack([pool.counted(model)[:, 0] for model in models], axis=1)
+        values |= dict(zip(("pooled_fpf", "pooled_fpf_low", "pooled_fpf_high"), counted, strict=True))
+        values |= {"survey_threshold": np.array(threshold), "survey_completeness": found / np.where(seen, seen, np.nan)}
+    return limits.assign(dataset(values, coords, {}, _POOLED).data_vars), notes

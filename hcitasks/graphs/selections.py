@@ -131,7 +131,8 @@ def restored(
     ``maker`` names the functions that return such a Dataset. Without ``images``, the star's place is not checked.
     """
     for name in needed:
-        if not isinstance(dataset, xr.Dataset) or name not in dataset or "fwhm" not in dataset.attrs:
+        needs_fwhm = "model" not in known[name][0] and known[name][1] != "au"  # a published curve's masses have none
+        if not isinstance(dataset, xr.Dataset) or name not in dataset or (needs_fwhm and "fwhm" not in dataset.attrs):
             raise InputError(f"Expected a Dataset with {name} and its attributes. Give what hcitasks.{maker} returns.")
     assert isinstance(dataset, xr.Dataset)
     arrays = {name: _in_order(dataset, name, known) for name in (*needed, *optional) if name in dataset}

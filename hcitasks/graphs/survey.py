@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..statistics.limits import quantile
+from ..statistics.noise import MEASURED
 from .variables import VARIABLES, dataset
 
 #: What is kept of each run: its limits, its candidates, some attributes, and the axes that the limits lie along.
@@ -28,6 +29,8 @@ def essentials(results: xr.Dataset) -> xr.Dataset:
     """Return a copy of the limits and candidates of a run, so that a survey need not hold its images."""
     kept = results[[name for name in (*LIMITS, *_CANDIDATES, *_MASSES) if name in results]].copy(deep=True)
     kept.attrs = {name: results.attrs[name] for name in _ATTRS if name in results.attrs}
+    if MEASURED in results["noise"]:
+        kept.attrs["has_measured_noise"] = bool(results["significance"].sel(noise=MEASURED).notnull().any())
     if "model" in kept.dims:
         kept.attrs["star"] = tomllib.loads(results.attrs["run"])["star"].get("name", "")
     return kept

@@ -16,13 +16,27 @@ QUANTILES = {"rate": 0.5, "rate_low": 0.16, "rate_high": 0.84, "rate_upper_limit
 _POINTS = 2000  # across a range, far more than a map has
 
 
+def _samples(span: tuple[float, float], power: float) -> tuple[Array, Array]:
+    """Return the logarithms of even points across a span, and their weights for dN / dlog x = x ** power."""
+    logs = np.interp(np.arange(_POINTS) + 0.5, [0, _POINTS], np.log(span))
+    return logs, special.softmax(power * logs)
+
+
 def mean_weights(grid: Array, span: tuple[float, float], power: float) -> Array:
     """Return the weights on a map's ascending ``grid`` that average it over a span, with dN / dlog x = x ** power."""
-    logs = np.interp(np.arange(_POINTS) + 0.5, [0, _POINTS], np.log(span))
-    density = special.softmax(power * logs)
-    cell, part = np.divmod(np.interp(logs, np.log(grid), np.arange(len(grid))), 1)
-    shares = (np.bincount(cell.astype(int) + i, density * w, len(grid) + 1) for i, w in enumerate((1 - part, part)))
-    return sum(shares, np.zeros(1))[: len(grid)]
+    logs, weights = _samples(span, power)
+    cell, fraction = np.divmod(np.interp(logs, np.log(grid), np.arange(len(grid))), 1)
+    cell = cell.astype(int)
+    lower = np.bincount(cell, weights * (1 - fraction), len(grid) + 1)
+    upper = np.bincount(cell + 1, weights * fraction, len(grid) + 1)
+    return (lower + upper)[: len(grid)]
+
+
+def fraction_below(values: Array, span: tuple[float, float], power: float) -> Array:
+    """Return the fraction of a span's planets that lie below each of some values, with dN / dlog x = x ** power."""
+    logs, weights = _samples(span, power)
+    cumulative = np.append(0, np.cumsum(weights))
+    return (cumulative / cumulative[-1])[np.searchsorted(logs, np.log(values))]
 
 
 def rates(depth: Array, detections: int) -> dict[str, Array]:

@@ -57,7 +57,20 @@ class Population:
         return np.array([[mass for mass, _ in row] for row in pairs]), np.array([[s for _, s in row] for row in pairs])
 
     def contrasts(self) -> Array:
-        """Return the contrast (model, likely age, mass) of each planet, which is NaN off the model's table."""
-        ages, models = self.star.likely_ages, self.models.values()
-        magnitudes = [[model.isochrones.magnitude(self.masses, age) for age in ages] for model in models]
-        return np.array(magnitudes) - self.star.absolute_magnitude
+        """Return the contrast (model, likely age, mass) of each planet.
+
+        A planet above a model's table counts as its heaviest. One below it, or at an age off the table, is NaN.
+        """
+        ages = self.star.likely_ages
+        magnitudes = np.full((len(self.models), len(ages), len(self.masses)), np.nan)
+        for row, model in zip(magnitudes, self.models.values(), strict=True):
+            for i, age in enumerate(ages):
+                masses, known = model.isochrones.at(age)
+                if len(masses):
+                    row[i] = np.interp(np.log(self.masses), np.log(masses), known, left=np.nan)
+        return magnitudes - self.star.absolute_magnitude
+
+    def mass_ranges(self) -> Array:
+        """Return the lightest and the heaviest mass (end, model) of each table, at the star's age."""
+        tables = [model.isochrones.at(self.star.ages[0])[0] for model in self.models.values()]
+        return np.array([[masses[0] for masses in tables], [masses[-1] for masses in tables]])

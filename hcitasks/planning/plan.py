@@ -27,7 +27,7 @@ from ..types import Record
 from .grid import cost_of, grid_of, grid_warnings, planets_of, share_seen
 from .observation import Inputs, observation_of, read_inputs
 from .outline import Outline, make_outline
-from .population import check_map_size, population_of
+from .population import band_warnings, check_map_size, check_pixel_scale, population_of
 from .tables import counts_of, options_of, reduction_of
 
 
@@ -189,7 +189,8 @@ def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
     with naming(run_file.origin):
         population, doubts = None, list[str]()
         if "planets" in given.model_fields_set:
-            population, doubts = population_of(given.star, given.planets, given.data.pixel_scale)
+            population, doubts = population_of(given.star, given.planets)
+            check_pixel_scale(given.data.pixel_scale)
             check_map_size(population, len(given.statistics.noise), len(given.statistics.sigma))
         outline = make_outline(given.data, given.reduction.field_radius, given.injection.spectrum)
         reduction, options, grid, cost = _sized(run_file, outline, population, memory, inject=inject)
@@ -198,6 +199,8 @@ def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
             reduction, options, grid, cost = _sized(run_file, inputs.outline, population, memory, inject=inject)
         observation = observation_of(inputs)
         counts, count_warnings = counts_of(given.reduction, reduction, observation)
+    if population and "wavelength" in observation:
+        doubts += band_warnings(population, observation["wavelength"].values)
     advice = grid_warnings(observation, reduction, grid) if inject else ()
     return Plan(
         run_file=run_file,

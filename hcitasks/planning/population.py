@@ -10,8 +10,10 @@ import numpy as np
 from ..errors import InputError, did_you_mean
 from ..inputs.models import read_model
 from ..inputs.sizes import check_count
+from ..planets.passbands import wavelength_ranges
 from ..planets.star import Model, Population, Star
 from ..runfile.keys import PlanetsTable, StarTable
+from ..types import Array
 
 _NEEDED = {"distance": "in pc", "magnitude": "apparent, in the observation's band", "age": "in Myr"}
 _MASSES, _AXES = np.geomspace(0.1, 100, 100), np.geomspace(0.5, 1000, 100)  # Jupiters, and au
@@ -38,14 +40,15 @@ def _star(table: StarTable) -> Star:
     return Star(table.distance, table.magnitude, (table.age, young, old))
 
 
-def _model(name: str, path: Path, table: PlanetsTable) -> Model:
+def _model(name: str, path: Path, table: PlanetsTable) -> tuple[Model, list[str]]:
+    """Read the band of one model, and return it with the warnings about its table."""
     band = table.band.get(name) if isinstance(table.band, dict) else table.band
     if isinstance(table.band, dict) and band is None:
         raise InputError(f"band has no column for the model {name!r}.{did_you_mean(name, table.band)} Add one.")
-    isochrones, column, _ = read_model(path, band or "")
+    isochrones, column, warnings = read_model(path, band or "")
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return Model(isochrones, column, digest)
+    return Model(isochrones, column, digest), warnings
 
 
 def _doubts(name: str, model: Model, star: Star, heaviest: float) -> Iterator[str]:
@@ -65,10 +68,6 @@ def _doubts(name: str, model: Model, star: Star, heaviest: float) -> Iterator[st
     reversals = []
     for i in {i for age in (*star.ages, *star.likely_ages) for i in table.around(age)}:
         masses, magnitudes = table.masses[i], table.magnitudes[i]
-        if len(twice := masses[1:][np.diff(masses) == 0]):
-            raise InputError(
-                f"{column} has two magnitudes for {twice[0]:.3g} Jupiters at {table.ages[i]:g} Myr. Keep one."
-            )
         fainter = (magnitudes - np.minimum.accumulate(magnitudes))[: np.searchsorted(masses, heaviest) + 1]
         reversals.append((fainter.max(), masses[fainter.argmax()], table.ages[i]))
     size, mass, age = max(reversals)
@@ -91,16 +90,39 @@ def check_map_size(population: Population, noises: int, sigmas: int) -> None:
     check_count(subject, math.prod(sizes), "cells", MOST_MAP_CELLS, "Give fewer values of one of those keys.")
 
 
-def population_of(star: StarTable, table: PlanetsTable, pixel_scale: float | None) -> tuple[Population, list[str]]:
+def band_warnings(population: Population, wavelengths: Array) -> Iterator[str]:
+    """Yield a warning for each model whose band is well known, and lies outside an observation's wavelengths in µm."""
+    shortest, longest = wavelengths.min(), wavelengths.max()
+    for name, model in population.models.items():
+        ranges = wavelength_ranges(model.band)
+        if ranges and not any(low <= longest and high >= shortest for low, high in ranges):
+            yield (
+                f"The band {model.band!r} of the model {name!r} lies at {ranges[0][0]:.3g} to {ranges[0][1]:.3g} µm, "
+                f"and the data at {shortest:.3g} to {longest:.3g} µm. Set band to the one that was observed."
+            )
+
+
+def check_pixel_scale(pixel_scale: float | None) -> None:
+    """Refuse to go from separations in FWHM to orbits without the size of a pixel."""
+    if pixel_scale is None:
+        raise InputError("Separations in au need the size of a pixel. Give pixel_scale, in arcsec.")
+
+
+def population_of(star_table: StarTable, table: PlanetsTable) -> tuple[Population, list[str]]:
     """Read the models, and return the population with any warnings."""
     if table.models is None:
         raise InputError(
             "models is missing under [planets]. There is no default: give the table of an evolutionary model."
         )
-    if pixel_scale is None:
-        raise InputError("Separations in au need the size of a pixel. Give pixel_scale, in arcsec.")
-    known = _star(star)
-    models = {name: _model(name, Path(path), table) for name, path in table.models.items()}
-    masses, axes = np.array(table.masses or _MASSES), np.array(table.semi_major_axes or _AXES)
-    doubts = [note for name, model in models.items() for note in _doubts(name, model, known, masses[-1])]
-    return Population(known, models, table.eccentricity, masses, axes), doubts
+    star = _star(star_table)
+    masses = np.array(table.masses or _MASSES)
+    axes = np.array(table.semi_major_axes or _AXES)
+    models = {}
+    warnings = []
+    for name, path in table.models.items():
+        models[name], table_warnings = _model(name, Path(path), table)
+        try:
+            warnings += [*table_warnings, *_doubts(name, models[name], star, masses[-1])]
+        except InputError as error:  # how the table was read may be the cause
+            raise InputError(" ".join([str(error), *table_warnings])) from None
+    return Population(star, models, table.eccentricity, masses, axes), warnings

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from . import common
 from .figures import STYLES
 from .planets import MASS_LABEL, ORBIT_LABEL, Map, log_span, plain_ticks
+from .verdicts import ages_text
 
 
 def _dress(axes: Axes, title: str, x_label: str, x_span: tuple[float, float], y_span: tuple[float, float]) -> None:
@@ -32,8 +33,7 @@ def mass_figure(results: xr.Dataset) -> Figure:
             colour, label = common.colour_of(noise, noises), common.noise_label(noise)
             axes.fill_between(au, *masses[1:, i, m], color=colour, alpha=0.2, linewidth=0)
             axes.plot(au, masses[0, i, m], linestyle=STYLES[m % len(STYLES)], marker=".", color=colour, label=label)
-        age, young, old = (float(results[f"star_age{ending}"]) for ending in ("", "_young", "_old"))
-        title = f"{name}, {age:g} Myr" + f" (bands: {young:g} to {old:g})" * (young < old)
+        title = f"{name}, {ages_text(results)}"
         _dress(axes, title, "Projected separation (au)", log_span(au), log_span(masses))
         axes.legend(title=f"{float(results['sigma'][0]):g} sigma", frameon=False, fontsize="small")
     return figure

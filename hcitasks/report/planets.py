@@ -39,13 +39,12 @@ class Map(NamedTuple):
     def of(cls, data: xr.Dataset) -> "Map":
         summed = "depth_of_search" in data
         values = data["depth_of_search" if summed else "detection_probability"].values
-        top = float(max(np.ceil(values.max()), 1))
+        top = float(np.ceil(np.nanmax(values, initial=1)))  # a map is NaN where the noise could not be measured
         grids = []
         for axis, dim in ((3, "mass"), (4, "semi_major_axis")):
             grid = np.log(data[dim].values)
-            used = np.flatnonzero(
-                np.moveaxis(values, axis, 0).reshape(len(grid), -1).max(axis=1) >= 0.02 * values.max()
-            )
+            peaks = np.fmax.reduce(np.moveaxis(values, axis, 0).reshape(len(grid), -1), axis=1)
+            used = np.flatnonzero(np.nan_to_num(peaks) >= 0.02 * np.nanmax(values, initial=0))
             low, high = grid[max(used[0] - 8, 0)], grid[min(used[-1] + 4, len(grid) - 1)]
             even = np.linspace(low, max(high, low + 0.1), _CELLS)
             values = _interpolated(values, axis, np.interp(even, grid, np.arange(len(grid))))

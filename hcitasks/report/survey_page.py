@@ -116,6 +116,7 @@ def survey_page(
             title="Survey",
             pool=pool,
             depth_warnings=limits.attrs.get("depth_warnings", "").splitlines(),
+            survey_warnings=limits.attrs.get("warnings", "").splitlines(),
             folders=folders,
             failures=failures,
             warnings={name: run.attrs["warnings"].splitlines() for name, run in targets.items()},

@@ -14,6 +14,7 @@ from ..types import Array
 from .base import Options, Stage
 
 _LIMIT = "model noise sigma separation"
+_NO_CHANCE = 1e-3  # a map that stays below this is empty; a few orbits of any size cross even a tiny field
 
 
 def mass_variables(name: str, dims: str, meaning: str) -> Registry:
@@ -43,6 +44,8 @@ class Planets(Stage):
         **mass_variables("candidate_mass", "model candidate", "mass of a candidate, if it is bound"),
         "model_band": ("model", "1", "column of the model's table"),
         "model_digest": ("model", "1", "SHA-256 of the model's table"),
+        "model_lightest": ("model", "Mjup", "lightest mass of the model's table, at the star's age"),
+        "model_heaviest": ("model", "Mjup", "heaviest mass of the model's table, at the star's age"),
         "star_distance": ("", "pc", "distance of the star"),
         "star_magnitude": ("", "mag", "apparent magnitude of the star"),
         "star_age": ("", "Myr", "age of the star"),
@@ -78,6 +81,12 @@ class Planets(Stage):
         notes = []
         if results.sizes["separation"] < 2:
             notes.append("One separation covers no area, so detection_probability is 0. Give two or more.")
+        elif not (results["detection_probability"] >= _NO_CHANCE).any():
+            au = results["separation_au"].values
+            notes.append(
+                f"No planet of the map would have been found. The separations are {au[0]:.3g} to {au[-1]:.3g} au. "
+                "Check that pixel_scale is in arcsec, distance in pc and magnitude apparent, and that there are limits."
+            )
         endings = {
             "below_table": "lightest planet of the model {!r}. The table sets the limit there, and not the data",
             "above_table": "heaviest planet of the model {!r}, so none of its planets counts as found there",
@@ -94,14 +103,12 @@ class Planets(Stage):
         from ..report.verdicts import ruled_out
 
         limits = (
-            "Any range named above is the largest box in the map below. It is more cautious than the limits here, "
-            "which hold for half of the planets at one projected separation, since an orbit may take a planet behind "
-            "the speckles or out of the field. Each line is the best limit as a mass, and its band spans the range of "
-            "the star's age."
+            "Each line is the best limit as a mass, and its band spans the range of the star's age. Half of the "
+            "planets of that mass at that projected separation would have been found."
         )
         chance = (
-            "This is the chance that a planet on a random orbit would have been found. It falls again for the heaviest "
-            "where they subtract themselves, or lie off the model's table. Stars mark any candidates."
+            "This is the chance that a planet on a random orbit would have been found. An orbit may take a planet "
+            "behind the speckles or out of the field. Stars mark any candidates."
         )
         blocks = [*ruled_out(results), limits, plots.mass_limits(results), chance, plots.probability(results)]
         return [Section("Which planets are ruled out?", blocks, after="limits")]

@@ -1,19 +1,22 @@
 """The chance of a detection and the occurrence rate, against ExoDMC, drawn orbits, and planets put into frames."""
 
 import json
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
-from scipy import stats
+from astropy.table import Table
+from scipy import optimize, stats
 from simulated import planet
 from support import SHARED, needs_shared, small
 
 import hcitasks as hci
 from hcitasks.graphs.tasks.limits import Statistics, grid_limits
 from hcitasks.graphs.variables import dataset
-from hcitasks.planets.detection import largest_box
 from hcitasks.planets.orbits import share_within
+from hcitasks.report.verdicts import ruled_out
 from hcitasks.statistics.t_statistic import Measurement
 
 PRIORS = {
@@ -89,25 +92,174 @@ def test_a_steep_limit_stays_a_step_between_separations_and_ages_are_averaged(ke
     assert ends == pytest.approx(10 ** (0.4 + 0.4 * np.log10([0.5, 1, 1.3])))
 
 
-def test_planets_that_are_too_bright_too_faint_masked_or_off_the_table_are_missed(keys):
-    contrasts, separations = np.arange(2, 12.0), np.array([1e-3, 50])
-    keys |= {"masses": [1, 4, 50, 2000], "semi_major_axes": [5]}
+@pytest.mark.parametrize(
+    ("significance", "attrs", "expected"),
+    [
+        pytest.param(9.0, {}, [0, 0, 1, 1, 1], id="below the table, fainter than was tried, and above the table"),
+        pytest.param(np.where(np.arange(10) < 3, 1, 9.0)[:, None, None], {}, [0, 0, 1, 1, 1], id="self-subtraction"),
+        pytest.param(np.array([9, 9, 1, np.nan]), {"sector": (0, 180)}, [0, 0, 0.25, 0.25, 0.25], id="masked"),
+        pytest.param(1.0, {}, [0] * 5, id="never detected"),
+        pytest.param(np.nan, {}, [np.nan] * 5, id="no measured noise"),
+    ],
+)
+def test_which_planets_count_as_found(keys, significance, attrs, expected):
+    keys |= {"masses": [0.05, 1, 4, 50, 2000], "semi_major_axes": [5]}
+    results = results_of(np.broadcast_to(significance, (10, 2, 4)), np.array([1e-3, 50]), np.arange(2, 12.0), **attrs)
+    chances = hci.planet_limits(results, **keys)["detection_probability"].values.ravel()
+    assert chances == pytest.approx(expected, abs=1e-3, nan_ok=True)
 
-    def chances(significance, **attrs):
-        results = results_of(np.broadcast_to(significance, (10, 2, 4)), separations, contrasts, **attrs)
-        return hci.planet_limits(results, **keys)["detection_probability"].values.ravel()
 
-    assert chances(9.0) == pytest.approx([0, 1, 1, 0], abs=1e-3)
-    assert chances(np.where(contrasts < 5, 1, 9.0)[:, None, None]) == pytest.approx([0, 1, 0, 0], abs=1e-3)
-    assert chances(np.array([9, 9, 1, np.nan]), sector=(0, 180)) == pytest.approx([0, 0.25, 0.25, 0], abs=1e-3)
-    assert not chances(1.0).any() and not chances(np.nan).any()
+@pytest.mark.parametrize("seed", range(5))
+def test_the_chance_never_falls_with_mass(keys, seed):
+    significance = np.random.default_rng(seed).uniform(2, 7, (12, 5, 6))
+    results = results_of(significance, np.arange(2.0, 7), np.arange(2, 14.0))
+    chances = hci.planet_limits(results, **keys, age_range=[5, 30])["detection_probability"]
+    assert chances.max() > 0.5
+    assert chances.diff("mass").min() >= -1e-6
 
 
-def test_the_largest_box():
-    inside = np.zeros((5, 6), bool)
-    inside[1:4, 2:5] = inside[0, :] = inside[:, 3] = True
-    assert largest_box(inside, 2.0 ** np.arange(5), 3.0 ** np.arange(6)) == (1, 8, 9, 81)
-    assert largest_box(inside & False, np.arange(1, 6), np.arange(1, 7)) is None
+BETA_PIC = {"distance": 19.44, "magnitude": 3.45, "age": 24, "band": "L'"}
+BETA_PIC["models"] = SHARED / "data" / "models" / "model.AMES-Cond-2003.M-0.0.NaCo"
+
+
+@pytest.fixture(scope="module")
+def beta_pic_residuals(betapic):
+    grid = {"separations": [2, 3, 4, 6, 8], "contrasts": list(range(13))}
+    return hci.reduce(betapic, **grid, components=[5, 10, 20]).compute()
+
+
+@pytest.mark.xdist_group("beta Pic masses")
+def test_the_chance_does_not_depend_on_where_the_contrasts_start(beta_pic_residuals):
+    grids = (hci.contrast_grid(beta_pic_residuals.sel(contrast=slice(start, None)), sigma=5) for start in (0, 6))
+    from_0, from_6 = (hci.planet_limits(grid, **BETA_PIC)["detection_probability"] for grid in grids)
+    assert from_0.sel(noise="laplace", mass=100).interp(semi_major_axis=10).item() > 0.75
+    np.testing.assert_allclose(from_0, from_6, atol=0.05)
+
+
+@pytest.mark.parametrize("contrast", [1, 2, 4, 6])
+def test_the_search_lists_companions_that_subtract_themselves(betapic, contrast):
+    data = {"cube": betapic["cube"].values, "angles": betapic["angles"].values, "psf": betapic["psf"].values}
+    data |= {"psf_scale": 1, "fwhm": 4.6, "star_center": betapic.attrs["star_center"]}
+    data["cube"] = data["cube"] + planet(data | {"psf_scale": data["psf"].max()}, 4, 60, contrast)
+    found = hci.search(hci.reduce(hci.observation(**data)))
+    is_near = (abs(found["candidate_separation"] - 4) < 0.5) & (abs(found["candidate_position_angle"] - 60) < 7)
+    assert is_near.any()
+
+
+def numbers_of_the_sentence(results, **keys):
+    [sentence] = ruled_out(hci.planet_limits(results, **keys))
+    return [float(number) for number in re.findall(r"\d+\.?\d*", sentence.split(" noise, ")[1])]
+
+
+def test_the_sentence_gives_the_limits_and_the_orbits_with_an_even_chance(keys):
+    results = step_at([8, 8], np.array([10.0, 50]))
+    limit = 10 ** (4 / 5)
+    # A circular orbit of radius a is seen beyond s with the chance sqrt(1 - (s / a)^2).
+    inner, outer = (
+        10 / np.sqrt(0.75),
+        optimize.brentq(lambda a: (1 - 100 / a**2) ** 0.5 - (1 - 2500 / a**2) ** 0.5 - 0.5, 50, 99),
+    )
+    expected = [limit, 10, limit, 20, limit, 50, 10, 50, inner, outer]
+    assert numbers_of_the_sentence(results, **keys, eccentricity="circular") == pytest.approx(expected, rel=0.015)
+
+
+@pytest.mark.xdist_group("beta Pic masses")
+@pytest.mark.parametrize("noise", ["gaussian", "laplace"])
+@pytest.mark.parametrize("shift", [-0.04, 0.04])
+def test_the_sentence_is_stable(beta_pic_residuals, noise, shift):
+    grid = hci.contrast_grid(beta_pic_residuals, sigma=5, noise=noise).compute()
+    shifted = numbers_of_the_sentence(grid, **BETA_PIC | {"magnitude": 3.45 + shift})
+    assert shifted == pytest.approx(numbers_of_the_sentence(grid, **BETA_PIC), rel=0.1)
+
+
+def test_an_empty_map_is_warned_of(keys):
+    found = hci.planet_limits(step_at([8, 8], np.array([10.0, 50])), **keys, pixel_scale=0.025 / 3600)
+    assert "Check that pixel_scale is in arcsec" in found.attrs["warnings"]
+
+
+ARCSEC, LIMITS = np.array([0.2, 0.5, 2.0]), np.array([6.0, 9, 10])
+
+
+def curve_file(folder, header, *columns, mark=","):
+    np.savetxt(folder / "curve.txt", np.column_stack(columns), "%.9g", mark, header=header, comments="")
+    return folder / "curve.txt"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda _: pd.DataFrame({"separation_arcsec": ARCSEC, "contrast": LIMITS}),
+        lambda _: pd.DataFrame({"flux_ratio": 10 ** (-0.4 * LIMITS), "separation_mas": 1000 * ARCSEC})[::-1],
+        lambda _: Table([1000 * ARCSEC, LIMITS], names=["separation", "contrast"], units=["mas", "mag"]),
+        lambda folder: curve_file(folder, "# separation_arcsec contrast_mag", ARCSEC, LIMITS, mark=" "),
+        lambda folder: curve_file(folder, "Sep (mas);Contrast", 1000 * ARCSEC, 10 ** (-0.4 * LIMITS), mark=";"),
+        lambda folder: curve_file(folder, "separation,contrast\narcsec,mag", [0, *ARCSEC], [np.nan, *LIMITS]),
+    ],
+)
+def test_a_published_curve_finds_the_planets_that_are_brighter(keys, tmp_path, make):
+    keys |= {"masses": [2, 3, 6, 20], "semi_major_axes": [3, 7, 20]}
+    found = hci.planet_limits(make(tmp_path), **keys).sel(noise="published").squeeze()
+    seen = np.outer(keys["semi_major_axes"], orbits(np.random.default_rng(1), 100_000))
+    contrast = 12 - 5 * np.log10(keys["masses"])[:, None, None]
+    expected = np.mean(contrast < np.interp(seen, 10 * ARCSEC, LIMITS, -99, -99), axis=-1)
+    np.testing.assert_allclose(found["detection_probability"], expected, atol=0.006)
+    np.testing.assert_allclose(found["mass_limit"], 10 ** ((12 - LIMITS) / 5))
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({"separation": ARCSEC, "contrast": LIMITS}, "has no unit"),
+        ({"separation_arcsec": ARCSEC, "depth": LIMITS}, "needs the columns"),
+        ({"separation_arcsec": 1000 * ARCSEC, "contrast": LIMITS}, "not possible in arcsec"),
+        ({"separation_mas": ARCSEC, "contrast": LIMITS}, "not possible in mas"),
+        ({"separation_arcsec": ARCSEC, "contrast": -LIMITS}, "not possible in mag"),
+        ({"separation_arcsec": ARCSEC, "flux_ratio": LIMITS}, "no planet's flux"),
+        ({"separation_arcsec": [0.2, 0.2, 1], "contrast": LIMITS}, "two limits"),
+        ({"separation_arcsec": [0.2], "contrast": [9]}, "two or more"),
+        ({"separation_arcsec": ["near", "far"], "contrast": [9, 10]}, "holds text"),
+    ],
+)
+def test_a_bad_curve_is_refused(keys, columns, words):
+    with pytest.raises(hci.InputError, match=words):
+        hci.planet_limits(columns, **keys)
+
+
+def test_a_published_curve_is_drawn(keys):
+    found = hci.planet_limits({"separation_arcsec": ARCSEC, "contrast": LIMITS}, **keys)
+    assert hci.plots.mass_limits(found).select_one({"name": "masses"})
+    assert hci.plots.probability(found).select_one({"name": "probability"})
+
+
+def test_a_list_of_stars_adds_their_depths_and_takes_the_best_of_epochs(keys):
+    curve = {"separation_arcsec": ARCSEC, "contrast": LIMITS}
+    archival = hci.planet_limits(curve, **keys, name="HD 1")
+    shallower = hci.planet_limits(curve | {"contrast": LIMITS - 1}, **keys, name="hd1")
+    own = hci.planet_limits(step_at([8, 8], np.array([10.0, 50])), **keys)
+    together = hci.occurrence([shallower, own, archival])
+    apart = [hci.occurrence([star])["depth"].item() for star in (own, archival)]
+    assert together["depth"].sel(noise="gaussian").item() == pytest.approx(sum(apart))
+    assert "Published curves count under every noise model" in together.attrs["warnings"]
+
+
+def test_a_star_without_measured_noise_is_left_out_and_named(keys):
+    searched = hci.planet_limits(step_at([8, 8], np.array([10.0, 50])), **keys)
+    blank = hci.planet_limits(step_at([np.nan] * 2, np.array([10.0, 50])), **keys, name="HD 2")
+    rates = hci.occurrence([searched, blank])
+    assert rates["depth"].item() == pytest.approx(hci.occurrence([searched])["depth"].item())
+    assert "left out of that depth of search: Item 2 (HD 2)" in rates.attrs["warnings"]
+
+
+@needs_shared
+def test_planets_above_the_table_count_as_its_heaviest_and_the_rate_says_how_many():
+    keys = BETA_PIC | {"models": SHARED / "data" / "models" / "BEX_evol_mags_-2_MH_0.00.dat", "band": "NACOLp"}
+    found = hci.planet_limits({"separation_arcsec": [0.2, 5], "contrast": [14, 16]}, **keys)
+    chances = found["detection_probability"].sel(mass=slice(2.01, None))
+    assert chances.max() > 0.9
+    assert (chances == chances.isel(mass=0)).all()
+    rates = hci.occurrence([found], mass=(0.5, 13))
+    assert rates["box_above_table"].item() == pytest.approx(np.log(13 / 2) / np.log(26), abs=1e-3)
+    assert "57% of the box lies above the table" in rates.attrs["warnings"]
 
 
 @pytest.mark.slow

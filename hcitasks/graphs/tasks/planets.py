@@ -10,7 +10,7 @@ from ...imaging.injection import flux_ratio
 from ...planets import detection
 from ...planets.isochrones import STATUSES
 from ...planets.star import Population
-from ...statistics.limits import crossing
+from ...statistics.limits import ALWAYS, NEVER, crossing
 from ...statistics.photometry import flux_at
 from ...statistics.t_statistic import Measurement
 from ...types import Array
@@ -52,23 +52,78 @@ def _valid_shares(tried: Tried, radii: Array, planets: Array, residual: Array | 
     return np.interp(radii * tried.how.fwhm, np.arange(len(valid)), valid / np.maximum(np.bincount(ring), 1))
 
 
+def _limits_by_position(planets: Array, contrasts: Array, sigma: float) -> Array:
+    """Return the faintest contrast that is found at each position, as `detection.Limits` holds it.
+
+    ``planets`` holds the significances (n_components, contrast, separation, angle), and the result lacks the contrast.
+    """
+    significance = np.moveaxis(planets, 1, -1)
+    limit, status = crossing(significance, contrasts, sigma)
+    faintest_found = np.where(significance >= sigma, contrasts, -np.inf).max(axis=-1)
+    return np.where((status == ALWAYS) | (status == NEVER), faintest_found, limit)
+
+
+def _best_index(limits: Array, counts: Array, best_counts: Array) -> Array:
+    """Return the index of each separation's best number of components, from `_limits_by_position`.
+
+    Where none has a limit, it is the one that finds planets at most angles, and of those the deepest.
+    """
+    is_found = np.isfinite(limits)
+    depth = np.where(is_found, limits, 0).sum(axis=-1)
+    most_found = np.lexsort((depth, is_found.sum(axis=-1)), axis=0)[-1]
+    is_best = counts[:, None] == best_counts
+    return np.where(is_best.any(axis=0), is_best.argmax(axis=0), most_found)
+
+
 def _maps(
     population: Population, tried: Tried, au: float, planets: Array, best: Array, counts: Array, residual: Array | None
 ) -> Array:
     """Return the chance of a detection (model, noise, sigma, mass, axis). ``au`` is the length of one FWHM."""
     rings = detection.Rings.between(tried.separations)
     chances = rings.chances(population.semi_major_axes / au, population.eccentricity)
-    chances *= _valid_shares(tried, (rings.edges[1:] + rings.edges[:-1]) / 2, planets, residual)[:, None]
-    contrasts, places = population.contrasts(), np.arange(len(tried.separations))
+    chances *= _valid_shares(tried, rings.middles, planets, residual)[:, None]
+    contrasts = population.contrasts()
     out = np.empty((len(contrasts), *best.shape[:2], contrasts.shape[2], chances.shape[1]), np.float32)
-    for m, s in np.ndindex(best.shape[:2]):
-        excess = planets[m] - tried.sigmas[s]
-        # Where no count has a limit, the one that finds most planets stands for the best.
-        most = np.sum(excess >= 0, axis=(1, 3)).argmax(axis=0)
-        chosen = tried.counts[:, None] == counts[m, s]
-        own = excess[np.where(chosen.any(axis=0), chosen.argmax(axis=0), most), :, places].swapaxes(0, 1)
-        out[:, m, s] = detection.probability(own, tried.contrasts, best[m, s], rings, chances, contrasts)
+    for noise, sigma in np.ndindex(best.shape[:2]):
+        by_position = _limits_by_position(planets[noise], tried.contrasts, float(tried.sigmas[sigma]))
+        index = _best_index(by_position, tried.counts, counts[noise, sigma])
+        limits = detection.Limits(by_position[index, np.arange(len(index))], best[noise, sigma], tried.contrasts[-1])
+        out[:, noise, sigma] = detection.probability(limits, rings, chances, contrasts)
     return out
+
+
+def _mass_limits(population: Population, separations_au: Array, limits: Array) -> dict[str, Array]:
+    """Return limits (noise, sigma, separation) as masses, with what is known of the star and the models."""
+    star, models = population.star, population.models.values()
+    age, young, old = star.ages
+    lightest, heaviest = population.mass_ranges()
+    return {
+        "separation_au": separations_au,
+        **masses(population, "mass_limit", limits),
+        "mass_status": STATUSES[population.masses_of(limits)[1][0]],
+        "model_band": np.array([model.band for model in models]),
+        "model_digest": np.array([model.digest for model in models]),
+        "model_lightest": lightest,
+        "model_heaviest": heaviest,
+        "star_distance": np.array(star.distance),
+        "star_magnitude": np.array(star.magnitude),
+        "star_age": np.array(age),
+        "star_age_young": np.array(young),
+        "star_age_old": np.array(old),
+    }
+
+
+def curve_limits(population: Population, arcsec: Array, contrasts: Array) -> dict[str, Array]:
+    """Return the variables of the stage `Planets` for a contrast curve, as those of one noise model and threshold."""
+    separations_au = arcsec * population.star.distance
+    rings = detection.Rings.between(separations_au)
+    chances = rings.chances(population.semi_major_axes, population.eccentricity)
+    limits = detection.Limits(contrasts[:, None], contrasts, contrasts.max())
+    maps = detection.probability(limits, rings, chances, population.contrasts())
+    return {
+        "detection_probability": maps[:, None, None].astype(np.float32),
+        **_mass_limits(population, separations_au, contrasts[None, None]),
+    }
 
 
 def _contrast(tried: Tried, residual: Array, throughput: Array, separation: float, position_angle: float) -> float:
@@ -98,18 +153,10 @@ def planet_limits(
     position_angles: Array | None,
 ) -> dict[str, Array]:
     """Return the variables of the stage `Planets`, from those of `READ`."""
-    star, models = population.star, population.models.values()
-    au = tried.how.fwhm * tried.pixel_scale * star.distance
+    au = tried.how.fwhm * tried.pixel_scale * population.star.distance
     out = {
         "detection_probability": _maps(population, tried, au, planets, best, counts, residual),
-        "separation_au": tried.separations * au,
-        **masses(population, "mass_limit", best),
-        "mass_status": STATUSES[population.masses_of(best)[1][0]],
-        "model_band": np.array([model.band for model in models]),
-        "model_digest": np.array([model.digest for model in models]),
-        "star_distance": np.array(star.distance),
-        "star_magnitude": np.array(star.magnitude),
-        **dict(zip(("star_age", "star_age_young", "star_age_old"), map(np.array, star.ages), strict=True)),
+        **_mass_limits(population, tried.separations * au, best),
     }
     if residual is None or throughput is None or separations is None or position_angles is None:
         return out
