@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 import hcitasks as hci
-from hcitasks.statistics.noise.base import median_significance
+from hcitasks.statistics.noise.model import median_significance
 from hcitasks.statistics.t_statistic import Measurement, source_test
 
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 import hcitasks as hci
-from hcitasks.graphs.cost import estimate_cost
-from hcitasks.graphs.observation import scene_of
-from hcitasks.graphs.tasks.residuals import decompose
+from hcitasks.graphs.observation_graph import scene_of
+from hcitasks.graphs.run_cost import estimate_cost
+from hcitasks.graphs.tasks.residual_tasks import decompose
 from hcitasks.imaging.blas import one_thread
 from hcitasks.planning.scales import Scales
-from hcitasks.planning.tables import reduction_of
+from hcitasks.planning.settings import reduction_of
 from hcitasks.reductions import ALGORITHMS, algorithm_of, pca
 from hcitasks.runfile.keys import ReductionTable
 from hcitasks.statistics import footprint

@@ -29,7 +29,9 @@ def _gain(root, data, contrasts):
         "injection": {"separations": SEPARATIONS, "contrasts": contrasts, "position_angles": 12},
         "statistics": {"noise": "measured"},
     }
-    matched, pca = (hci.run(tables | {"reduction": how}, root / name, workers=2) for name, how in ALGORITHMS.items())
+    matched, pca = (
+        hci.run(tables | {"reduction": measurement}, root / name, workers=2) for name, measurement in ALGORITHMS.items()
+    )
     return (matched["best_limit"] - pca["best_limit"]).sel(noise="measured", sigma=5)
 
 
@@ -65,7 +67,10 @@ def paco(root, python):
     theirs = peer(python, "paco", folder, PLUGINS)[0]
     result = f"{1e3 * ours:.0f} ms against {theirs:.0f} s: {theirs / ours:.0f} times"
     yield "Matched, one more planet on beta Pic, against one FastPACO map", result, "1,500", theirs / ours >= 1500
-    images = {name: hci.reduce(hci.observation(**data), **how)["residual"].values for name, how in ALGORITHMS.items()}
+    images = {
+        name: hci.reduce(hci.observation(**data), **measurement)["residual"].values
+        for name, measurement in ALGORITHMS.items()
+    }
     for name, stack in {"FastPACO": [np.load(folder / "paco.npy")], **images}.items():
         sigmas = [
             max(hci.detect(image, s, angle, fwhm=4.6, noise="gaussian")["significance"].item() for image in stack)

@@ -12,7 +12,7 @@ from noises import FWHM
 from scipy import stats
 
 import hcitasks as hci
-from hcitasks.graphs.diagnostics import calibration_of
+from hcitasks.graphs.calibration_graph import calibration_of
 from hcitasks.imaging.blas import one_thread
 from hcitasks.statistics import null_tests
 from hcitasks.statistics.calibration import Calibration

@@ -120,8 +120,8 @@ def _single_step(folder, dtype, **options):
         fits.getdata(folder / f"{name}.fits").astype(dtype) for name in ("cube", "angles", "wavelengths")
     )
     scales = wavelengths.max() / wavelengths
-    how = {"adimsdi": "single", "scaling": "temp-mean", "collapse": "mean", "verbose": False}
-    return partial(psfsub.pca, cube, turns, scale_list=scales, **how, **options)
+    measurement = {"adimsdi": "single", "scaling": "temp-mean", "collapse": "mean", "verbose": False}
+    return partial(psfsub.pca, cube, turns, scale_list=scales, **measurement, **options)
 
 
 def asdi(folder, argument):

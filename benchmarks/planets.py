@@ -10,12 +10,12 @@ import tomli_w
 from harness import ONE_THREAD, TUTORIAL, run, run_file, simulated
 
 from hcitasks.api.simulate import toy_model
-from hcitasks.graphs.tasks.planets import _maps
+from hcitasks.graphs.tasks.mass_tasks import _maps
 from hcitasks.imaging.blas import one_thread
 from hcitasks.outputs.results import read_results
 from hcitasks.planning.plan import make_plan
 from hcitasks.runfile.document import read_run_file
-from hcitasks.stages.planets import Planets
+from hcitasks.stages.masses import Masses
 
 TABLES = {
     "star": {"distance": 30, "magnitude": 5.5, "age": 24, "age_range": [19, 30]},
@@ -38,8 +38,8 @@ def planets(root, python):
 
     results = read_results(folder / "out")
     options = make_plan(read_run_file(run_file(folder, TUTORIAL), TABLES), np.inf).options
-    population, tried = Planets().task(results, options).args
-    arrays = [results[name].values for name in Planets.reads[:4]]
+    population, tried = Masses().task(results, options).args
+    arrays = [results[name].values for name in Masses.reads[:4]]
     with one_thread():
         seconds = min(timeit.repeat(lambda: _maps(population, tried, 3.4, *arrays), number=1, repeat=9))
     ours = seconds / results.sizes["noise"] / results.sizes["sigma"]

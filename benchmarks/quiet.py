@@ -19,7 +19,7 @@ def _checking(folder):
     profile = cProfile.Profile()
     profile.runcall(hci.open_observation, folder / "run.toml")
     spent = {(Path(file).name, name): row[3] for (file, _, name), row in pstats.Stats(profile).stats.items()}
-    table = spent["frames.py", "__init__"] + spent["frame_table.py", "measure"]
+    table = spent["cube.py", "__init__"] + spent["frame_table.py", "measure"]
     return table + spent["observation.py", "read_inputs"] - spent["scans.py", "scan_channels"]
 
 

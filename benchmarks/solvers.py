@@ -7,10 +7,10 @@ import numpy as np
 from harness import COMPONENTS, TUTORIAL
 
 import hcitasks as hci
-from hcitasks.graphs.observation import scene_of
-from hcitasks.graphs.tasks.residuals import decompose
+from hcitasks.graphs.observation_graph import scene_of
+from hcitasks.graphs.tasks.residual_tasks import decompose
 from hcitasks.imaging.blas import one_thread
-from hcitasks.reductions.fast import asdi, components, eigen, subspace
+from hcitasks.reductions.fast import components, eigen, fast_asdi, subspace
 from hcitasks.reductions.scene import Reduction
 
 FLUXES = (10 ** (-0.4 * np.array(TUTORIAL["contrasts"]))).tolist()
@@ -91,5 +91,5 @@ def solvers(root, python):
     yield "Full-frame PCA by ASDI's solver, each contrast alone", alone, "", True
     yield "Full-frame PCA by ASDI's solver, a position's contrasts together", together, "", True
     data = hci.simulate(48, 75, rotation=30, wavelengths=np.linspace(0.957, 1.636, 20))
-    (result,) = _swapped(data, [5, 10, 20], [2, 4], asdi, "leading_for_fluxes", [_by_eigen])
+    (result,) = _swapped(data, [5, 10, 20], [2, 4], fast_asdi, "leading_for_fluxes", [_by_eigen])
     yield "ASDI by full-frame PCA's solver", result, "", True

@@ -22,8 +22,8 @@ from harness import (
 )
 
 import hcitasks as hci
-from hcitasks.graphs.observation import scene_of
-from hcitasks.graphs.tasks.residuals import decompose
+from hcitasks.graphs.observation_graph import scene_of
+from hcitasks.graphs.tasks.residual_tasks import decompose
 from hcitasks.imaging.blas import one_thread
 from hcitasks.reductions.scene import Reduction
 from hcitasks.statistics.noise.laplace import Laplace

@@ -9,8 +9,8 @@ import xarray as xr
 from harness import BASELINE, NO_SLOWER, folder_size, forecast, peer, run, run_file, watched, write_data
 
 import hcitasks as hci
-from hcitasks.graphs.observation import scene_of
-from hcitasks.graphs.tasks.residuals import decompose
+from hcitasks.graphs.observation_graph import scene_of
+from hcitasks.graphs.tasks.residual_tasks import decompose
 from hcitasks.reductions.scene import Reduction
 from hcitasks.statistics import footprint
 

@@ -11,7 +11,7 @@ import tomli_w
 from hcitasks.api.documented import KEYWORDS, meaning_of
 from hcitasks.api.occurrence import OCCURRENCE_VARIABLES
 from hcitasks.cli import commands
-from hcitasks.graphs import companion, depth, leads, pooling, variables
+from hcitasks.graphs import companion_graph, depth, leads, pooling, variables
 from hcitasks.runfile.keys import TABLES, Table
 from hcitasks.stages import STAGES
 
@@ -89,7 +89,7 @@ def variables_page():
         "Surveys": pooling._POOLED | depth.DEPTH_VARIABLES,
         "`occurrence`": OCCURRENCE_VARIABLES,
         "`detect`": variables.DETECTION,
-        "`fit`": companion._VARIABLES,
+        "`fit`": companion_graph._VARIABLES,
         "`compare`": leads._LEADS,
     }
     text = (

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .api.fit import fit
     from .api.import_applefy import import_applefy
     from .api.occurrence import occurrence
-    from .api.planets import planet_limits
+    from .api.planet_limits import planet_limits
     from .api.run import run
     from .api.simulate import simulate
     from .api.steps import contrast_curve, contrast_grid, diagnose, observation, open_observation, reduce, search
@@ -59,7 +59,7 @@ _HOMES = {
     "api.export": ("export",),
     "api.import_applefy": ("import_applefy",),
     "api.occurrence": ("occurrence",),
-    "api.planets": ("planet_limits",),
+    "api.planet_limits": ("planet_limits",),
     "api.run": ("run",),
     "api.simulate": ("simulate",),
     "api.detect": ("detect",),

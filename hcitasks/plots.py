@@ -16,7 +16,7 @@ from bokeh.models import LayoutDOM
 from .errors import warn
 from .graphs.depth import depth_of
 from .graphs.selections import is_cut, restored
-from .report import curves, grids, images, noise, planets
+from .report import curves, grids, images, mass_plots, noise
 from .stages import ALL_VARIABLES
 
 __all__ = ["correlation", "grid", "limits", "mass_limits", "probability", "qq", "residual", "shapiro", "throughput"]
@@ -247,7 +247,7 @@ def mass_limits(results: xr.Dataset) -> LayoutDOM:
     >>> layout = hci.plots.mass_limits(masses)
     """
     needed = "mass_limit mass_limit_young mass_limit_old separation_au"
-    return planets.mass_limits(_drawn_from(results, "planet_limits", needed))
+    return mass_plots.mass_limits(_drawn_from(results, "planet_limits", needed))
 
 
 def probability(results: xr.Dataset) -> LayoutDOM:
@@ -273,7 +273,7 @@ def probability(results: xr.Dataset) -> LayoutDOM:
     >>> layout = hci.plots.probability(masses)
     """
     if isinstance(results, xr.Dataset) and "depth_of_search" in results:
-        return planets.probability(xr.Dataset({"depth_of_search": depth_of(results)}))
-    return planets.probability(
+        return mass_plots.probability(xr.Dataset({"depth_of_search": depth_of(results)}))
+    return mass_plots.probability(
         _drawn_from(results, "planet_limits", "detection_probability", "candidate_mass candidate_separation_au")
     )

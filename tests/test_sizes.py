@@ -15,15 +15,15 @@ from astropy.io import fits
 from support import small, write_run
 
 import hcitasks as hci
-from hcitasks.graphs.cost import estimate_finish
-from hcitasks.graphs.tasks.limits import Statistics, analytic_limits, grid_limits
+from hcitasks.graphs.run_cost import estimate_finish
+from hcitasks.graphs.tasks.limit_tasks import Statistics, analytic_limits, grid_limits
 from hcitasks.inputs import contrast_curves, sizes, tables
 from hcitasks.inputs.models import read_model
 from hcitasks.planning import channels, population
 from hcitasks.planning.plan import make_plan
-from hcitasks.planning.tables import LONGEST
+from hcitasks.planning.settings import LONGEST
 from hcitasks.report import common
-from hcitasks.report.planets import Map
+from hcitasks.report.mass_plots import Map
 from hcitasks.runfile import keys, values
 from hcitasks.runfile.document import read_run_file
 from hcitasks.statistics.candidates import MOST_PEAKS
@@ -256,11 +256,11 @@ def test_the_estimated_time_grows_with_the_thresholds(tmp_path):
 @pytest.mark.parametrize(("separation", "angles"), [(12, 2), (2, 100)], ids=["wide ring", "many planets"])
 def test_the_limits_are_made_within_their_estimate(separation, angles):
     rng = np.random.default_rng(0)
-    how = Measurement(4.0, "pixel")
-    statistics = Statistics(how, ("gaussian",), tuple(np.linspace(3, 7, 200)))
+    measurement = Measurement(4.0, "pixel")
+    statistics = Statistics(measurement, ("gaussian",), tuple(np.linspace(3, 7, 200)))
     contrasts, counts = np.arange(5.0, 15), np.array([2, 5])
     planets = rng.normal(size=(1, 2, len(contrasts), 1, angles)) + (15 - contrasts)[:, None, None]
-    rings = [ring(121, separation * how.fwhm, how).values(rng.normal(size=(2, 121, 121)))]
+    rings = [ring(121, separation * measurement.fwhm, measurement).values(rng.normal(size=(2, 121, 121)))]
 
     def limits():
         grid_limits(planets, contrasts, counts, statistics)

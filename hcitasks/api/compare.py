@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..errors import InputError, warn
 from ..graphs.leads import leads
-from ..graphs.survey import combined
+from ..graphs.stacking import combined
 from ..outputs.files import write_whole
 from ..outputs.results import read_results
 from ..report.run_page import comparison_page

@@ -8,11 +8,11 @@ import xarray as xr
 
 from ..errors import InputError
 from ..graphs.selections import is_cut, restored, star_is_lost
-from ..graphs.tasks.limits import Statistics
+from ..graphs.tasks.limit_tasks import Statistics
 from ..imaging.geometry import middle
 from ..planning.grid import outermost
 from ..planning.scales import Scales
-from ..planning.tables import statistics_of
+from ..planning.settings import statistics_of
 from ..runfile.keys import StatisticsTable, validated
 
 #: For each input that an observation may have been given, the variables that stand for it.
@@ -50,6 +50,8 @@ def checked_residuals(
     statistics = statistics_of(validated(StatisticsTable, dict(keywords)), Scales.of(residuals))
     if "planet_residual" in residuals and is_cut(residuals):
         # What is left of a ring that the cut has opened would still give a number.
-        inside = residuals["separation"] * statistics.how.fwhm <= outermost(residuals.sizes["x"], statistics.how.radius)
+        inside = residuals["separation"] * statistics.measurement.fwhm <= outermost(
+            residuals.sizes["x"], statistics.measurement.radius
+        )
         residuals["planet_residual"] = residuals["planet_residual"].where(inside)
     return residuals, statistics

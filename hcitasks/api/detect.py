@@ -10,10 +10,9 @@ import xarray as xr
 
 from ..clusters.choice import Cluster, choose_site
 from ..errors import InputError, warn
-from ..graphs import diagnostics
-from ..graphs import residuals as residual_graph
-from ..graphs.residuals import Layout
-from ..graphs.tasks.limits import Statistics
+from ..graphs import calibration_graph, residual_graph
+from ..graphs.residual_graph import Layout
+from ..graphs.tasks.limit_tasks import Statistics
 from ..graphs.variables import as_task, dataset, gathered
 from ..imaging import geometry
 from ..inputs.arrays import opened, reader_of, split_source
@@ -64,7 +63,7 @@ def _from_image(image: object, keywords: Record) -> tuple[xr.Dataset, Statistics
     )
     residuals, statistics = checked_residuals(residuals, ["residual"], keywords)
     off_middle = (field.star[0] - geometry.middle(field.side), field.star[1] - geometry.middle(field.side))
-    return residuals, replace(statistics, how=replace(statistics.how, off_middle=off_middle))
+    return residuals, replace(statistics, measurement=replace(statistics.measurement, off_middle=off_middle))
 
 
 def _needed(residuals: xr.Dataset, statistics: Statistics) -> xr.Dataset:
@@ -135,7 +134,7 @@ def detect(
         plan = make_plan(read_run_file(source, {"statistics": keywords}), site.memory, inject=False)
         statistics = plan.statistics
         layout = Layout.of(plan.observation)
-        place = place_in(plan, separation, position_angle, statistics.how.radius)
+        place = place_in(plan, separation, position_angle, statistics.measurement.radius)
         warn(plan.warnings)
         if removed_near(plan, *place):
             warn(["A companion listed in the run file was removed at this place, so this tests what is left of it."])
@@ -151,9 +150,9 @@ def detect(
         else:
             residuals, statistics = _from_image(source, dict(keywords))
         place = checked_place(
-            separation, position_angle, Scales.of(residuals), residuals.sizes["x"], radius=statistics.how.radius
+            separation, position_angle, Scales.of(residuals), residuals.sizes["x"], radius=statistics.measurement.radius
         )
-    result = diagnostics.detection(residuals, statistics, *place)
+    result = calibration_graph.detection(residuals, statistics, *place)
     if result["t"].isnull().all():
         warn(
             [

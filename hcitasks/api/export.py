@@ -9,7 +9,7 @@ from ..outputs import exports, folder, publication
 from ..outputs.files import names_in, read
 from ..outputs.results import read_results
 from ..outputs.run_files import EXPORTED, OUTDATED, residuals_of
-from ..report import figures, planet_figures
+from ..report import figures, mass_figures
 from ..types import PathName, Point
 
 #: The files that one export writes and another may not. They are deleted once another run is exported to their folder.
@@ -88,7 +88,7 @@ def export(
     if is_survey:
         if "depth_of_search" not in results:
             raise InputError(f"{source} is a survey without a depth of search. Give the folder of one of its targets.")
-        figure = exports.figure_bytes(planet_figures.map_figure(one), kind)
+        figure = exports.figure_bytes(mass_figures.map_figure(one), kind)
         return _published(target, {f"depth_of_search.{kind}": figure}, b"")
     files: dict[str, bytes | Callable[[Path], object]] = {
         "limits.ecsv": exports.ecsv(results),
@@ -97,8 +97,8 @@ def export(
         f"grid.{kind}": exports.figure_bytes(figures.grid_figure(results), kind),
     }
     if "mass_limit" in results:
-        files[f"masses.{kind}"] = exports.figure_bytes(planet_figures.mass_figure(one), kind)
-        files[f"probability.{kind}"] = exports.figure_bytes(planet_figures.map_figure(one), kind)
+        files[f"masses.{kind}"] = exports.figure_bytes(mass_figures.mass_figure(one), kind)
+        files[f"probability.{kind}"] = exports.figure_bytes(mass_figures.map_figure(one), kind)
     if scaled:
         files |= exports.survey_tool_arrays(one)
     else:

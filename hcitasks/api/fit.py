@@ -9,13 +9,13 @@ import xarray as xr
 from ..clusters.choice import Cluster, choose_site
 from ..clusters.progress import stage
 from ..errors import InputError, listing, warn
-from ..graphs import companion
-from ..graphs.tasks.planets import masses
+from ..graphs import companion_graph
+from ..graphs.tasks.mass_tasks import masses
 from ..graphs.variables import dataset
 from ..planning.plan import Plan, make_plan
 from ..runfile.document import read_run_file
-from ..stages.planets import mass_variables
-from ..statistics.companion import Solution
+from ..stages.masses import mass_variables
+from ..statistics.negative_injection import Solution
 from ..types import Length, RunFileSource
 from .place import place_in, removed_near
 
@@ -117,7 +117,7 @@ def fit(
         plan = make_plan(job.with_data(data), site.memory, inject=False)
     warn(plan.warnings)
     count = plan.grid.n_components[len(plan.grid.n_components) // 2]
-    graph, keys = companion.graph(plan.observation, plan.reduction, count, start, trials)
+    graph, keys = companion_graph.graph(plan.observation, plan.reduction, count, start, trials)
     with site.start(None, plan.files) as executor, stage("fitting", len(keys), "planets", shown=progress) as bar:
         found, ridge, *misses = executor.compute(graph, keys, keys, lambda key: bar.advance(1))
     if math.isnan(found.flux):
@@ -130,7 +130,7 @@ def fit(
             "The fit failed: it came to no minimum within a FWHM of that place. "
             "Start closer to the source, or try fewer components."
         )
-    result = companion.result(plan.observation, count, found, misses)
+    result = companion_graph.result(plan.observation, count, found, misses)
     if population := plan.options.population:
         values, known = (
             masses(population, "mass", result["contrast"].values),

@@ -12,22 +12,22 @@ import xarray as xr
 
 from ..clusters.choice import choose_site
 from ..errors import InputError, warn
-from ..graphs import residuals as residual_graph
-from ..graphs.observation import digest
-from ..graphs.residuals import Grid, Layout
+from ..graphs import residual_graph
+from ..graphs.observation_graph import digest
+from ..graphs.residual_graph import Grid, Layout
 from ..graphs.tasks.cells import Group
 from ..imaging import geometry
 from ..imaging.psf import centred
 from ..inputs.applefy import Checkpoint, read_checkpoint
 from ..outputs import folder, run_files, store
-from ..planning.psf import prepare_psf
+from ..planning.psf_preparation import prepare_psf
 from ..planning.scales import Scales
-from ..planning.tables import options_of
+from ..planning.settings import options_of
 from ..runfile.keys import DataTable, StatisticsTable, validated
 from ..types import Array, Given, PathName, Record
+from .assembly import Provenance, computed, result_tasks, with_late_stages
 from .documented import IMPORT_KEYS, with_keys
 from .keywords import ImportKeys
-from .results import Provenance, computed, result_tasks, with_late_stages
 
 
 class _Copier:

@@ -16,7 +16,7 @@ from ..graphs.depth import MAP_DIMS, MAP_VARIABLES, PUBLISHED, TargetMap, depth_
 from ..graphs.selections import restored
 from ..graphs.variables import dataset
 from ..outputs.results import read_results
-from ..planets.occurrence import PRIORS, fraction_below, mean_weights, rates
+from ..planets.rates import PRIORS, fraction_below, mean_weights, rates
 from ..stages import ALL_VARIABLES
 from ..types import Array, PathName
 

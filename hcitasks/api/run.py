@@ -13,11 +13,10 @@ from ..clusters.choice import Cluster, choose_site, recording
 from ..clusters.executor import Executor
 from ..clusters.progress import Progress, stage
 from ..errors import InputError, warn
-from ..graphs import auto_contrasts, limits
-from ..graphs import residuals as residual_graph
-from ..graphs.observation import digest
-from ..graphs.residuals import Grid, Layout
-from ..graphs.tasks.limits import Statistics
+from ..graphs import auto_contrasts, limit_graph, residual_graph
+from ..graphs.observation_graph import digest
+from ..graphs.residual_graph import Grid, Layout
+from ..graphs.tasks.limit_tasks import Statistics
 from ..graphs.variables import Graph, Key, ResultTask
 from ..outputs import folder, kept_frames, publication, run_files, store
 from ..outputs.files import write_whole
@@ -29,7 +28,7 @@ from ..runfile.document import read_run_file, to_toml
 from ..runfile.keys import ComputeTable, validated
 from ..statistics.t_statistic import Measurement
 from ..types import Array, PathName, RunFileSource
-from .results import Provenance, assembled, result_tasks, with_late_stages
+from .assembly import Provenance, assembled, result_tasks, with_late_stages
 
 _LONG_SETUP = 10.0  # seconds of decomposition, from which it is worth taking the cores of the workers that wait
 
@@ -84,12 +83,12 @@ class Passes:
         return {f"keep-frames-{uuid.uuid4().hex}": (save, *self.source.inputs)}
 
     def _compute(
-        self, residuals: xr.Dataset, how: Measurement, parts: list[ResultTask], more: Graph, progress: Progress
+        self, residuals: xr.Dataset, measurement: Measurement, parts: list[ResultTask], more: Graph, progress: Progress
     ) -> xr.Dataset:
         """Run some result tasks and ``more`` others as one graph, and count each measured block as progress."""
         graph = {key: task for part in parts for key, task in part.graph.items()} | more
         measures = [key for key in graph if isinstance(key, tuple) and key[0].startswith("measure-")]
-        chunks = limits.planet_blocks(residuals, how).chunks
+        chunks = limit_graph.planet_blocks(residuals, measurement).chunks
         progress.extend(math.prod(map(sum, chunks)))
 
         def finished(key: Key) -> None:
@@ -102,7 +101,9 @@ class Passes:
     def _probe(self, grid: Grid, statistics: Statistics) -> xr.Dataset:
         residuals = self._residuals(grid)
         with self.stage("finding contrasts") as progress:
-            return self._compute(residuals, statistics.how, [limits.limits(residuals, statistics)], {}, progress)
+            return self._compute(
+                residuals, statistics.measurement, [limit_graph.limits(residuals, statistics)], {}, progress
+            )
 
     def _bracketing(self, results: xr.Dataset, grid: Grid, progress: Progress) -> xr.Dataset:
         """Return the results on the grid's contrasts, widened until they bracket every limit, and on no others."""
@@ -111,7 +112,7 @@ class Passes:
             residuals = self._residuals(replace(grid, contrast=tuple(sorted({*wanted} - {*tried}))))
             earlier = results.sel(contrast=sorted({*wanted} & {*tried}))
             more = self._compute(
-                residuals, statistics.how, [limits.limits(residuals, statistics, earlier)], {}, progress
+                residuals, statistics.measurement, [limit_graph.limits(residuals, statistics, earlier)], {}, progress
             )
             results = results.drop_dims("contrast").assign(more.data_vars)[list(results.data_vars)]
         return results
@@ -129,7 +130,11 @@ class Passes:
             progress.is_open = True  # the search, the measured noise and perhaps more contrasts follow the last block
             residuals = self._residuals(first)
             results = self._compute(
-                residuals, statistics.how, result_tasks(residuals, self.plan.options), self._keeping_frames(), progress
+                residuals,
+                statistics.measurement,
+                result_tasks(residuals, self.plan.options),
+                self._keeping_frames(),
+                progress,
             )
             if not self.plan.grid.contrast:
                 results = self._bracketing(results, grid, progress)

@@ -10,11 +10,10 @@ import xarray as xr
 
 from ..clusters.choice import choose_site
 from ..errors import InputError, warn
-from ..graphs import auto_contrasts, limits
-from ..graphs import residuals as residual_graph
-from ..graphs.cost import estimate_cost
-from ..graphs.observation import scene_of
-from ..graphs.residuals import Grid, Layout
+from ..graphs import auto_contrasts, limit_graph, residual_graph
+from ..graphs.observation_graph import scene_of
+from ..graphs.residual_graph import Grid, Layout
+from ..graphs.run_cost import estimate_cost
 from ..graphs.selections import labels_of
 from ..graphs.variables import ResultTask
 from ..planning.grid import chunks_of, grid_of, grid_warnings, separations_of, share_seen
@@ -22,19 +21,19 @@ from ..planning.observation import observation_of, read_inputs, with_spectrum
 from ..planning.outline import make_outline
 from ..planning.plan import check_inputs_are_of_one_run, naming
 from ..planning.scales import Scales
-from ..planning.tables import counts_of, reduction_of, statistics_of
+from ..planning.settings import components_of, reduction_of, statistics_of
 from ..runfile.document import read_run_file
 from ..runfile.keys import ChunksTable, DataTable, InjectionTable, ReductionTable, StatisticsTable, validated
-from ..stages.base import Options, tasks_of
 from ..stages.diagnostics import Diagnostics
-from ..stages.measured import MeasuredNoise
+from ..stages.measured_noise import MeasuredNoise
 from ..stages.search import Search, untested_warnings
+from ..stages.stage import Options, tasks_of
 from ..statistics.noise import portable
 from ..types import Given, Length, RunFileSource
+from .assembly import computed
 from .datasets import checked_observation, checked_residuals
 from .documented import with_keys
 from .keywords import DataKeys, ReductionKeys, StatisticsKeys
-from .results import computed
 
 #: One value, several, or a table with start, stop and step.
 Values: TypeAlias = Length | Iterable[Length] | Mapping[str, Length] | None
@@ -183,16 +182,16 @@ def reduce(
         "contrasts": "auto" if contrasts is None else contrasts,
         "position_angles": position_angles,
     }
-    how = reduction_of(table, scales, Path.cwd(), channels)
-    seen = share_seen(scene_of(observation, how).band, how)
-    grid = grid_of(validated(InjectionTable, wanted), scales, side, how.mask_radius, seen=seen)
-    counts, warnings = counts_of(table, how, observation)
+    settings = reduction_of(table, scales, Path.cwd(), channels)
+    seen = share_seen(scene_of(observation, settings).band, settings)
+    grid = grid_of(validated(InjectionTable, wanted), scales, side, settings.mask_radius, seen=seen)
+    counts, warnings = components_of(table, settings, observation)
     grid = replace(grid, n_components=counts)
-    warn([*warnings, *grid_warnings(observation, how, grid)])
+    warn([*warnings, *grid_warnings(observation, settings, grid)])
     site = choose_site()
     given = validated(ChunksTable, dict(chunks or {}))
-    cost = estimate_cost(observation.sizes["time"], side, len(grid.n_components), how, channels=channels or 1)
-    source = residual_graph.source(observation, how, grid.n_components)
+    cost = estimate_cost(observation.sizes["time"], side, len(grid.n_components), settings, channels=channels or 1)
+    source = residual_graph.source(observation, settings, grid.n_components)
 
     def residuals(grid: Grid) -> xr.Dataset:
         sizes = chunks_of(given, grid, cost, site.workers, site.memory)
@@ -201,7 +200,7 @@ def reduce(
     if contrasts is not None and not grid.contrast:
         standard = statistics_of(StatisticsTable(), scales)
         guess = auto_contrasts.first_guess(
-            grid, standard, source.scene, lambda g, s: _at_once([limits.limits(residuals(g), s)])
+            grid, standard, source.scene, lambda g, s: _at_once([limit_graph.limits(residuals(g), s)])
         )
         grid = replace(grid, contrast=guess)
     return residuals(grid)
@@ -239,8 +238,10 @@ def contrast_grid(residuals: xr.Dataset, **statistics: Unpack[StatisticsKeys]) -
     >>> hci.contrast_grid(residuals, noise="gaussian", sigma=3).compute()["grid_status"].item()
     'found'
     """
-    residuals, how = checked_residuals(residuals, ["planet_residual", "residual", "psf"], statistics)
-    return limits.limits(residuals, how).lazy(limits.GRID + limits.INTERVAL * (how.measured is not None))
+    residuals, settings = checked_residuals(residuals, ["planet_residual", "residual", "psf"], statistics)
+    return limit_graph.limits(residuals, settings).lazy(
+        limit_graph.GRID + limit_graph.INTERVAL * (settings.measured is not None)
+    )
 
 
 @with_keys(StatisticsKeys)
@@ -276,8 +277,8 @@ def contrast_curve(residuals: xr.Dataset, **statistics: Unpack[StatisticsKeys]) 
     >>> bool(gaussian > laplace)
     True
     """
-    residuals, how = checked_residuals(residuals, ["planet_residual", "residual", "psf"], statistics)
-    return limits.curve(residuals, how)
+    residuals, settings = checked_residuals(residuals, ["planet_residual", "residual", "psf"], statistics)
+    return limit_graph.curve(residuals, settings)
 
 
 @with_keys(StatisticsKeys)
@@ -315,9 +316,11 @@ def search(residuals: xr.Dataset, *, threshold: float = 5.0, **statistics: Unpac
     >>> round(found["candidate_position_angle"].item(), -1)
     120.0
     """
-    residuals, how = checked_residuals(residuals, ["residual"], statistics)
-    result = _at_once(tasks_of([Search(portable(how.assumed[0]), threshold), MeasuredNoise()], residuals, Options(how)))
-    warn([*untested_warnings(result), *(() if how.measured is None else MeasuredNoise().warnings(result))])
+    residuals, settings = checked_residuals(residuals, ["residual"], statistics)
+    result = _at_once(
+        tasks_of([Search(portable(settings.assumed[0]), threshold), MeasuredNoise()], residuals, Options(settings))
+    )
+    warn([*untested_warnings(result), *(() if settings.measured is None else MeasuredNoise().warnings(result))])
     return result
 
 
@@ -357,9 +360,9 @@ def diagnose(residuals: xr.Dataset, *, separations: Values = None, **statistics:
     """
     if separations is None and "separation" in getattr(residuals, "coords", ()):
         separations = np.atleast_1d(labels_of(residuals, "separation"))
-    residuals, how = checked_residuals(residuals, ["residual", "correlation_sums", "psf"], statistics)
+    residuals, settings = checked_residuals(residuals, ["residual", "correlation_sums", "psf"], statistics)
     lengths = validated(InjectionTable, {"separations": separations}).separations
     rings = separations_of(lengths, Scales.of(residuals), residuals.sizes["x"], 0, 0.5)
-    result = _at_once(tasks_of([Diagnostics()], residuals.assign_coords(separation=list(rings)), Options(how)))
+    result = _at_once(tasks_of([Diagnostics()], residuals.assign_coords(separation=list(rings)), Options(settings)))
     warn(Diagnostics().warnings(result))
     return result

@@ -16,7 +16,7 @@ from ..clusters.progress import say, stage
 from ..errors import InputError, warn
 from ..graphs.depth import MAP_VARIABLES, TargetMap, depth_of_search, star_key
 from ..graphs.pooling import Each, pooled
-from ..graphs.survey import by_angle, combined, essentials
+from ..graphs.stacking import by_angle, combined, essentials
 from ..outputs import folder, publication, results, run_files
 from ..outputs.lock import Lease
 from ..runfile.document import merged

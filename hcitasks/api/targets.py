@@ -13,7 +13,7 @@ import xarray as xr
 from ..clusters.executor import Executor
 from ..clusters.faults import WorkerKilled
 from ..errors import ClusterError, InputError, RunError
-from ..graphs.survey import essentials
+from ..graphs.stacking import essentials
 from ..graphs.variables import Graph
 from ..outputs import folder, publication, results, run_files
 from ..outputs.files import exists

@@ -148,7 +148,7 @@ def bootstrap(
     """
     from scipy import stats
 
-    from ..graphs.bootstrap import bootstrap as graph
+    from ..graphs.bootstrap_graph import bootstrap as graph
 
     sample = np.asarray(sample, float).ravel()
     t = np.atleast_1d(np.asarray(t, float)).ravel()

@@ -132,7 +132,7 @@ def plan(plan: "Plan", site: "Site") -> str:
         "North": f"up after {'mirroring and ' * data.mirror}turning each frame "
         f"by {data.angle_sign:+d} x its angle {data.angle_offset:+g} degrees",
         "FWHM": f"{outline.scales.fwhm:.3f} px used; the PSF fits {outline.fitted_fwhm:.3f} px",
-        "Stellar flux": f"{plan.statistics.how.stellar_flux(outline.psf):.6g} (PSF scaled by {scale})",
+        "Stellar flux": f"{plan.statistics.measurement.stellar_flux(outline.psf):.6g} (PSF scaled by {scale})",
         "Dimming": _dimming(plan),
         "Companions": f"{len(data.companions)} to remove",
         "Separations": f"{len(grid.separation)} from {grid.separation[0]:.3g} to {grid.separation[-1]:.3g} FWHM",

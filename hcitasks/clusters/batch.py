@@ -27,7 +27,7 @@ from .executor import ClusterExecutor, Executor
 from .jobs import Jobs
 from .progress import say
 from .site import DASHBOARD, LOOPBACK, Site, any_free_port
-from .systems.base import BatchSystem, user
+from .systems.system import BatchSystem, user
 from .vetting import Vetting
 
 if TYPE_CHECKING:

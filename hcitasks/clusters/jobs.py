@@ -18,7 +18,7 @@ from ..errors import RunError
 from ..graphs.variables import Key
 from .progress import say
 from .queue import Job, Queue
-from .systems.base import BatchSystem, State
+from .systems.system import BatchSystem, State
 
 _TASKS_PER_THREAD = 4  # unfinished tasks for each thread asked for; fewer would queue jobs that find little to do
 _IDLE = 30.0  # seconds that a spare job is kept; it trades idle cores against queueing again for the next stage

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 _PRELOAD = [
     "distributed",
     "distributed.nanny",
-    "hcitasks.graphs.tasks.residuals",
-    "hcitasks.graphs.tasks.diagnostics",
+    "hcitasks.graphs.tasks.residual_tasks",
+    "hcitasks.graphs.tasks.diagnostic_tasks",
     "hcitasks.outputs.store",
     "hcitasks.inputs.frames",
     "astropy.io.fits",

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from ..errors import RunError
 from .progress import say
-from .systems.base import Answer, BatchSystem, State
+from .systems.system import Answer, BatchSystem, State
 
 # These are judgements: each trades riding out a busy batch system against how long the user waits to hear of it.
 _LONGEST_PAUSE = 60.0  # seconds, at most, between submissions that fail

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ..reductions.band import BandScene
+from ..reductions.band_scene import BandScene
 from ..statistics.limits import ALWAYS, NEVER, crossing
 from ..statistics.t_statistic import Measurement
-from .residuals import Grid
-from .tasks.limits import Statistics
+from .residual_graph import Grid
+from .tasks.limit_tasks import Statistics
 
 _PROBE = tuple(float(c) for c in range(2, 17, 2))  # mag of the first pass: coarse, but wide enough for most limits
 _BRIGHTEST, _FAINTEST = 0.0, 30.0  # mag; the grid stops at the star's own flux, and far below any real limit
@@ -38,7 +38,7 @@ def first_guess(
     That pass is judged with the default statistics, whatever the run's are, so that changing them leaves the contrasts
     as they were unless `widened` finds that they no longer do.
     """
-    standard = Statistics(Measurement(statistics.how.fwhm, sector=statistics.how.sector))
+    standard = Statistics(Measurement(statistics.measurement.fwhm, sector=statistics.measurement.sector))
     contrasts = _PROBE
     while True:
         probe = evaluate(replace(grid, contrast=contrasts, position_angle=grid.position_angle[:1]), standard)

@@ -13,11 +13,11 @@ import xarray as xr
 from ..statistics.calibration import SHOWN, Calibration
 from ..statistics.limits import crossing
 from ..statistics.noise import MEASURED, MODELS, noise_model
-from ..statistics.noise.base import log_fpf, median_significance
+from ..statistics.noise.model import log_fpf, median_significance
 from ..statistics.null_tests import LEVELS, Tally
 from ..statistics.t_statistic import Measurement
 from ..types import Array
-from .diagnostics import calibration_of
+from .calibration_graph import calibration_of
 from .variables import dataset
 
 #: Calls a function on the results of some targets, where the work is done, and yields what it returns for each in turn.
@@ -41,8 +41,8 @@ def _rings(results: xr.Dataset) -> tuple[Array, Array]:
     """Return a target's numbers of noise values, and for each such ring its peaks, its tests and its false alarms."""
     tally = calibration_of(results).tally
     table = tomllib.loads(results.attrs["run"])["statistics"]
-    how = Measurement(results.attrs["fwhm"], signal=table["signal"], search=table["search"])
-    peaks = tally.area * tally.peaks_per_px(np.full(len(tally.tests), 5.0), how).sum()
+    measurement = Measurement(results.attrs["fwhm"], signal=table["signal"], search=table["search"])
+    peaks = tally.area * tally.peaks_per_px(np.full(len(tally.tests), 5.0), measurement).sum()
     rows = np.column_stack([peaks, tally.tests.mean(axis=0), tally.above.mean(axis=0)])
     return tally.n[tally.n > 0], rows[tally.n > 0]
 

@@ -12,7 +12,7 @@ from ..errors import InputError
 from .arrays import contents, distinct, reader_of, split_source
 from .frames import natural
 from .instruments import PLAIN, instrument_of
-from .instruments.base import Role
+from .instruments.instrument import Role
 from .stored import LazyArray, Stored
 
 _TEXT = (".txt", ".csv", ".dat", ".tsv")  # the endings of files that are taken for text tables

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError
 from .headers import PREFIX, angle_like_keywords, differing_centres, evaluate, is_named_like_angle
 from .instruments import PLAIN, Instrument, centre_conventions, instrument_of
-from .instruments.base import Aside
+from .instruments.instrument import Aside
 from .inventory import data_set, inventory, named, names_of, roles_of
 from .layout import Layout
 from .transmission import read_transmission

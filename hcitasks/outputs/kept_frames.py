@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..graphs.residuals import Source, source_of
+from ..graphs.residual_graph import Source, source_of
 from ..graphs.variables import Graph
 from ..imaging.band import Band
 from ..imaging.dimming import Dimming
 from ..reductions import make_scene
-from ..reductions.band import BandScene
+from ..reductions.band_scene import BandScene
 from ..reductions.scene import Reduction
 from ..types import Array
 from .files import patiently, write_whole

@@ -13,9 +13,9 @@ import xarray as xr
 
 from .._version import __version__
 from ..errors import InputError
-from ..graphs import residuals as residual_graph
-from ..graphs.cost import DIMS
-from ..graphs.residuals import Grid, Layout
+from ..graphs import residual_graph
+from ..graphs.residual_graph import Grid, Layout
+from ..graphs.run_cost import DIMS
 from ..stages import stages_in
 from ..types import PathName, Record
 from . import kept_frames, publication, store

@@ -11,7 +11,7 @@ from ..imaging.frame_table import FrameMeter, FrameTable
 from ..imaging.geometry import unwrap
 from ..statistics.limits import quantile
 from ..types import Array
-from .frames import Scan
+from .cube import Scan
 from .outline import Outline
 from .scans import of_band
 

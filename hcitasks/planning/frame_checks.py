@@ -102,13 +102,13 @@ def star_stays_put(seen: Evidence) -> Iterator[str]:
         return
     step, explained = _best_step(shifts)
     jump = math.dist(shifts[:step].mean(axis=0), shifts[step:].mean(axis=0))
-    how, remedy = "", f"Centre the frames. Until then, dim the fake planets alike: frame_flux = {kept:.2f}"
+    detail, remedy = "", f"Centre the frames. Until then, dim the fake planets alike: frame_flux = {kept:.2f}"
     if explained > 0.8:  # a steady drift reaches 0.75
-        how = f", and jumps by {jump:.1f} px at frame {numbers[step]}"
+        detail = f", and jumps by {jump:.1f} px at frame {numbers[step]}"
         fewer = min(np.split(seen.numbers, [seen.numbers.searchsorted(numbers[step])]), key=len)
         remedy = f"Centre the two parts alike, or set star_center for the longer one, with: {_dropping(seen, fewer)}"
     yield (
-        f"The star moves between frames, by {math.sqrt(shifts.var(axis=0).sum()):.1f} px rms{how}. That smears real "
+        f"The star moves between frames, by {math.sqrt(shifts.var(axis=0).sum()):.1f} px rms{detail}. That smears real "
         f"planets and not fake ones, so the limits are about {cost:.2f} mag too deep. {remedy}"
     )
 

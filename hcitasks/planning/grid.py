@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..graphs.cost import Cost, default_chunks, estimate_cost, ring_pixels
-from ..graphs.observation import scene_of
-from ..graphs.residuals import Grid
+from ..graphs.observation_graph import scene_of
+from ..graphs.residual_graph import Grid
+from ..graphs.run_cost import Cost, default_chunks, estimate_cost, ring_pixels
 from ..imaging import geometry
 from ..imaging.band import Band
 from ..reductions import algorithm_of, together_of

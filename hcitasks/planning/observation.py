@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ..errors import listing
-from ..graphs.observation import digest, lazy_cube
+from ..graphs.observation_graph import digest, lazy_cube
 from ..graphs.selections import with_offsets
-from ..graphs.tasks.residuals import Loading
+from ..graphs.tasks.residual_tasks import Loading
 from ..graphs.variables import Data, dataset
 from ..imaging import cleaning, geometry
 from ..imaging.band import Band
@@ -20,11 +20,11 @@ from ..runfile.keys import DataTable
 from ..runfile.values import CheckedNumbers
 from ..types import Array, ArraySource, Record
 from .angles import check_known
-from .band import fitted_width
+from .band_inputs import fitted_width
 from .channels import Channels
 from .checks import CHECKS
+from .cube import Scan
 from .evidence import Evidence
-from .frames import Scan
 from .outline import Outline
 from .scans import of_band, scan_channels, science_frames, starless_channels
 

@@ -16,11 +16,11 @@ from ..runfile.keys import DataTable
 from ..runfile.values import CheckedNumbers
 from ..types import Array, Length, Point
 from .angles import frames_and_angles
-from .band import Psfs, channel_psfs
+from .band_inputs import Psfs, channel_psfs
 from .channels import Channels, channels_of, dropped_warning
-from .dimming import coronagraph, star_flux
+from .cube import chosen_frames, reference_frames
+from .dimming_inputs import coronagraph, star_flux
 from .field import field_of, star_center
-from .frames import chosen_frames, reference_frames
 from .scales import Scales
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..graphs.cost import Cost, Finish, estimate_finish
-from ..graphs.observation import scene_of
-from ..graphs.residuals import Grid
-from ..graphs.tasks.limits import Statistics
+from ..graphs.observation_graph import scene_of
+from ..graphs.residual_graph import Grid
+from ..graphs.run_cost import Cost, Finish, estimate_finish
+from ..graphs.tasks.limit_tasks import Statistics
 from ..graphs.variables import FRAME_TABLES
 from ..imaging.geometry import unwrap
 from ..outputs.publication import check_finished
@@ -22,13 +22,13 @@ from ..reductions import algorithm_of
 from ..reductions.scene import Reduction
 from ..runfile.document import RunFile
 from ..runfile.keys import Settings
-from ..stages.base import Options
+from ..stages.stage import Options
 from ..types import Record
 from .grid import cost_of, grid_of, grid_warnings, planets_of, share_seen
 from .observation import Inputs, observation_of, read_inputs
 from .outline import Outline, make_outline
 from .population import band_warnings, check_map_size, check_pixel_scale, population_of
-from .tables import counts_of, options_of, reduction_of
+from .settings import components_of, options_of, reduction_of
 
 
 @contextmanager
@@ -166,7 +166,9 @@ def _sized(
     grid = Grid((), (), (), ())
     if inject:
         seen = share_seen(outline.band, reduction)
-        grid = grid_of(given.injection, scales, side, reduction.mask_radius, options.statistics.how.radius, seen)
+        grid = grid_of(
+            given.injection, scales, side, reduction.mask_radius, options.statistics.measurement.radius, seen
+        )
     cost = _reduction_cost(run_file, outline, grid, reduction, memory)
     if inject:
         cost = cost.with_finish(_finish(options, grid, len(given.reduction.components), memory))
@@ -198,7 +200,7 @@ def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
         if inputs.outline is not outline:  # channels were dropped
             reduction, options, grid, cost = _sized(run_file, inputs.outline, population, memory, inject=inject)
         observation = observation_of(inputs)
-        counts, count_warnings = counts_of(given.reduction, reduction, observation)
+        counts, count_warnings = components_of(given.reduction, reduction, observation)
     if population and "wavelength" in observation:
         doubts += band_warnings(population, observation["wavelength"].values)
     advice = grid_warnings(observation, reduction, grid) if inject else ()

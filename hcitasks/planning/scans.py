@@ -9,7 +9,7 @@ from ..imaging.band import star_fluxes
 from ..imaging.copies import originals
 from ..inputs.frames import Frames
 from ..types import Array
-from .frames import Scan, Unusable, repairs, scan_frames
+from .cube import Scan, Unusable, repairs, scan_frames
 from .outline import Outline
 
 

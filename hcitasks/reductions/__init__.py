@@ -7,8 +7,8 @@ from ..imaging.band import Band
 from ..types import Array
 from . import annular, cadi, matched, pca, plugin, rdi
 from .algorithm import Algorithm, Reducer, Together
-from .band import BandScene, MagnifiedScene, band_of_one
-from .channels import each_channel
+from .band_scene import BandScene, MagnifiedScene, band_of_one
+from .by_channel import each_channel
 from .scene import Plugin, Reduction
 
 #: By their names in a run file. `hcitasks init` proposes the first that suits the data.

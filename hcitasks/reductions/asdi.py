@@ -11,9 +11,9 @@ from ..imaging.derotation import spread_over_angles
 from ..imaging.magnification import hole_shares, magnify, turned_offsets
 from ..types import Array
 from .algorithm import ChannelResiduals, Reducer
-from .band import MagnifiedScene
+from .band_scene import MagnifiedScene
 from .cost import GRAM_SECONDS, Size, Work, as_textbook_pca
-from .fast.asdi import FastAsdi
+from .fast.fast_asdi import FastAsdi
 from .fast.resampling import Resampling, shrunk
 from .framewise import Subtract
 from .scene import Reduction

@@ -10,8 +10,8 @@ from ..imaging.medians import median_of_rows
 from ..imaging.patches import Patch
 from ..types import Array
 from .algorithm import Algorithm, Reducer
-from .band import BandScene
-from .channels import each_channel
+from .band_scene import BandScene
+from .by_channel import each_channel
 from .cost import as_one_pass
 from .fast.rings import Mixing, Mixture, diagonal
 from .framewise import Batched, Direct

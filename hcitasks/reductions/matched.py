@@ -25,7 +25,7 @@ from ..imaging.derotation import derotate
 from ..types import Array, Setting
 from .algorithm import Algorithm, Reducer
 from .cost import Size, Work
-from .fast.matched import FastMatched
+from .fast.fast_matched import FastMatched
 from .framewise import Combiner
 from .scene import Reduction, Scene
 from .tiles import TiledReducer, whitening

@@ -14,7 +14,7 @@ from ..imaging.derotation import gathering
 from ..imaging.geometry import middle, polar_pixels, rotation, unwrap
 from ..types import Array
 from .algorithm import Reducer
-from .channels import ByChannel
+from .by_channel import ByChannel
 from .framewise import Combiner
 
 NULLS = 3  # null images; more give more tests of the noise, but each costs a derotation and all share the same frames

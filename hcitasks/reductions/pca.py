@@ -15,7 +15,7 @@ from .cost import Size, Work, as_textbook_pca, decomposition_seconds, framewise
 from .fast import polar
 from .fast.accuracy import Trial
 from .fast.components import Components, Track
-from .fast.pca import FastPca
+from .fast.fast_pca import FastPca
 from .fast.rings import Mixing, Mixture
 from .framewise import Batched, Direct
 from .scene import Reduction, Scene

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..imaging.geometry import middle
 from ..types import Array
 from .algorithm import Algorithm, ChannelResiduals, Reducer, Together
-from .band import BandScene
+from .band_scene import BandScene
 from .cost import as_textbook_pca
 from .framewise import Combiner
 from .scene import Plugin, Scene

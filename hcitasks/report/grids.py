@@ -11,7 +11,7 @@ from bokeh import models, palettes
 from bokeh.layouts import column
 from bokeh.transform import linear_cmap
 
-from ..graphs.residuals import rings_of
+from ..graphs.residual_graph import rings_of
 from ..statistics import footprint
 from ..statistics.photometry import pick
 from ..types import Array

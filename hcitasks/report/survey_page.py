@@ -7,7 +7,7 @@ import xarray as xr
 from bokeh import models
 
 from ..types import Array, Record
-from . import calibration, common, planets
+from . import common, false_alarms, mass_plots
 from .common import COLOURS, Columns
 from .run_page import candidate_rows
 
@@ -99,10 +99,10 @@ def survey_page(
         if "laplace_cost" in spread:
             plots["cost"] = _laplace_cost(spread)
         if "depth_of_search" in limits:
-            plots["depth"] = planets.probability(limits)
+            plots["depth"] = mass_plots.probability(limits)
         pool: Record = {}
         if np.isfinite(limits.get("survey_threshold", np.nan)):
-            plots["calibration"] = calibration.of_survey(limits)
+            plots["calibration"] = false_alarms.of_survey(limits)
             rows = (
                 limits["target"].values,
                 limits["departure"].values,

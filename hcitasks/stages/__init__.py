@@ -3,18 +3,18 @@
 import xarray as xr
 
 from ..graphs.variables import VARIABLES
-from .base import Stage
 from .diagnostics import Diagnostics
-from .measured import MeasuredNoise
-from .planets import Planets
+from .masses import Masses
+from .measured_noise import MeasuredNoise
 from .search import Search
+from .stage import Stage
 
 #: In the order in which they run, so that each can read the variables of those before it.
 STAGES: tuple[Stage, ...] = (
     Search(),
     MeasuredNoise(),
     Diagnostics(),
-    Planets(),
+    Masses(),
 )
 
 #: Every variable that results may hold.

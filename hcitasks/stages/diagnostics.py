@@ -6,11 +6,11 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from ..graphs.tasks.diagnostics import diagnose
+from ..graphs.tasks.diagnostic_tasks import diagnose
 from ..graphs.variables import Registry
 from ..report.sections import Section
 from ..types import Array
-from .base import Options, Stage
+from .stage import Options, Stage
 
 #: In FWHM. A speckle is correlated over 1, and at this width noise values one FWHM apart are no longer unrelated.
 _WIDE = 1.5
@@ -36,7 +36,7 @@ class Diagnostics(Stage):
 
     def task(self, data: xr.Dataset, options: Options) -> partial[dict[str, Array]]:
         return partial(
-            diagnose, options.statistics, np.round(data["separation"].values * options.statistics.how.fwhm, 9)
+            diagnose, options.statistics, np.round(data["separation"].values * options.statistics.measurement.fwhm, 9)
         )
 
     def warnings(self, results: xr.Dataset) -> list[str]:

@@ -7,12 +7,12 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from ..graphs.tasks import diagnostics
+from ..graphs.tasks import diagnostic_tasks
 from ..graphs.variables import Registry
 from ..report.sections import Section
 from ..statistics.candidates import MOST_PEAKS
 from ..types import Array, Noise
-from .base import Options, Stage
+from .stage import Options, Stage
 
 _NAMED = 4  # candidates that get a warning of their own; more would bury the other warnings
 #: False alarms as strong, expected in the whole search, from which a candidate may well be one and earns no warning.
@@ -39,7 +39,7 @@ class Search(Stage):
 
     name = "search"
     summary = "search for sources"
-    reads = diagnostics.SEARCHED
+    reads = diagnostic_tasks.SEARCHED
     variables: ClassVar[Registry] = {
         "significance_map": ("n_components y x", "sigma", "significance of each pixel of the planet-free residual"),
         "stim_map": ("n_components y x", "1", "standardised trajectory intensity mean (Pairet et al. 2019)"),
@@ -50,7 +50,7 @@ class Search(Stage):
     }
 
     def task(self, data: xr.Dataset, options: Options) -> partial[dict[str, Array]]:
-        return partial(diagnostics.search, options.statistics, self.model, self.threshold)
+        return partial(diagnostic_tasks.search, options.statistics, self.model, self.threshold)
 
     def warnings(self, results: xr.Dataset) -> list[str]:
         places = zip(results["candidate_separation"].values, results["candidate_position_angle"].values, strict=True)

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import special
 
 from ..types import Array
-from .noise.base import NoiseModel, log_fpf
 from .noise.gaussian import Gaussian
 from .noise.measured import Tail
+from .noise.model import NoiseModel, log_fpf
 from .null_tests import LEVELS, Tally
 from .t_statistic import Measurement
 
@@ -145,13 +145,13 @@ class Calibration:
             above += [counted_above(*pair) for pair in zip(tally.above[:, i], needed, strict=True)]
         return share_interval(above, tally.tests.sum(axis=1, keepdims=True))
 
-    def false_alarms(self, sigma: Array, how: Measurement) -> Array:
+    def false_alarms(self, sigma: Array, measurement: Measurement) -> Array:
         """Estimate how many noise peaks reach each measured significance, over all places and component counts.
 
-        The result has the shape of ``sigma``. ``how`` says how far a test searches for a peak.
+        The result has the shape of ``sigma``. ``measurement`` says how far a test searches for a peak.
         """
         if not self.tails:
             return np.full(sigma.shape, np.nan)
         # This is per px and per unit of FPF. A peak that several counts have is shared among them, so they add up.
-        density = self.tally.peaks_per_px(self._per_count(sigma), how).sum(axis=0)
+        density = self.tally.peaks_per_px(self._per_count(sigma), measurement).sum(axis=0)
         return self.tally.area.sum() * density * np.exp(log_fpf(sigma))

@@ -19,7 +19,7 @@ from ..imaging.geometry import in_sector, middle, polar_pixels, sky_position
 from ..types import Array, Point
 from . import maps
 from .limits import quantile
-from .noise.base import NoiseModel, median_significance
+from .noise.model import NoiseModel, median_significance
 from .t_statistic import Measurement, source_test
 
 _MAP_SLACK = 1.5  # sigma by which a pixel of the map may fall short of its source's proper test
@@ -56,25 +56,27 @@ def _height(image: Array, place: Point, reach: float = 1.0) -> float:
     return float(np.nanmax(np.abs(_around(image, place, reach)), initial=0))
 
 
-def _tested(image: Array, place: Point, how: Measurement, model: NoiseModel, avoid: Sequence[Point] = ()) -> Candidate:
+def _tested(
+    image: Array, place: Point, measurement: Measurement, model: NoiseModel, avoid: Sequence[Point] = ()
+) -> Candidate:
     """Test a place against its own ring, taking no noise from near the sources at ``avoid``.
 
     The result is the median over the rotations of the ring's apertures, and lies where the signal was measured.
     """
     separation, angle = sky_position(len(image), *place)
-    test = source_test(image[None], float(separation), float(angle), how, avoid)
+    test = source_test(image[None], float(separation), float(angle), measurement, avoid)
     sigma = float(median_significance(model.significance(test.t, test.n))[0])
     hidden = (float(quantile(test.t)[0]), int(np.median(test.n))) if avoid else None
     return Candidate((float(test.x[0]), float(test.y[0])), sigma, hidden)
 
 
-def _noise_by_radius(image: Array, how: Measurement) -> tuple[Array, Array]:
+def _noise_by_radius(image: Array, measurement: Measurement) -> tuple[Array, Array]:
     """Return two estimates of the noise at each whole px of radius, which sources on that ring hardly inflate.
 
     The first comes from the ring's quieter pixels. The second is the larger rms of the rings `_BESIDE` it.
     """
     radius, theta = polar_pixels(len(image))
-    used = np.isfinite(image) & in_sector(np.degrees(theta) - 90, how.sector)
+    used = np.isfinite(image) & in_sector(np.degrees(theta) - 90, measurement.sector)
     number = np.rint(radius[used]).astype(int)
     rings = np.split(
         np.abs(image[used])[np.argsort(number, kind="stable")], np.cumsum(np.bincount(number, minlength=len(image)))
@@ -82,12 +84,14 @@ def _noise_by_radius(image: Array, how: Measurement) -> tuple[Array, Array]:
     # 38% of Gaussian values lie within half a standard deviation of zero.
     quiet = np.array([np.quantile(ring, 0.38) * 2 if len(ring) > 3 else np.nan for ring in rings])
     rms = np.array([np.sqrt(np.mean(np.square(ring, dtype=float))) if len(ring) > 3 else np.nan for ring in rings])
-    step = round(_BESIDE * how.fwhm)
+    step = round(_BESIDE * measurement.fwhm)
     padded = np.pad(rms, step, constant_values=np.nan)
     return quiet, np.fmax(padded[: -2 * step], padded[2 * step :])
 
 
-def _crowded(image: Array, how: Measurement, model: NoiseModel, threshold: float) -> tuple[list[Candidate], float]:
+def _crowded(
+    image: Array, measurement: Measurement, model: NoiseModel, threshold: float
+) -> tuple[list[Candidate], float]:
     """Return the sources that pass one of the two further tests, and the height of the first peak left untested.
 
     One test is against the rings on either side, and the other against the peak's own ring without any of the peaks.
@@ -96,27 +100,27 @@ def _crowded(image: Array, how: Measurement, model: NoiseModel, threshold: float
     """
     side = len(image)
     radius, theta = polar_pixels(side)
-    quiet, beside = _noise_by_radius(image, how)
+    quiet, beside = _noise_by_radius(image, measurement)
     scale = np.fmin(quiet, beside)[np.rint(radius).astype(int)]
-    allowed = (radius >= 0.8 * how.fwhm) & in_sector(np.degrees(theta) - 90, how.sector) & (scale > 0)
-    tops = image == ndimage.maximum_filter(np.nan_to_num(image), 2 * round(0.7 * how.fwhm) + 1)
+    allowed = (radius >= 0.8 * measurement.fwhm) & in_sector(np.degrees(theta) - 90, measurement.sector) & (scale > 0)
+    tops = image == ndimage.maximum_filter(np.nan_to_num(image), 2 * round(0.7 * measurement.fwhm) + 1)
     score = np.where(allowed, image * tops / np.where(allowed, scale, 1), np.nan)
-    seeds, left_out = maps.peaks(score, image, _SEED, how.fwhm, MOST_PEAKS)
+    seeds, left_out = maps.peaks(score, image, _SEED, measurement.fwhm, MOST_PEAKS)
     found = []
     for place in seeds:
         r = round(_separation(side, place))
         # The floor of an eighth of the ring's own noise guards against rings beside it that are all but empty.
         t = _height(image, place) / (_CAUTION * np.max([beside[r], quiet[r] / 8]))
-        n = max(int(2 * math.pi * r / how.fwhm), 10)
+        n = max(int(2 * math.pi * r / measurement.fwhm), 10)
         found.append(Candidate(place, float(model.significance(t, n)), (t, n)))
     found = [candidate for candidate in found if candidate.sigma >= threshold]
     obvious = [candidate.place for candidate in found]
 
     def on_ring_of(place: Point, among: Iterable[Point]) -> list[Point]:
-        return [p for p in among if abs(_separation(side, p) - _separation(side, place)) < _BESIDE * how.fwhm]
+        return [p for p in among if abs(_separation(side, p) - _separation(side, place)) < _BESIDE * measurement.fwhm]
 
     while True:
-        tests = {place: _tested(image, place, how, model, on_ring_of(place, seeds)) for place in seeds}
+        tests = {place: _tested(image, place, measurement, model, on_ring_of(place, seeds)) for place in seeds}
         failed = [place for place, test in tests.items() if not test.sigma >= threshold and place not in obvious]
         if not failed:
             return found + [test for test in tests.values() if test.sigma >= threshold], left_out
@@ -152,12 +156,13 @@ def _is_echo(candidate: Candidate, source: Candidate, image: Array, plain: Array
 
 
 def find_candidates(
-    residuals: Array, significance: Array, plain: Array, how: Measurement, model: NoiseModel, threshold: float
+    residuals: Array, significance: Array, plain: Array, measurement: Measurement, model: NoiseModel, threshold: float
 ) -> tuple[list[Candidate], Array]:
     """Return the sources that reach ``threshold`` sigma with any component count, the most significant first.
 
     ``residuals`` and their maps of ``significance`` are (count, y, x). ``plain`` is a residual (y, x) without PCA,
-    which may be all NaN. ``how`` sets the apertures, the sector and the FWHM in px, and ``model`` turns T into sigma.
+    which may be all NaN. ``measurement`` sets the apertures, the sector and the FWHM in px,
+    and ``model`` turns T into sigma.
 
     Only `MOST_PEAKS` peaks of an image are tested. With the sources comes, for each residual, about the significance
     of the highest one that was not, or NaN.
@@ -165,12 +170,12 @@ def find_candidates(
     found: list[tuple[Candidate, Array]] = []
     untested = np.full(len(residuals), np.nan)
     for k, (image, sigmas) in enumerate(zip(residuals, significance, strict=True)):
-        places, untested[k] = maps.peaks(sigmas, image, threshold - _MAP_SLACK, how.fwhm, MOST_PEAKS)
-        tests = [_tested(image, place, how, model) for place in places]
+        places, untested[k] = maps.peaks(sigmas, image, threshold - _MAP_SLACK, measurement.fwhm, MOST_PEAKS)
+        tests = [_tested(image, place, measurement, model) for place in places]
         found += [(test, image) for test in tests if test.sigma >= threshold]
     ordinary = sorted((candidate for candidate, _ in found), key=lambda candidate: -candidate.sigma)
     for k, image in enumerate((plain, *residuals), -1):
-        crowded, left_out = _crowded(image, how, model, threshold)
+        crowded, left_out = _crowded(image, measurement, model, threshold)
         if image is not plain:  # its speckles are peaks by the hundred, and only its very brightest count
             untested[k] = np.fmax(untested[k], left_out)
         for candidate in crowded:
@@ -179,9 +184,9 @@ def find_candidates(
     # The brightest go first, so that each peak is compared with all that it could be an echo of.
     sources: list[Candidate] = []
     for candidate, image in sorted(found, key=lambda pair: (not pair[0].bright, -_height(pair[1], pair[0].place))):
-        if not any(_is_echo(candidate, source, image, plain, how.fwhm) for source in sources):
+        if not any(_is_echo(candidate, source, image, plain, measurement.fwhm) for source in sources):
             sources.append(candidate)
     for i, source in enumerate(sources):  # where the usual test sees a source in the same place, its word stands
-        reach = how.fwhm * (0.15 if source.bright else 0.5)
+        reach = measurement.fwhm * (0.15 if source.bright else 0.5)
         sources[i] = next((other for other in ordinary if math.dist(other.place, source.place) < reach), source)
     return sorted(sources, key=lambda candidate: -candidate.sigma), untested

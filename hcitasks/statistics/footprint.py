@@ -54,7 +54,11 @@ def most_pixels(side: int, fwhm: float, separation: float) -> int:
     return len(_ring(side, fwhm, separation)) + (2 * reach(fwhm) + 1) ** 2
 
 
-def serves(how: Measurement, fwhm: float) -> bool:
+def serves(measurement: Measurement, fwhm: float) -> bool:
     """Say whether a footprint made for this FWHM holds every pixel that a measurement reads."""
-    searched = how.search if how.signal != "fixed" else 0
-    return how.fwhm == fwhm and how.off_middle == (0, 0) and searched + how.radius <= reach(fwhm) - 1
+    searched = measurement.search if measurement.signal != "fixed" else 0
+    return (
+        measurement.fwhm == fwhm
+        and measurement.off_middle == (0, 0)
+        and searched + measurement.radius <= reach(fwhm) - 1
+    )

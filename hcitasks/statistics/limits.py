@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ..types import Array
-from .noise.base import NoiseModel
+from .noise.model import NoiseModel
 from .t_statistic import moments
 
 #: The outcomes of a search for a limit, as results name them. The codes below are their indices.

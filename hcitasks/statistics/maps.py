@@ -46,9 +46,11 @@ class RingNoise:
     size: Array
 
     @classmethod
-    def about(cls, flat: Array, side: int, separation: float, x: Array, y: Array, how: Measurement) -> "RingNoise":
+    def about(
+        cls, flat: Array, side: int, separation: float, x: Array, y: Array, measurement: Measurement
+    ) -> "RingNoise":
         """Measure the ring at ``separation`` px in images ``flat`` (image, pixel), as the noise for each (x, y)."""
-        ring = make_ring(side, separation, how)
+        ring = make_ring(side, separation, measurement)
         values = ring.values(flat).transpose(1, 2, 0)  # (rotation, position, image)
         valid = np.isfinite(values)
         values = np.where(valid, values, 0)
@@ -56,8 +58,8 @@ class RingNoise:
         level = values.sum(axis=(0, 1)) / np.maximum(valid.sum(axis=(0, 1)), 1)
         values -= level * valid
         terms = np.concatenate([valid, values, values**2], axis=2)
-        offsets = x + 1j * y - middle(side) * (1 + 1j) - complex(*how.off_middle)
-        sums = _clear_sums(ring, terms, np.abs(offsets), np.angle(offsets), separation, how.fwhm)
+        offsets = x + 1j * y - middle(side) * (1 + 1j) - complex(*measurement.off_middle)
+        sums = _clear_sums(ring, terms, np.abs(offsets), np.angle(offsets), separation, measurement.fwhm)
         count, total, squares = np.split(sums.swapaxes(0, 1), 3, axis=2)
         size = np.where(count >= 2, count, np.nan)
         return cls(level + total / size, np.sqrt(np.maximum(squares - total**2 / size, 0) / (size - 1)), size)
@@ -72,11 +74,15 @@ class RingNoise:
         return quantile(t_statistic(signal, self.mean, self.spread, self.size).T)
 
 
-def t_map(images: Array, how: Measurement) -> tuple[Array, Array]:
+def t_map(images: Array, measurement: Measurement) -> tuple[Array, Array]:
     """Return maps (image, y, x) of the median T and n over the ring's turns, with the signal measured on each pixel."""
     side = images.shape[-1]
     radius, theta = polar_pixels(side)
-    wanted = np.isfinite(images).any(axis=0) & (radius <= middle(side)) & in_sector(np.degrees(theta) - 90, how.sector)
+    wanted = (
+        np.isfinite(images).any(axis=0)
+        & (radius <= middle(side))
+        & in_sector(np.degrees(theta) - 90, measurement.sector)
+    )
     t = np.full(images.shape, np.nan)
     n = np.zeros(images.shape, int)
     flat = np.asfortranarray(images.reshape(len(images), -1), float)  # the layout that sparse products take
@@ -86,8 +92,8 @@ def t_map(images: Array, how: Measurement) -> tuple[Array, Array]:
         if not len(pixels):
             continue
         y, x = np.divmod(pixels, side)
-        noise = RingNoise.about(flat, side, i * _RING_STEP, x, y, how)
-        signal = aperture_matrix(x.astype(float), y.astype(float), how.radius, side) @ flat.T
+        noise = RingNoise.about(flat, side, i * _RING_STEP, x, y, measurement)
+        signal = aperture_matrix(x.astype(float), y.astype(float), measurement.radius, side) @ flat.T
         t[:, y, x] = noise.t(signal)
         n[:, y, x] = noise.n
     return t, n

@@ -13,7 +13,7 @@ from numpy.polynomial.polynomial import polyval
 from scipy import special
 
 from ..types import Array
-from .noise.base import NoiseModel
+from .noise.model import NoiseModel
 
 ALPHA = 0.05  # the p-value below which a sample counts as not Gaussian, by convention
 _SURE = 400  # sample size at which the power, which only rises, is 1 to three digits

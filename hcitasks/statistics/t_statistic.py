@@ -62,14 +62,19 @@ class Ring:
         return (self.x - x) ** 2 + (self.y - y) ** 2 >= (fwhm + 1) ** 2
 
 
-def make_ring(side: int, separation: float, how: Measurement) -> Ring:
+def make_ring(side: int, separation: float, measurement: Measurement) -> Ring:
     """Lay out as many apertures as fit a FWHM apart at ``separation`` px, turned in even steps within one spacing."""
-    count = math.floor(2 * math.pi * separation / how.fwhm)
-    theta = 2 * np.pi * (np.arange(count) + np.arange(how.rotations)[:, None] / how.rotations) / max(count, 1)
-    x = middle(side) + separation * np.cos(theta) + how.off_middle[0]
-    y = middle(side) + separation * np.sin(theta) + how.off_middle[1]
-    matrix = photometry.aperture_matrix(x.ravel(), y.ravel(), how.radius, side)
-    return Ring(x, y, matrix, in_sector(np.degrees(theta) - 90, how.sector))
+    count = math.floor(2 * math.pi * separation / measurement.fwhm)
+    theta = (
+        2
+        * np.pi
+        * (np.arange(count) + np.arange(measurement.rotations)[:, None] / measurement.rotations)
+        / max(count, 1)
+    )
+    x = middle(side) + separation * np.cos(theta) + measurement.off_middle[0]
+    y = middle(side) + separation * np.sin(theta) + measurement.off_middle[1]
+    matrix = photometry.aperture_matrix(x.ravel(), y.ravel(), measurement.radius, side)
+    return Ring(x, y, matrix, in_sector(np.degrees(theta) - 90, measurement.sector))
 
 
 # Planets at one separation share a ring. Maps call `make_ring` itself, since they use each ring once.
@@ -100,23 +105,23 @@ class SourceTest:
     y: Array
 
 
-def signal_near(images: Images, position: Point, how: Measurement) -> tuple[Array, Array, Array]:
+def signal_near(images: Images, position: Point, measurement: Measurement) -> tuple[Array, Array, Array]:
     """Return each image's signal at or near ``position``, and the x and y at which it was measured."""
     offsets = np.zeros((len(images), 2))
-    if how.signal == "fit" and how.search > 0:
-        offsets = centroid.fitted_offsets(images, position, how.fwhm, how.search)
-    elif how.signal == "peak" and how.search > 0:
-        offsets = centroid.peak_offsets(images, position, how.radius, how.search)
+    if measurement.signal == "fit" and measurement.search > 0:
+        offsets = centroid.fitted_offsets(images, position, measurement.fwhm, measurement.search)
+    elif measurement.signal == "peak" and measurement.search > 0:
+        offsets = centroid.peak_offsets(images, position, measurement.radius, measurement.search)
     x, y = (position + offsets).T
-    signal = photometry.fluxes(images, x, y, how.radius)
+    signal = photometry.fluxes(images, x, y, measurement.radius)
     if (strayed := np.isnan(signal)).any():  # the search ran into invalid pixels
         x[strayed], y[strayed] = position
-        signal = photometry.fluxes(images, x, y, how.radius)
+        signal = photometry.fluxes(images, x, y, measurement.radius)
     return signal, x, y
 
 
 def source_test(
-    images: Images, separation: float, position_angle: float, how: Measurement, avoid: Sequence[Point] = ()
+    images: Images, separation: float, position_angle: float, measurement: Measurement, avoid: Sequence[Point] = ()
 ) -> SourceTest:
     """Test the source at (px, degrees) in each residual (image, y, x), for each turn of the noise ring.
 
@@ -125,11 +130,11 @@ def source_test(
     """
     side = images.shape[-1]
     x0, y0 = locate(side, separation, position_angle)
-    position = (x0 + how.off_middle[0], y0 + how.off_middle[1])
-    signal, x, y = signal_near(images, position, how)
-    noise = ring(side, separation, how)
-    clear = noise.clear_of(*position, how.fwhm)
+    position = (x0 + measurement.off_middle[0], y0 + measurement.off_middle[1])
+    signal, x, y = signal_near(images, position, measurement)
+    noise = ring(side, separation, measurement)
+    clear = noise.clear_of(*position, measurement.fwhm)
     for place in avoid:
-        clear &= noise.clear_of(*place, _LOBES * how.fwhm)
+        clear &= noise.clear_of(*place, _LOBES * measurement.fwhm)
     mean, spread, n = moments(np.where(clear, noise.values(images), np.nan))
     return SourceTest(t_statistic(signal[:, None], mean, spread, n), n, x, y)

@@ -74,7 +74,7 @@ def test_only_what_is_new_is_computed(tmp_path, monkeypatch):
 
     assert counts(run()) == (26, 0)
     with monkeypatch.context() as patch:
-        for name in ("hcitasks.graphs.observation.load", "hcitasks.graphs.tasks.residuals.decompose"):
+        for name in ("hcitasks.graphs.observation_graph.load", "hcitasks.graphs.tasks.residual_tasks.decompose"):
             patch.setattr(name, lambda *_: pytest.fail("the cube was loaded or decomposed again"))
         assert counts(
             run(statistics={"noise": "laplace", "photometry": "aperture"}, compute={"chunks": {"contrast": 2}})

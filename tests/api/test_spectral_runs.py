@@ -82,13 +82,13 @@ def band_ratios(data, shape, contrast):
 @pytest.mark.parametrize("shape", [np.ones(5), METHANE], ids=["flat", "methane"])
 def test_half_of_the_planets_at_the_limit_are_found(shape, mode):
     data = spectral(rotation=50)
-    how = {"components": [3], "spectral": mode}
+    measurement = {"components": [3], "spectral": mode}
     grid = {"separations": [4], "contrasts": np.arange(5, 12, 0.5), "position_angles": 24}
-    limit = numbers(data, spectrum=shape, **grid, **how)["grid_limit"].sel(noise="gaussian", sigma=5).item()
+    limit = numbers(data, spectrum=shape, **grid, **measurement)["grid_limit"].sel(noise="gaussian", sigma=5).item()
 
     def found(angle, contrast):
         cube = data["cube"] + spectral_planet(data, 4, angle, band_ratios(data, shape, contrast))
-        tables = {"data": {**data, "cube": cube}, "injection": {"spectrum": shape}, "reduction": how}
+        tables = {"data": {**data, "cube": cube}, "injection": {"spectrum": shape}, "reduction": measurement}
         return hci.detect(tables, separation=4, position_angle=angle)["significance"].sel(noise="gaussian").item() > 5
 
     angles = np.arange(7, 360, 18)

@@ -10,8 +10,8 @@ from support import assert_same, counts, numbers, small, write_run
 
 import hcitasks as hci
 from hcitasks.clusters.progress import Progress
-from hcitasks.graphs import auto_contrasts, cost
-from hcitasks.graphs.tasks import residuals as tasks
+from hcitasks.graphs import auto_contrasts, run_cost
+from hcitasks.graphs.tasks import residual_tasks
 
 GRID = {"separations": [2, 13], "contrasts": [2, 8, 12], "position_angles": 2}
 DATA = small(12, 128)
@@ -56,11 +56,11 @@ def test_whole_residuals_come_from_the_folder_alone(made, direct, tmp_path):
 
 
 def test_other_statistics_need_no_reduction(folder, direct, monkeypatch):
-    monkeypatch.setattr(tasks, "prepare", None)
-    how = {"photometry": "aperture", "signal": "peak", "search": 3}
-    expected = hci.contrast_grid(direct, **how)["planet_significance"]
-    opened = hci.contrast_grid(hci.open_residuals(folder / "out"), **how)
-    again = hci.run(wide_run(folder, statistics=how), folder / "out")
+    monkeypatch.setattr(residual_tasks, "prepare", None)
+    measurement = {"photometry": "aperture", "signal": "peak", "search": 3}
+    expected = hci.contrast_grid(direct, **measurement)["planet_significance"]
+    opened = hci.contrast_grid(hci.open_residuals(folder / "out"), **measurement)
+    again = hci.run(wide_run(folder, statistics=measurement), folder / "out")
     assert counts(again) == (0, 26)
     for results in (opened, again):
         np.testing.assert_allclose(results["planet_significance"], expected, atol=5e-3)
@@ -75,10 +75,10 @@ def test_residuals_that_were_cut_or_changed_are_measured_as_they_are(made, direc
 
 
 def test_a_search_beyond_the_stamp_reads_whole_images(folder, direct):
-    how = {"signal": "peak", "search": 14}
-    results = hci.run(wide_run(folder, statistics=how), folder / "out")
+    measurement = {"signal": "peak", "search": 14}
+    results = hci.run(wide_run(folder, statistics=measurement), folder / "out")
     np.testing.assert_allclose(
-        results["planet_significance"], hci.contrast_grid(direct, **how)["planet_significance"], atol=5e-3
+        results["planet_significance"], hci.contrast_grid(direct, **measurement)["planet_significance"], atol=5e-3
     )
 
 
@@ -95,7 +95,7 @@ def test_only_what_is_new_or_damaged_is_computed(folder):
 
 def test_whole_residuals_of_an_earlier_run_are_reused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(cost, "_SMALL_FIELD", 999)
+        patch.setattr(run_cost, "_SMALL_FIELD", 999)
         before = hci.run(wide_run(tmp_path), tmp_path / "out")
     assert "ring" not in kinds(tmp_path / "out")
     again = hci.run(wide_run(tmp_path), tmp_path / "out")
@@ -104,9 +104,9 @@ def test_whole_residuals_of_an_earlier_run_are_reused(tmp_path, monkeypatch):
 
 
 def test_chunks_change_nothing(made, tmp_path, monkeypatch):
-    calls, reduce = [], tasks.reduce_rings
-    monkeypatch.setattr(tasks, "reduce_rings", lambda *arguments: calls.append(1) or reduce(*arguments))
-    results = hci.run(wide_run(tmp_path, compute={"chunks": dict.fromkeys(cost.DIMS, 1)}), tmp_path / "out")
+    calls, reduce = [], residual_tasks.reduce_rings
+    monkeypatch.setattr(residual_tasks, "reduce_rings", lambda *arguments: calls.append(1) or reduce(*arguments))
+    results = hci.run(wide_run(tmp_path, compute={"chunks": dict.fromkeys(run_cost.DIMS, 1)}), tmp_path / "out")
     assert len(calls) == 24
     assert_same(results, xr.load_dataset(made / "out" / "results.nc"))
 
@@ -138,8 +138,8 @@ def test_foreseeing_the_contrasts_saves_passes_and_changes_no_result(tmp_path, m
         passes.extend(slot.target[0] for group in slot.missing if group.separation > 40)
         return reduce(slot, groups, *more)
 
-    passes, reduce = [], tasks.reduce_rings
-    monkeypatch.setattr(tasks, "reduce_rings", counting)
+    passes, reduce = [], residual_tasks.reduce_rings
+    monkeypatch.setattr(residual_tasks, "reduce_rings", counting)
     monkeypatch.setattr(auto_contrasts, "first_guess", lambda *_: tuple(np.arange(6.5, 16.1, 0.5).tolist()))
     if ahead == "too many":
         monkeypatch.setattr(auto_contrasts, "foreseen", lambda *_: tuple(np.arange(0, 18.1, 0.5).tolist()))

@@ -21,7 +21,7 @@ import hcitasks as hci
 from hcitasks.clusters import address, batch, jobs, queue
 from hcitasks.clusters.choice import choose_site
 from hcitasks.clusters.systems import SYSTEMS
-from hcitasks.clusters.systems.base import Answer, State
+from hcitasks.clusters.systems.system import Answer, State
 
 COMMANDS = "sbatch squeue scancel qsub qstat qselect qdel bsub bjobs bkill condor_submit condor_q condor_rm"
 ELSEWHERE = {"slurm": {"job-extra-directives": ["-M far"]}, "htcondor": {"submit-command-extra": ["-name", "far"]}}

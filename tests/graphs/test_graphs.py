@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from support import GRID, assert_same, numbers, small, write_run
 
 import hcitasks as hci
-from hcitasks.graphs import cost
-from hcitasks.graphs.observation import scene_of
+from hcitasks.graphs import run_cost
+from hcitasks.graphs.observation_graph import scene_of
 from hcitasks.reductions import prepare
 from hcitasks.reductions.scene import Reduction
 
-ONES = dict.fromkeys(cost.DIMS, 1)
+ONES = dict.fromkeys(run_cost.DIMS, 1)
 
 
 def refuse(*args, **kwargs):
@@ -155,8 +155,8 @@ def test_planets_at_the_limits_are_found_at_the_promised_rates():
     st.sampled_from([41, 75, 1000]),
 )
 def test_default_chunks_feed_every_worker_and_fit_its_memory(counts, contrasts, separations, angles, workers, side):
-    sizes = dict(zip(cost.DIMS, (counts, contrasts, separations, angles), strict=True))
-    chunks = cost.default_chunks(sizes, cost.estimate_cost(594, side, counts, Reduction()), workers, 2e9)
+    sizes = dict(zip(run_cost.DIMS, (counts, contrasts, separations, angles), strict=True))
+    chunks = run_cost.default_chunks(sizes, run_cost.estimate_cost(594, side, counts, Reduction()), workers, 2e9)
     assert np.prod([-(-sizes[dim] // chunks[dim]) for dim in sizes]) >= min(workers, np.prod(list(sizes.values())))
     assert 4 * side**2 * np.prod(list(chunks.values())) < 2e9 / 16
 
@@ -172,5 +172,7 @@ def test_the_memory_of_annular_pca_is_priced_within_a_factor_of_two(frames, side
         used = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    priced = cost.estimate_cost(frames, side, 3, reduction).memory - cost.estimate_cost(2, 7, 3, reduction).memory
+    priced = (
+        run_cost.estimate_cost(frames, side, 3, reduction).memory - run_cost.estimate_cost(2, 7, 3, reduction).memory
+    )
     assert 0.7 < priced / used < 2

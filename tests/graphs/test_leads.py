@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from hcitasks.graphs.leads import leads
-from hcitasks.graphs.tasks.limits import Statistics, grid_limits
+from hcitasks.graphs.tasks.limit_tasks import Statistics, grid_limits
 from hcitasks.graphs.variables import dataset
 from hcitasks.statistics.t_statistic import Measurement
 

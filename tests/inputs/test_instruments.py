@@ -11,7 +11,7 @@ from support import REPO, assert_same, numbers, small
 
 import hcitasks as hci
 from hcitasks.inputs import instruments
-from hcitasks.inputs.instruments.base import Instrument
+from hcitasks.inputs.instruments.instrument import Instrument
 
 ROLLS = np.repeat([100.0, 110.0], 3)
 WAVES = np.geomspace(1.0, 1.3, 4)

@@ -13,7 +13,7 @@ from simulated import planet
 from support import SHARED, needs_shared, small
 
 import hcitasks as hci
-from hcitasks.graphs.tasks.limits import Statistics, grid_limits
+from hcitasks.graphs.tasks.limit_tasks import Statistics, grid_limits
 from hcitasks.graphs.variables import dataset
 from hcitasks.planets.orbits import share_within
 from hcitasks.report.verdicts import ruled_out
@@ -48,10 +48,10 @@ def keys(tmp_path):
 
 def results_of(significance, separations, contrasts, **attrs):
     """Results whose planets (contrast, separation, angle) have these significances."""
-    how = Statistics(Measurement(4), ("gaussian",), (5.0,))
+    measurement = Statistics(Measurement(4), ("gaussian",), (5.0,))
     coords = {"noise": ["gaussian"], "sigma": [5.0], "n_components": [0], "contrast": contrasts, "share": [0.5, 0.95]}
     coords |= {"separation": separations, "position_angle": np.arange(significance.shape[2])}
-    values = grid_limits(significance[None, None], contrasts, np.array([0]), how)
+    values = grid_limits(significance[None, None], contrasts, np.array([0]), measurement)
     return dataset(values, coords, {"fwhm": 4.0, "pixel_scale": 0.025, **attrs})
 
 

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from support import numbers, small
 
 import hcitasks as hci
-from hcitasks.graphs.observation import scene_of
+from hcitasks.graphs.observation_graph import scene_of
 from hcitasks.imaging import geometry, simulation
 from hcitasks.reductions import pca
 from hcitasks.reductions.fast import eigen, polar
-from hcitasks.reductions.fast.pca import FastPca
+from hcitasks.reductions.fast.fast_pca import FastPca
 from hcitasks.reductions.scene import Reduction
 
 

@@ -9,7 +9,7 @@ from simulated import planet, spectral
 from support import SHARED, counts, needs_shared, small
 
 import hcitasks as hci
-from hcitasks.reductions.fast import matched as fast_matched
+from hcitasks.reductions.fast import fast_matched
 
 MATCHED = {"algorithm": "matched"}
 LOWEST = {"ring_share": 0, "time_floor": 1e-3, "patch_floor": 1e-3}

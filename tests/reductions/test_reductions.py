@@ -11,8 +11,8 @@ from hcitasks.imaging import geometry, simulation
 RADIUS = geometry.polar_pixels(41)[0]
 
 
-def combined(frames, angles, how=np.mean):
-    return how(
+def combined(frames, angles, combine=np.mean):
+    return combine(
         [
             ndimage.rotate(frame, -angle, reshape=False, mode="mirror")
             for frame, angle in zip(frames, angles, strict=True)
@@ -32,12 +32,15 @@ def assert_residual(data, expected, inside=RADIUS <= 20, **settings):
     assert np.isnan(ours[RADIUS > 20]).all()
 
 
-@pytest.mark.parametrize("how", [np.mean, np.median])
-def test_pca(how):
+@pytest.mark.parametrize("combine", [np.mean, np.median])
+def test_pca(combine):
     data = small()
     centred = data["cube"] - data["cube"].mean(axis=0, dtype=float)
     assert_residual(
-        data, combined(left_by(centred, centred, 4), data["angles"], how), components=4, combine=how.__name__
+        data,
+        combined(left_by(centred, centred, 4), data["angles"], combine),
+        components=4,
+        combine=combine.__name__,
     )
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import hcitasks as hci
-from hcitasks.graphs.observation import scene_of
-from hcitasks.graphs.tasks.residuals import decompose, nulls, residual
+from hcitasks.graphs.observation_graph import scene_of
+from hcitasks.graphs.tasks.residual_tasks import decompose, nulls, residual
 from hcitasks.imaging import patches
 from hcitasks.imaging.dimming import Dimming
 from hcitasks.reductions.framewise import Batched
@@ -26,8 +26,8 @@ def test_a_ring_is_the_direct_engines(algorithm, combine, ugly, monkeypatch):
     side = 64 if ugly else 61
     observation = hci.observation(**hci.simulate(12, side, seed=3))
     reference = hci.simulate(9, side, seed=4)["cube"][:, : observation.sizes["y"], : observation.sizes["x"]]
-    how = Reduction(algorithm, "fast", combine, 5.0 * ugly, 7.0 if ugly else None, ANNULAR | MATCHED)
-    scene = replace(scene_of(observation, how), by_rings=True)
+    measurement = Reduction(algorithm, "fast", combine, 5.0 * ugly, 7.0 if ugly else None, ANNULAR | MATCHED)
+    scene = replace(scene_of(observation, measurement), by_rings=True)
     if ugly:
         good = scene.good.copy()
         good[40:46, 8:30] = False
@@ -36,7 +36,7 @@ def test_a_ring_is_the_direct_engines(algorithm, combine, ugly, monkeypatch):
     counts = [0] if algorithm in ("cadi", "matched") else [2, 5]
     cube, fluxes, angles = observation["cube"].values, [0.15, 1e-4], [20.0, 250.0]
     fast = decompose(scene, counts, cube, reference)
-    direct = decompose(replace(scene, reduction=replace(how, engine="direct")), counts, cube, reference)
+    direct = decompose(replace(scene, reduction=replace(measurement, engine="direct")), counts, cube, reference)
     monkeypatch.setattr(Batched, "reduce", None)  # no whole image may be made
     for separation in (9.0, 26.0):
         pixels = footprint.pixels(scene.side, scene.fwhm, separation, angles[0])
@@ -66,15 +66,17 @@ def test_a_footprint_holds_all_that_a_test_reads(seed):
     rng = np.random.default_rng(seed)
     side, fwhm = int(rng.integers(70, 90)), rng.uniform(2, 7)
     photometry, signal = str(rng.choice(["pixel", "aperture"])), str(rng.choice(["fit", "peak", "fixed"]))
-    how = Measurement(fwhm, photometry, signal)
-    how = replace(how, search=footprint.reach(fwhm) - 1.001 - how.radius)
-    assert footprint.serves(how, fwhm)
+    measurement = Measurement(fwhm, photometry, signal)
+    measurement = replace(measurement, search=footprint.reach(fwhm) - 1.001 - measurement.radius)
+    assert footprint.serves(measurement, fwhm)
     place = rng.uniform(fwhm, side / 2 - fwhm), rng.uniform(0, 360)
     images = rng.normal(size=(5, side, side))
     pixels = footprint.pixels(side, fwhm, *place)
     assert len(pixels) <= footprint.most_pixels(side, fwhm, place[0])
     patch = patches.Patch(side, pixels, images.reshape(5, -1)[:, pixels])
-    np.testing.assert_allclose(source_test(patch, *place, how).t, source_test(images, *place, how).t, rtol=1e-9)
+    np.testing.assert_allclose(
+        source_test(patch, *place, measurement).t, source_test(images, *place, measurement).t, rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("algorithm", ["pca", "cadi", "annular", "rdi"])

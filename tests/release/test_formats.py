@@ -23,7 +23,7 @@ from support import REPO, assert_same, counts, small, write_run
 
 import hcitasks as hci
 from hcitasks.api.simulate import toy_model
-from hcitasks.graphs import residuals as residual_graph
+from hcitasks.graphs import residual_graph
 
 FORMATS = REPO / "tests" / "formats"
 RUNS = [path.stem for path in sorted(FORMATS.glob("*.zip")) if "survey" not in path.stem]

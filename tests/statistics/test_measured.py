@@ -9,10 +9,10 @@ from scipy import stats
 from support import REPO, counts, small, write_run
 
 import hcitasks as hci
-from hcitasks.graphs.diagnostics import calibration_of
-from hcitasks.graphs.observation import scene_of
-from hcitasks.graphs.tasks.limits import Statistics, grid_limits
-from hcitasks.graphs.tasks.residuals import decompose
+from hcitasks.graphs.calibration_graph import calibration_of
+from hcitasks.graphs.observation_graph import scene_of
+from hcitasks.graphs.tasks.limit_tasks import Statistics, grid_limits
+from hcitasks.graphs.tasks.residual_tasks import decompose
 from hcitasks.imaging.geometry import sky_position
 from hcitasks.reductions import nulls
 from hcitasks.reductions.framewise import Direct
@@ -71,16 +71,16 @@ def test_the_interval_at_5_sigma_holds_for_tails_of_other_forms(true, tests):
 
 
 @pytest.mark.parametrize(
-    "how", [{}, {"signal": "peak", "photometry": "aperture"}, {"signal": "fixed", "sector": (20, 200)}]
+    "keys", [{}, {"signal": "peak", "photometry": "aperture"}, {"signal": "fixed", "sector": (20, 200)}]
 )
-def test_null_tests_are_the_runs_own_test(how):
-    how = Measurement(4.0, **how)
+def test_null_tests_are_the_runs_own_test(keys):
+    measurement = Measurement(4.0, **keys)
     images = np.random.default_rng(1).laplace(size=(6, 41, 41))
     images[:, 30:34, 8:20] = np.nan
-    [(sigma, _)] = null_tests.tested(images, [13.0], how)
+    [(sigma, _)] = null_tests.tested(images, [13.0], measurement)
     expected = np.empty(sigma.shape)
-    for i, place in enumerate(zip(*null_tests._places(41, 13.0, 0, how), strict=True)):
-        test = source_test(images, 13.0, float(sky_position(41, *place)[1]), how)
+    for i, place in enumerate(zip(*null_tests._places(41, 13.0, 0, measurement), strict=True)):
+        test = source_test(images, 13.0, float(sky_position(41, *place)[1]), measurement)
         expected[:, i] = np.median(hci.significance(test.t, test.n), axis=1)
     both = np.isfinite(expected) & (sigma > LEVELS[0])
     assert both.sum() > 4 and not ((expected > 1.8) & (sigma < LEVELS[0])).any()
@@ -106,10 +106,10 @@ def test_null_images_are_the_frames_turned_by_the_wrong_angles(frames, combine):
     [("lognormal speckles", 3), ("skewed in each frame", 2.5), ("stronger at some position angles", 2.5)],
 )
 def test_heavy_tails_get_the_false_alarms_that_are_promised(kind, level):
-    how, radii = Measurement(noises.FWHM), np.arange(4, 19) / 2
+    measurement, radii = Measurement(noises.FWHM), np.arange(4, 19) / 2
     made = [noises.images(noises.sequence(kind, seed), nulls=seed < 8) for seed in range(48)]
-    fits = [Calibration(null_tests.count(*pair, [], how)) for pair in made[:8]]
-    truth = null_tests.tested(np.concatenate([pair[0] for pair in made[8:]]), radii * noises.FWHM, how)
+    fits = [Calibration(null_tests.count(*pair, [], measurement)) for pair in made[:8]]
+    truth = null_tests.tested(np.concatenate([pair[0] for pair in made[8:]]), radii * noises.FWHM, measurement)
     rings = [(sigma.ravel(), s) for (sigma, _), s in zip(truth, radii, strict=True)]
     ours = np.concatenate([fit.significance(sigma[None], s)[0] for fit in fits for sigma, s in rings])
     assert np.mean(np.concatenate([sigma for sigma, _ in rings]) > 3) > 5 * stats.norm.sf(3)
@@ -174,9 +174,9 @@ def test_every_algorithm_is_counted(algorithm):
     data = small(12, 85) | (
         {"reference": small(8, 85, seed=2)["cube"], "angles": np.zeros(12)} if algorithm == "rdi" else {}
     )
-    how = {"algorithm": mean_removed} if algorithm == "plug-in" else {"algorithm": algorithm}
+    measurement = {"algorithm": mean_removed} if algorithm == "plug-in" else {"algorithm": algorithm}
     residuals = hci.reduce(
-        hci.observation(**data), **how, **({"components": [2]} if algorithm in ("annular", "rdi") else {})
+        hci.observation(**data), **measurement, **({"components": [2]} if algorithm in ("annular", "rdi") else {})
     )
     assert residuals["null_residual"].isnull().all() == (algorithm == "rdi")  # which then counts in the residual
     found = hci.search(residuals, noise="measured")

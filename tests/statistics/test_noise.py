@@ -9,9 +9,9 @@ from support import SHARED, needs_shared
 import hcitasks as hci
 from hcitasks.statistics import normality
 from hcitasks.statistics.noise import portable, tabulated
-from hcitasks.statistics.noise.base import median_significance
 from hcitasks.statistics.noise.family import Family
 from hcitasks.statistics.noise.laplace import Laplace
+from hcitasks.statistics.noise.model import median_significance
 
 SIGMAS = np.array([3.0, 5, 7])
 

@@ -8,7 +8,7 @@ from scipy import ndimage, optimize, stats
 from hcitasks.imaging import geometry
 from hcitasks.statistics import centroid, limits, maps, photometry
 from hcitasks.statistics.noise import noise_model
-from hcitasks.statistics.noise.base import median_significance
+from hcitasks.statistics.noise.model import median_significance
 from hcitasks.statistics.t_statistic import Measurement, source_test
 
 
@@ -27,11 +27,16 @@ def speckles(count, seed=0):
 
 @pytest.mark.parametrize("kind", ["pixel", "aperture"])
 def test_t_is_the_two_sample_test_on_photutils_apertures(kind):
-    image, how = speckles(1)[0] + 5 * blob(*geometry.locate(41, 11, 70)), Measurement(4.0, kind, "fixed", rotations=3)
-    place, test = geometry.locate(41, 11, 70), source_test(image[None], 11, 70, how)
+    image, measurement = (
+        speckles(1)[0] + 5 * blob(*geometry.locate(41, 11, 70)),
+        Measurement(4.0, kind, "fixed", rotations=3),
+    )
+    place, test = geometry.locate(41, 11, 70), source_test(image[None], 11, 70, measurement)
 
     def flux(position):
-        return np.sum(CircularAperture(position, how.radius).to_mask(method="exact").to_image(image.shape) * image)
+        return np.sum(
+            CircularAperture(position, measurement.radius).to_mask(method="exact").to_image(image.shape) * image
+        )
 
     for turn in range(3):
         theta = 2 * np.pi * (np.arange(17) + turn / 3) / 17
@@ -66,9 +71,9 @@ def test_the_peak_is_at_least_as_high_as_a_fine_search_finds(radius):
 
 
 def false_detections(images, signal, noise, sigma, rotations=20):
-    how, found = Measurement(4.0, signal=signal, rotations=rotations), []
+    measurement, found = Measurement(4.0, signal=signal, rotations=rotations), []
     for angle in range(5, 360, 45):
-        test = source_test(images, 14, angle, how)
+        test = source_test(images, 14, angle, measurement)
         found.append(median_significance(noise_model(noise).significance(test.t, test.n)) >= sigma)
     return np.mean(found) / stats.norm.sf(sigma)
 
@@ -141,8 +146,8 @@ def test_required_fluxes_leave_one_out():
 
 
 def test_the_map_is_the_test_at_each_pixel():
-    images, how = speckles(2), Measurement(4.0, signal="fixed")
-    t, _ = maps.t_map(images, how)
+    images, measurement = speckles(2), Measurement(4.0, signal="fixed")
+    t, _ = maps.t_map(images, measurement)
     for x, y in ((20, 30), (8, 20), (26, 28)):  # at radii that have a ring of their own
         separation, angle = map(float, geometry.sky_position(41, x, y))
-        assert t[:, y, x] == pytest.approx(np.median(source_test(images, separation, angle, how).t, axis=1))
+        assert t[:, y, x] == pytest.approx(np.median(source_test(images, separation, angle, measurement).t, axis=1))

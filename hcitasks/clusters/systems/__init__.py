@@ -1,11 +1,11 @@
 """This package holds the batch systems. A new one is a `BatchSystem` in a file of its own, listed in `SYSTEMS`."""
 
-from .base import BatchSystem
 from .htcondor import HtCondor
 from .lsf import Lsf
 from .pbs import Pbs
 from .sge import Sge
 from .slurm import Slurm
+from .system import BatchSystem
 
 #: The batch systems, by the name that --cluster takes.
 SYSTEMS: dict[str, BatchSystem] = {system.name: system for system in (Slurm(), Pbs(), Sge(), Lsf(), HtCondor())}

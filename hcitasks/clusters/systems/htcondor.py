@@ -4,7 +4,7 @@ import itertools
 from pathlib import Path
 
 from ...types import Record
-from .base import Answer, BatchSystem, State, call
+from .system import Answer, BatchSystem, State, call
 
 #: The options of condor_submit that choose a queue, and what the other commands call them.
 _QUEUE_OPTIONS = {"-name": "-name", "-n": "-name", "-remote": "-name", "-r": "-name", "-pool": "-pool"}

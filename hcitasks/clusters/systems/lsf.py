@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from .base import Answer, BatchSystem, State, call, clock_seconds
+from .system import Answer, BatchSystem, State, call, clock_seconds
 
 #: What bjobs prints when it knows no such job.
 _UNKNOWN = r"is not found|No (\w+ )?job found"

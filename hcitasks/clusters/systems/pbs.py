@@ -2,7 +2,7 @@
 
 import re
 
-from .base import BatchSystem, State, call, clock_seconds, user
+from .system import BatchSystem, State, call, clock_seconds, user
 
 
 class Pbs(BatchSystem):

@@ -2,7 +2,7 @@
 
 import re
 
-from .base import BatchSystem, State, call, clock_seconds, user
+from .system import BatchSystem, State, call, clock_seconds, user
 
 #: What qstat -j prints when it knows no such job.
 _UNKNOWN = r"do(es)? not exist"

@@ -3,7 +3,7 @@
 import os
 import re
 
-from .base import Answer, BatchSystem, State, call, clock_seconds, user
+from .system import Answer, BatchSystem, State, call, clock_seconds, user
 
 #: The states, as squeue prints them, of a job that has ended or is ending.
 _OVER = r"COMPLET|CANCELLED|FAIL|TIMEOUT|OUT_OF_MEMORY|DEADLINE|PREEMPTED|REVOKED"

@@ -1,11 +1,11 @@
 """This package has a file for each instrument or pipeline. A new one is an `Instrument`, listed in `INSTRUMENTS`."""
 
 from ..stored import Stored
-from .base import Instrument
 from .challenge import DataChallenge
 from .charis import Charis, SphereIfs
 from .gpi import Gpi
 from .hubble import Hubble
+from .instrument import Instrument
 from .jwst import Jwst
 from .lmircam import LmirCam
 from .nirc2 import Nirc2

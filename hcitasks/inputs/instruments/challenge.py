@@ -3,7 +3,7 @@
 import re
 
 from ..stored import Stored
-from .base import Instrument
+from .instrument import Instrument
 
 _WORDS = {"angles": "pa", "psf": "psf", "pixel_scale": "pxscale", "wavelengths": "wls"}
 

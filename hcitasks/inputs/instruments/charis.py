@@ -10,7 +10,7 @@ import numpy as np
 
 from ..layout import Layout
 from ..stored import Stored
-from .base import Aside, Instrument, Role
+from .instrument import Aside, Instrument, Role
 from .sphere import IFS_PIXEL
 
 _PIXEL = 0.01615  # arcsec, of CHARIS

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..layout import Layout
 from ..stored import Stored
-from .base import Instrument
+from .instrument import Instrument
 
 _ROTATION = 23.5  # degrees, of the spectrograph; the pipeline writes a better value since its version 1.6
 _PIXEL = 0.014161  # arcsec

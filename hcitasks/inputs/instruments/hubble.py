@@ -1,7 +1,7 @@
 """Of Hubble's files, nothing is read but that the field stands still in them."""
 
 from ..stored import Stored
-from .base import Instrument
+from .instrument import Instrument
 
 
 class Hubble(Instrument):

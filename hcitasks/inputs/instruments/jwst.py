@@ -5,7 +5,7 @@ import re
 
 from ...types import Point
 from ..stored import Stored
-from .base import Aside, Instrument, Role
+from .instrument import Aside, Instrument, Role
 
 _BACKGROUND = Aside(
     "are exposures of the background, so that has not been subtracted from the frames yet. "

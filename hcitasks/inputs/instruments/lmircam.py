@@ -1,7 +1,7 @@
 """LMIRCam, at the Large Binocular Telescope, is known by its keyword for the parallactic angle."""
 
 from ..stored import Stored
-from .base import Instrument
+from .instrument import Instrument
 
 
 class LmirCam(Instrument):

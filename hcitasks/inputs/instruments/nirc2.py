@@ -4,7 +4,7 @@ import numpy as np
 
 from ..layout import Layout
 from ..stored import Stored
-from .base import Instrument
+from .instrument import Instrument
 
 _LATITUDE = np.radians(19.82525)
 _READ = 0.18  # seconds for one read of all 1024 x 1024 px

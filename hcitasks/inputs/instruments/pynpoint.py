@@ -3,7 +3,7 @@
 import re
 
 from ..stored import Stored
-from .base import Aside, Instrument, Role
+from .instrument import Aside, Instrument, Role
 
 
 class PynPoint(Instrument):

@@ -3,7 +3,7 @@
 from ...types import Point
 from ..layout import Layout
 from ..stored import Stored
-from .base import Aside, Instrument, Role
+from .instrument import Aside, Instrument, Role
 
 _EVERY_BIT = 2**32 - 1
 

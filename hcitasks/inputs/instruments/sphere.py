@@ -7,7 +7,7 @@ import re
 
 from ..layout import Layout
 from ..stored import Stored
-from .base import Aside, Instrument, Role
+from .instrument import Aside, Instrument, Role
 
 IRDIS_PIXEL, IFS_PIXEL = 0.01225, 0.00746  # arcsec
 

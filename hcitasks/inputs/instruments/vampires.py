@@ -3,7 +3,7 @@
 import re
 
 from ..stored import Stored
-from .base import Instrument
+from .instrument import Instrument
 
 
 class Vampires(Instrument):

@@ -1,7 +1,7 @@
 """VIP saves a data set as one .npz file, with the arrays cube, angles, psf, fwhm and px_scale."""
 
 from ..stored import Stored
-from .base import Instrument
+from .instrument import Instrument
 
 
 class Vip(Instrument):

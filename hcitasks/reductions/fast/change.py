@@ -1,6 +1,6 @@
 """This module sums what a planet changes in ASDI's model of the star onto pixels of the residual.
 
-That change is ``(P - P0) Y + f P Z``, from equation (2) of fast/asdi.py. ``Y`` is the magnified cube, ``Z`` the frames
+That change is ``(P - P0) Y + f P Z``, from equation (2) of fast_asdi.py. ``Y`` is the magnified cube, ``Z`` the frames
 of a planet and ``f`` its flux ratio to the star. ``P`` and ``P0`` project on the mean frame and the components, with
 the planet and without. A "sum" adds up shrunk and derotated frames, and is not yet divided by their number. A "group"
 is the frames of one sum: all of them for a mean residual, or those of one time for a median, or those of one channel.

@@ -15,7 +15,7 @@ from ...imaging import splines
 from ...imaging.geometry import middle
 from ...imaging.interpolation import Spline
 from ...types import Array
-from ..band import MagnifiedScene
+from ..band_scene import MagnifiedScene
 
 _STEP = 0.35  # FWHM between samples at the outermost radius; chosen to sample the PSF about three times over its width
 _ORDER = 5  # of the spline between the grid's samples; a higher order allows a coarser grid, and reads more samples

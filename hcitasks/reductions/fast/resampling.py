@@ -12,7 +12,7 @@ from ...imaging.interpolation import Spline, whole_field
 from ...imaging.magnification import magnifier, turned_offsets
 from ...imaging.medians import median_of_rows
 from ...types import Array
-from ..band import MagnifiedScene
+from ..band_scene import MagnifiedScene
 
 _SAMPLE_BYTES = 2**22  # of one step's samples, which should stay in the cache
 

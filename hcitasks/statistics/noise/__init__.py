@@ -8,10 +8,10 @@ import numpy as np
 
 from ...errors import InputError, did_you_mean
 from ...types import Distribution, Noise
-from .base import NoiseModel
 from .family import Family
 from .gaussian import Gaussian
 from .laplace import Laplace
+from .model import NoiseModel
 
 #: The models that have an implementation of their own, by name. Any other distribution becomes a `Family`.
 MODELS: dict[str, NoiseModel] = {model.name: model for model in (Gaussian(), Laplace())}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ...types import Array
-from .base import NoiseModel, sigma_of
+from .model import NoiseModel, sigma_of
 
 
 def _log_tail(t: Array, dof: int) -> Array:

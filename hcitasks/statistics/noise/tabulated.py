@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...types import Array
-from .base import NoiseModel, log_fpf, sigma_of
+from .model import NoiseModel, log_fpf, sigma_of
 
 _NODES = 40  # points at which a tail is integrated; more cost time in proportion, and interpolate better
 _EXACT = 128  # largest n up to which every one is integrated; above it, interpolating is good to 0.01 sigma

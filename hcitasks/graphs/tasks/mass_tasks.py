@@ -30,7 +30,7 @@ class Tried:
     counts: Array
     contrasts: Array
     separations: Array  # FWHM
-    how: Measurement
+    measurement: Measurement
     pixel_scale: float
     stellar_flux: float
 
@@ -42,14 +42,14 @@ def masses(population: Population, name: str, contrasts: Array) -> dict[str, Arr
 
 def _valid_shares(tried: Tried, radii: Array, planets: Array, residual: Array | None) -> Array:
     """Return the share of the circle at some radii (FWHM) on which a planet could be tested."""
-    sector = tried.how.sector
+    sector = tried.measurement.sector
     if residual is None:  # the fake planets that could not be tested then stand for what is masked
         tested = np.mean(~np.isnan(planets).all(axis=(0, 1, 2)), axis=-1)
         return np.interp(radii, tried.separations, tested) * (sector_width(sector) / 360 if sector else 1)
     radius, theta = polar_pixels(residual.shape[-1])
     ring = np.rint(radius).astype(int).ravel()
     valid = np.bincount(ring, (np.isfinite(residual[0]) & in_sector(np.degrees(theta) - 90, sector)).ravel())
-    return np.interp(radii * tried.how.fwhm, np.arange(len(valid)), valid / np.maximum(np.bincount(ring), 1))
+    return np.interp(radii * tried.measurement.fwhm, np.arange(len(valid)), valid / np.maximum(np.bincount(ring), 1))
 
 
 def _limits_by_position(planets: Array, contrasts: Array, sigma: float) -> Array:
@@ -114,7 +114,7 @@ def _mass_limits(population: Population, separations_au: Array, limits: Array) -
 
 
 def curve_limits(population: Population, arcsec: Array, contrasts: Array) -> dict[str, Array]:
-    """Return the variables of the stage `Planets` for a contrast curve, as those of one noise model and threshold."""
+    """Return the variables of the stage `Masses` for a contrast curve, as those of one noise model and threshold."""
     separations_au = arcsec * population.star.distance
     rings = detection.Rings.between(separations_au)
     chances = rings.chances(population.semi_major_axes, population.eccentricity)
@@ -133,8 +133,8 @@ def _contrast(tried: Tried, residual: Array, throughput: Array, separation: floa
     """
     if not tried.separations[0] - 0.5 <= separation <= tried.separations[-1] + 0.5:
         return np.nan
-    place = locate(residual.shape[-1], separation * tried.how.fwhm, position_angle)
-    flux = flux_at(residual[:1], place, tried.how.radius)[0] / tried.stellar_flux
+    place = locate(residual.shape[-1], separation * tried.measurement.fwhm, position_angle)
+    flux = flux_at(residual[:1], place, tried.measurement.radius)[0] / tried.stellar_flux
     kept = np.array([np.interp(separation, tried.separations, row) for row in throughput[0]])
     with np.errstate(invalid="ignore", divide="ignore"):
         return float(crossing(np.log(kept * flux_ratio(tried.contrasts) / flux), tried.contrasts, 0)[0])
@@ -152,8 +152,8 @@ def planet_limits(
     separations: Array | None,
     position_angles: Array | None,
 ) -> dict[str, Array]:
-    """Return the variables of the stage `Planets`, from those of `READ`."""
-    au = tried.how.fwhm * tried.pixel_scale * population.star.distance
+    """Return the variables of the stage `Masses`, from those of `READ`."""
+    au = tried.measurement.fwhm * tried.pixel_scale * population.star.distance
     out = {
         "detection_probability": _maps(population, tried, au, planets, best, counts, residual),
         **_mass_limits(population, tried.separations * au, best),

@@ -7,16 +7,16 @@ from typing import Any
 import xarray as xr
 
 from ..errors import InputError, did_you_mean
-from ..graphs.observation import scene_of
-from ..graphs.tasks.limits import Statistics
+from ..graphs.observation_graph import scene_of
+from ..graphs.tasks.limit_tasks import Statistics
 from ..reductions import ALGORITHMS, algorithm_of
 from ..reductions.algorithm import Algorithm
-from ..reductions.band import MagnifiedScene
+from ..reductions.band_scene import MagnifiedScene
 from ..reductions.scene import Plugin, Reduction
 from ..runfile import plugins
 from ..runfile.keys import TABLES, ReductionTable, StatisticsTable, Table
 from ..stages import STAGES
-from ..stages.base import Options
+from ..stages.stage import Options
 from ..statistics.noise import portable
 from ..statistics.t_statistic import Measurement
 from ..types import Length, Record, Setting
@@ -89,7 +89,7 @@ def reduction_of(table: ReductionTable, scales: Scales, folder: Path, channels: 
 
 
 def statistics_of(table: StatisticsTable, scales: Scales) -> Statistics:
-    how = Measurement(
+    measurement = Measurement(
         fwhm=scales.fwhm,
         photometry=table.photometry,
         signal=table.signal,
@@ -98,7 +98,7 @@ def statistics_of(table: StatisticsTable, scales: Scales) -> Statistics:
         sector=scales.sector,
     )
     noise = tuple(dict.fromkeys(map(portable, table.noise)))
-    return Statistics(how=how, noise=noise, sigma=tuple(table.sigma), shares=tuple(table.shares))
+    return Statistics(measurement=measurement, noise=noise, sigma=tuple(table.sigma), shares=tuple(table.shares))
 
 
 def options_of(tables: Mapping[str, Any], scales: Scales) -> Options:
@@ -116,7 +116,7 @@ def _set_one(suits: Callable[[Algorithm], bool]) -> str:
     return next(f'algorithm = "{name}"' for name, algorithm in ALGORITHMS.items() if suits(algorithm))
 
 
-def counts_of(
+def components_of(
     table: ReductionTable, reduction: Reduction, observation: xr.Dataset
 ) -> tuple[tuple[int, ...], list[str]]:
     """Return the component counts and warnings, after refusing data that do not suit the algorithm."""

@@ -18,7 +18,7 @@ from ...imaging.patches import Patch
 from ...statistics import limits
 from ...statistics.calibration import Calibration
 from ...statistics.noise import MEASURED, MODELS, noise_model
-from ...statistics.noise.base import log_fpf, median_significance
+from ...statistics.noise.model import log_fpf, median_significance
 from ...statistics.photometry import flux_at
 from ...statistics.t_statistic import Measurement, ring, source_test
 from ...types import Array, Noise, Point
@@ -31,7 +31,7 @@ _RESOLVED = 1e-3  # of the typical speckle: the faintest planet whose throughput
 class Statistics:
     """Statistics says how sources are measured, and for which noise models, thresholds and completeness."""
 
-    how: Measurement
+    measurement: Measurement
     noise: tuple[Noise, ...] = ("gaussian", "laplace")
     sigma: tuple[float, ...] = (3.0, 5.0)
     shares: tuple[float, ...] = (0.5, 0.95)
@@ -92,12 +92,12 @@ def measure(
     The result is (count, contrast, separation, angle, value). The first value is the flux at the planet's place,
     speckles included. The rest are the significances under `Statistics.assumed`, each the median over placements.
     """
-    how = statistics.how
+    measurement = statistics.measurement
     out = np.empty((*shape, len(places), len(places[0]), 1 + len(statistics.noise)))
     for number, (i, j) in enumerate(np.ndindex(*out.shape[2:4])):
         images = block[number] if isinstance(block, list) else block[:, :, i, j].reshape(-1, *block.shape[-2:])
-        test = source_test(images, *places[i][j], how)
-        flux = flux_at(images, locate(images.shape[-1], *places[i][j]), how.radius)
+        test = source_test(images, *places[i][j], measurement)
+        flux = flux_at(images, locate(images.shape[-1], *places[i][j]), measurement.radius)
         sigma = median_significance(placement_significance(test.t, test.n, statistics.assumed))
         out[:, :, i, j] = np.vstack([flux, sigma]).T.reshape(*shape, -1)
     return out
@@ -233,12 +233,14 @@ def gather_limits(
     """
     nothing = (len(residual), 0, len(coords["separation"]), len(coords["position_angle"]), 1 + len(statistics.noise))
     measured = np.block(blocks) if blocks else np.empty(nothing)  # with no new planets, all are in ``earlier``
-    how, contrasts = statistics.how, coords["contrast"]
-    separations = np.round(coords["separation"] * how.fwhm, 9)
+    measurement, contrasts = statistics.measurement, coords["contrast"]
+    separations = np.round(coords["separation"] * measurement.fwhm, 9)
     places = [[locate(residual.shape[-1], r, angle) for angle in coords["position_angle"]] for r in separations]
-    without = np.array([[flux_at(residual, place, how.radius) for place in row] for row in places]).transpose(2, 0, 1)
+    without = np.array([[flux_at(residual, place, measurement.radius) for place in row] for row in places]).transpose(
+        2, 0, 1
+    )
     injected = stellar_flux * flux_ratio(contrasts)[:, None, None]
-    rings = [ring(residual.shape[-1], r, how).values(residual) for r in separations.tolist()]
+    rings = [ring(residual.shape[-1], r, measurement).values(residual) for r in separations.tolist()]
     throughput = throughput_of(measured[..., 0] - without[:, None], injected, rings)
     if flux_exponent is not None and flux_exponent != 1:
         throughput[:] = np.nan

@@ -5,16 +5,16 @@ from typing import ClassVar
 
 import xarray as xr
 
-from ..graphs.diagnostics import calibration_of
-from ..graphs.tasks.calibration import calibration_warnings, counted
+from ..graphs.calibration_graph import calibration_of
+from ..graphs.tasks.calibration_tasks import calibration_warnings, counted
 from ..graphs.variables import Coords, Registry
 from ..report.sections import Section
 from ..statistics.calibration import SHOWN
 from ..statistics.noise import MEASURED
 from ..statistics.null_tests import LEVELS
 from ..types import Array
-from .base import CALIBRATION, Options, Stage
 from .search import Search
+from .stage import CALIBRATION, Options, Stage
 
 
 class MeasuredNoise(Stage):
@@ -56,7 +56,7 @@ class MeasuredNoise(Stage):
         return calibration_warnings(calibration_of(results), results["n_components"].values, low)
 
     def sections(self, results: xr.Dataset) -> list[Section]:
-        from ..report import calibration
+        from ..report import false_alarms
 
         if results["significance"].sel(noise=MEASURED).isnull().all():
             return []
@@ -64,4 +64,4 @@ class MeasuredNoise(Stage):
             "The run's own test was put all over images in which wrong angles smear any planet. A model above the line "
             "is too bold. Bars are 90% intervals. One star holds too few places to verify 5 sigma."
         )
-        return [Section("Do the thresholds keep their promise?", [text, calibration.of_run(results)], after="limits")]
+        return [Section("Do the thresholds keep their promise?", [text, false_alarms.of_run(results)], after="limits")]

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ..statistics.noise.base import sigma_of
 from ..statistics.noise.bootstrap import exceedances
+from ..statistics.noise.model import sigma_of
 from ..types import Array, Distribution
 from .variables import Graph, dataset
 

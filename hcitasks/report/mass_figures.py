@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from . import common
 from .figures import STYLES
-from .planets import MASS_LABEL, ORBIT_LABEL, Map, log_span, plain_ticks
+from .mass_plots import MASS_LABEL, ORBIT_LABEL, Map, log_span, plain_ticks
 from .verdicts import ages_text
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from bokeh import models
 
 from ..statistics.noise import MEASURED
-from ..statistics.noise.base import log_fpf
+from ..statistics.noise.model import log_fpf
 from ..types import Array
 from . import common
 from .common import DASHES, Columns

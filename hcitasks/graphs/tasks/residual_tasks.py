@@ -17,7 +17,7 @@ from ...imaging.injection import add_psf, flux_ratio, track
 from ...imaging.patches import Patch
 from ...reductions import cadi, prepare
 from ...reductions.algorithm import Reducer
-from ...reductions.band import BandScene
+from ...reductions.band_scene import BandScene
 from ...reductions.nulls import null_residuals
 from ...statistics import correlation, footprint
 from ...types import Array, Point

@@ -9,12 +9,12 @@ import xarray as xr
 
 from ..clusters.executor import Executor
 from ..errors import listing
-from ..graphs import limits
-from ..graphs.tasks.limits import throughput_warnings
+from ..graphs import limit_graph
+from ..graphs.tasks.limit_tasks import throughput_warnings
 from ..graphs.variables import ResultTask, gathered
 from ..outputs import run_files
 from ..stages import STAGES, stages_in
-from ..stages.base import Options, tasks_of
+from ..stages.stage import Options, tasks_of
 from ..types import Array
 
 _RISING = 0.1  # sigma per mag; chosen above the slope of a significance that has levelled off
@@ -24,7 +24,7 @@ _SATURATED = 1.5  # mag above the analytic limit; a planet there has four times 
 def result_tasks(residuals: xr.Dataset, options: Options) -> list[ResultTask]:
     """Return the tasks that read the residuals: that of the limits first, and then those of the stages."""
     stages = (stage for stage in STAGES if not stage.after_limits)
-    return [limits.limits(residuals, options.statistics), *tasks_of(stages, residuals, options)]
+    return [limit_graph.limits(residuals, options.statistics), *tasks_of(stages, residuals, options)]
 
 
 def assembled(parts: Sequence[ResultTask], values: Iterable[Mapping[str, Array]]) -> xr.Dataset:

@@ -13,8 +13,8 @@ from ..clusters.executor import Executor
 from ..errors import InputError, did_you_mean, warn
 from ..graphs.depth import PUBLISHED
 from ..graphs.selections import restored
-from ..graphs.tasks.limits import Statistics
-from ..graphs.tasks.planets import curve_limits
+from ..graphs.tasks.limit_tasks import Statistics
+from ..graphs.tasks.mass_tasks import curve_limits
 from ..graphs.variables import dataset
 from ..inputs.contrast_curves import ContrastCurve, curve_of_columns, curve_of_file
 from ..outputs.results import read_results
@@ -23,16 +23,16 @@ from ..planning.population import band_warnings, check_map_size, check_pixel_sca
 from ..runfile.document import merged
 from ..runfile.keys import DataTable, PlanetsTable, StarTable, validated
 from ..stages import ALL_VARIABLES
-from ..stages.base import Options, tasks_of
-from ..stages.planets import Planets
+from ..stages.masses import Masses
+from ..stages.stage import Options, tasks_of
 from ..statistics.t_statistic import Measurement
 from ..types import PathName, Record
+from .assembly import computed
 from .documented import KEYWORDS, with_keys
 from .keywords import PlanetKeys
-from .results import computed
 
 _PUBLISHED_SIGMA = 5.0  # the threshold of nearly all published curves
-_CURVE_VARIABLES = {**Planets.variables, "separation": ("separation", "arcsec", "separation from the star")}
+_CURVE_VARIABLES = {**Masses.variables, "separation": ("separation", "arcsec", "separation from the star")}
 
 
 def _tables(run: Record, keys: Record) -> tuple[StarTable, PlanetsTable]:
@@ -77,16 +77,16 @@ def _of_curve(curve: ContrastCurve, population: Population) -> xr.Dataset:
 
 def _of_run(results: xr.Dataset, run: Record, population: Population, pixel_scale: object) -> xr.Dataset:
     """Return the masses and the maps of a run's fake planets. ``run`` holds the tables of its run file."""
-    data = restored(results, "run", Planets.reads[:3], Planets.reads[3:], known=ALL_VARIABLES).compute()
+    data = restored(results, "run", Masses.reads[:3], Masses.reads[3:], known=ALL_VARIABLES).compute()
     scale = validated(
         DataTable, {"cube": "c", "angles": "a", "psf": "p", "psf_scale": 1, "pixel_scale": pixel_scale}
     ).pixel_scale
     check_pixel_scale(scale)
     check_map_size(population, data.sizes["noise"], data.sizes["sigma"])
     sector = (data.attrs["sector"][0], data.attrs["sector"][1]) if "sector" in data.attrs else None
-    how = Measurement(data.attrs["fwhm"], run.get("statistics", {}).get("photometry", "pixel"), sector=sector)
-    options = Options(Statistics(how), population=population)
-    found = computed(tasks_of([Planets()], data.assign_attrs(pixel_scale=scale), options), Executor(1, math.inf))
+    measurement = Measurement(data.attrs["fwhm"], run.get("statistics", {}).get("photometry", "pixel"), sector=sector)
+    options = Options(Statistics(measurement), population=population)
+    found = computed(tasks_of([Masses()], data.assign_attrs(pixel_scale=scale), options), Executor(1, math.inf))
     kept = {name: data.attrs[name] for name in ("name", "fwhm") if name in data.attrs}
     return found.drop_attrs(deep=False).assign_attrs(kept, pixel_scale=scale)
 
@@ -140,6 +140,6 @@ def planet_limits(results: xr.Dataset | PathName | Mapping[str, Any], **keys: Un
         found = _of_run(source, run, population, keys.get("pixel_scale", source.attrs.get("pixel_scale")))
         if "wavelength" in source:
             notes += band_warnings(population, source["wavelength"].values)
-    notes += Planets().warnings(found)
+    notes += Masses().warnings(found)
     warn(notes)
     return found.assign_attrs(star=star.name or "", warnings="\n".join(notes))

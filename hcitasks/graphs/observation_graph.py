@@ -11,9 +11,9 @@ import xarray as xr
 from ..imaging.band import Band
 from ..imaging.dimming import Dimming
 from ..reductions import make_scene
-from ..reductions.band import BandScene
+from ..reductions.band_scene import BandScene
 from ..reductions.scene import Reduction
-from .tasks.residuals import Loading, load
+from .tasks.residual_tasks import Loading, load
 from .variables import Data, as_task, single_chunk
 
 

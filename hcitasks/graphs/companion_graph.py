@@ -12,14 +12,14 @@ from ..imaging.geometry import in_sector, locate, polar_pixels, rotation, sector
 from ..imaging.injection import add_psf, track
 from ..reductions import algorithm_of, asdi, cadi
 from ..reductions.algorithm import Reducer
-from ..reductions.band import BandScene, MagnifiedScene
+from ..reductions.band_scene import BandScene, MagnifiedScene
 from ..reductions.scene import Reduction
-from ..statistics.companion import Solution, Without, negative_injection, with_spectrum
+from ..statistics.negative_injection import Solution, Without, negative_injection, with_spectrum
 from ..statistics.ridges import ridge_through
 from ..types import Array, Sector
-from .observation import digest, scene_of
-from .residuals import cubes_of, identity
-from .tasks.residuals import decompose
+from .observation_graph import digest, scene_of
+from .residual_graph import cubes_of, identity
+from .tasks.residual_tasks import decompose
 from .variables import Graph, Key, dataset
 
 _VARIABLES = {

@@ -6,9 +6,9 @@ from ...imaging.blas import one_thread
 from ...statistics import null_tests
 from ...statistics.calibration import FEWEST, SHOWN, Calibration
 from ...statistics.noise import MEASURED, MODELS, noise_model
-from ...statistics.noise.base import log_fpf
+from ...statistics.noise.model import log_fpf
 from ...types import Array
-from .limits import Statistics
+from .limit_tasks import Statistics
 
 _BRIGHT = 8.0  # a judgement: the T from which a source is no speckle, and may show in a null image
 
@@ -16,7 +16,7 @@ _BRIGHT = 8.0  # a judgement: the T from which a source is no speckle, and may s
 @one_thread()
 def try_nulls(statistics: Statistics, nulls: Array | None) -> null_tests.Tests:
     """Put the run's test all over the null images. It needs no candidates, so it runs beside the search."""
-    return [] if nulls is None else null_tests.of_nulls(nulls, statistics.how)
+    return [] if nulls is None else null_tests.of_nulls(nulls, statistics.measurement)
 
 
 @one_thread()
@@ -29,8 +29,8 @@ def calibrate(
     sigma = np.fmax.reduce(found["candidate_significance"][statistics.measured], axis=0)
     # Back from sigma to T, with a noise value for each FWHM of the ring, less two at the source.
     t = MODELS["gaussian"].required_t(sigma, np.maximum(2 * np.pi * separations - 2, 3).astype(int))
-    sources = list(zip(separations * statistics.how.fwhm, ~(t < _BRIGHT), strict=True))
-    return Calibration(null_tests.count(residual, nulls, sources, statistics.how, tests))
+    sources = list(zip(separations * statistics.measurement.fwhm, ~(t < _BRIGHT), strict=True))
+    return Calibration(null_tests.count(residual, nulls, sources, statistics.measurement, tests))
 
 
 def counted(statistics: Statistics, calibration: Calibration, separations: Array, assumed: Array) -> dict[str, Array]:
@@ -40,7 +40,9 @@ def counted(statistics: Statistics, calibration: Calibration, separations: Array
     shares = np.stack([calibration.counted(model) for model in models], axis=1)
     return {
         "candidate_significance": sigma,
-        "candidate_false_alarms": calibration.false_alarms(np.fmax.reduce(sigma[statistics.measured]), statistics.how),
+        "candidate_false_alarms": calibration.false_alarms(
+            np.fmax.reduce(sigma[statistics.measured]), statistics.measurement
+        ),
         **dict(zip(("counted_fpf", "counted_fpf_low", "counted_fpf_high"), shares, strict=True)),
         **{f"null_{name}": values for name, values in vars(calibration.tally).items()},
     }

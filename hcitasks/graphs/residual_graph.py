@@ -12,15 +12,15 @@ import numpy as np
 import xarray as xr
 
 from ..reductions import algorithm_of
-from ..reductions.band import BandScene
+from ..reductions.band_scene import BandScene
 from ..reductions.nulls import NULLS
 from ..reductions.scene import Reduction
 from ..statistics import correlation, footprint
 from ..types import Array, Record
-from .cost import DIMS
-from .observation import content_name, digest, scene_of
+from .observation_graph import content_name, digest, scene_of
+from .run_cost import DIMS
 from .selections import with_offsets
-from .tasks import residuals as tasks
+from .tasks import residual_tasks
 from .tasks.cells import Cache, Group, Slot, Uncached, planet_free
 from .variables import Graph, Key, as_task, dataset, gathered, single_chunk
 
@@ -90,7 +90,7 @@ def source_of(
     The task runs on ``cores`` threads, and gives the `Reducer` that all planets share.
     """
     key = f"decompose-{digest(name, tuple(counts), list(inputs), scene.by_rings)}"
-    task = partial(tasks.decompose, scene, tuple(counts), cores=cores)
+    task = partial(residual_tasks.decompose, scene, tuple(counts), cores=cores)
     return Source({**graph, key: (task, *inputs)}, key, tuple(inputs), scene)
 
 
@@ -175,9 +175,9 @@ def _planets(
     name = f"{'reduce' if any(slot.missing for slot in slots) else 'read'}-{token}"
     graph = dict(start.graph) if start else {}
     for index, block, groups, slot in zip(np.ndindex(*map(len, pieces)), blocks, wanted, slots, strict=True):
-        task: Callable[..., object] = partial(tasks.reduce, slot, groups, (*map(len, block), side, side))
+        task: Callable[..., object] = partial(residual_tasks.reduce, slot, groups, (*map(len, block), side, side))
         if rings:
-            task = partial(tasks.reduce_rings, slot, groups, side, fwhm)
+            task = partial(residual_tasks.reduce_rings, slot, groups, side, fwhm)
         graph[(name, *index, 0, 0)] = (task, start.reducer) if start and slot.missing else (task,)
     return Blocks(graph, name, tuple(tuple(map(len, piece)) for piece in pieces))
 
@@ -203,7 +203,7 @@ def _planet_free(
     """
 
     def stored(
-        kind: str, make: tasks.Maker, counts: Sequence[int], item: tuple[int, int], shape: tuple[int, ...]
+        kind: str, make: residual_tasks.Maker, counts: Sequence[int], item: tuple[int, int], shape: tuple[int, ...]
     ) -> da.Array:
         """Return the array of ``shape`` that the cache holds as an ``item`` for each count, or that ``make`` gives.
 
@@ -211,31 +211,35 @@ def _planet_free(
         """
         group = planet_free(counts)
         [slot] = _slots(cache, kind, item, [[group]])
-        task: tuple[object, ...] = (partial(tasks.planet_free, slot, group, shape),)
+        task: tuple[object, ...] = (partial(residual_tasks.planet_free, slot, group, shape),)
         if start and slot.missing:
             # The plain residual needs no decomposition, and the residual itself no cube, so they do not wait for one.
             inputs = [start.reducer, *start.inputs[: kind not in ("residual", "flux-exponent")]]
             make, inputs = (partial(make, start.scene), inputs[1:]) if kind == "plain" else (make, inputs)
-            task = (partial(tasks.planet_free, slot, group, shape, make), *inputs)
+            task = (partial(residual_tasks.planet_free, slot, group, shape, make), *inputs)
         name = f"{ {'residual': 'planet-free', 'null': 'nulls'}.get(kind, kind) }-{token}"
         return single_chunk(start.graph if start else {}, name, task, shape, np.float32)
 
     side, count = layout.side, len(counts)
     sums = (2, correlation.rings(side), len(correlation.lags(layout.attrs["fwhm"], side)))
     width = side**2 + math.prod(sums)
-    both = stored("frame-statistics", partial(tasks.frame_statistics, width), counts, (1, width), (count, width))
+    both = stored(
+        "frame-statistics", partial(residual_tasks.frame_statistics, width), counts, (1, width), (count, width)
+    )
     values = {
-        "residual": stored("residual", tasks.residual, counts, (side, side), (count, side, side)),
+        "residual": stored("residual", residual_tasks.residual, counts, (side, side), (count, side, side)),
         "frame_scatter": both[:, : side**2].reshape(count, side, side),
         "correlation_sums": both[:, side**2 :].reshape(count, *sums),
     }
     if start or (cache and cache.has("plain")):
-        values["plain_residual"] = stored("plain", tasks.plain_residual, [0], (side, side), (side, side))
+        values["plain_residual"] = stored("plain", residual_tasks.plain_residual, [0], (side, side), (side, side))
     if nulls:
-        values["null_residual"] = stored("null", tasks.nulls, counts, (NULLS * side, side), (count, NULLS, side, side))
+        values["null_residual"] = stored(
+            "null", residual_tasks.nulls, counts, (NULLS * side, side), (count, NULLS, side, side)
+        )
     # Only a plug-in's result may be something other than a flux.
     if not algorithm_of(start.scene.reduction).built_in if start else cache and cache.has("flux-exponent"):
-        values["flux_exponent"] = stored("flux-exponent", tasks.flux_exponent, counts[:1], (1, 1), ())
+        values["flux_exponent"] = stored("flux-exponent", residual_tasks.flux_exponent, counts[:1], (1, 1), ())
     return values
 
 

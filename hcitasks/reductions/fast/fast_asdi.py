@@ -34,7 +34,7 @@ from ...imaging.magnification import hole_shares, magnifier
 from ...imaging.patches import Patch
 from ...types import Array
 from ..algorithm import ChannelResiduals, Reducer
-from ..band import MagnifiedScene
+from ..band_scene import MagnifiedScene
 from ..scene import Scene
 from .change import Change, Shortcut
 from .resampling import Resampling, shrunk

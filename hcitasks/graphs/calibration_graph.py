@@ -9,17 +9,17 @@ import xarray as xr
 from ..errors import warn
 from ..statistics.calibration import Calibration
 from ..statistics.null_tests import Tally
-from .tasks import diagnostics as tasks
-from .tasks.calibration import calibrate, calibration_warnings, try_nulls
-from .tasks.limits import Statistics
+from .tasks import diagnostic_tasks
+from .tasks.calibration_tasks import calibrate, calibration_warnings, try_nulls
+from .tasks.limit_tasks import Statistics
 from .variables import DETECTION, Graph, dataset, task_of, task_on
 
 
 def calibration(residuals: xr.Dataset, statistics: Statistics) -> tuple[Graph, str]:
     """Return the task that gives the `Calibration`. Without null images it counts in the residual alone."""
     # It leaves out the rings of sources. A run's search stage finds those with this very task, which then runs once.
-    search = partial(tasks.search, statistics, "gaussian", 5.0)
-    found = task_on("search", search, (task_of(residuals, name) for name in tasks.SEARCHED))
+    search = partial(diagnostic_tasks.search, statistics, "gaussian", 5.0)
+    found = task_on("search", search, (task_of(residuals, name) for name in diagnostic_tasks.SEARCHED))
     residual, nulls = (task_of(residuals, name) for name in ("residual", "null_residual"))
     tests = task_on("null-tests", partial(try_nulls, statistics), [nulls])
     return task_on("calibrate", partial(calibrate, statistics), [residual, nulls, tests, found])
@@ -35,7 +35,9 @@ def detection(residuals: xr.Dataset, statistics: Statistics, separation: float, 
     calibrated = None if statistics.measured is None else dask.get(*calibration(residuals, statistics))
     if calibrated:
         warn(calibration_warnings(calibrated, residuals["n_components"].values))
-    values = tasks.detection(residuals["residual"].values, separation, position_angle, statistics, calibrated)
+    values = diagnostic_tasks.detection(
+        residuals["residual"].values, separation, position_angle, statistics, calibrated
+    )
     coords = {"noise": statistics.names, "n_components": residuals["n_components"].values}
-    place = {"separation": separation / statistics.how.fwhm, "position_angle": position_angle % 360}
+    place = {"separation": separation / statistics.measurement.fwhm, "position_angle": position_angle % 360}
     return dataset(values, coords, {**residuals.attrs, **place}, DETECTION)

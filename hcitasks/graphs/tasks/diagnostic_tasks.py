@@ -13,10 +13,10 @@ from ...statistics.calibration import Calibration
 from ...statistics.candidates import Candidate, find_candidates
 from ...statistics.limits import median_deviation, quantile
 from ...statistics.noise import noise_model
-from ...statistics.noise.base import log_fpf, median_significance
+from ...statistics.noise.model import log_fpf, median_significance
 from ...statistics.t_statistic import ring, source_test
 from ...types import Array, Noise, Point
-from .limits import Statistics, placement_significance
+from .limit_tasks import Statistics, placement_significance
 
 _QQ_POINTS = 60  # the most that are kept of a Q-Q plot: enough to draw it, and few enough to keep the results small
 
@@ -28,10 +28,10 @@ def detection(
     residual: Array, separation: float, position_angle: float, statistics: Statistics, calibration: Calibration | None
 ) -> dict[str, Array]:
     """Test a source at (px, degrees) with each count and noise model, and return `variables.DETECTION`."""
-    how = statistics.how
-    test = source_test(residual, separation, position_angle, how)
+    measurement = statistics.measurement
+    test = source_test(residual, separation, position_angle, measurement)
     sigma = placement_significance(test.t, test.n, statistics.assumed)
-    sigma = statistics.calibrated(sigma[..., None], [separation / how.fwhm], calibration)[..., 0]
+    sigma = statistics.calibrated(sigma[..., None], [separation / measurement.fwhm], calibration)[..., 0]
     out = {"placement_t": test.t, "placement_significance": sigma}
     for name, values in (
         ("t", np.broadcast_to(test.t, sigma.shape)),
@@ -44,10 +44,12 @@ def detection(
             f"{name}_min": quantile(values, 0),
             f"{name}_max": quantile(values, 1),
         }
-    radius, angle = sky_position(residual.shape[-1], test.x - how.off_middle[0], test.y - how.off_middle[1])
+    radius, angle = sky_position(
+        residual.shape[-1], test.x - measurement.off_middle[0], test.y - measurement.off_middle[1]
+    )
     return out | {
         "n_noise": quantile(test.n.astype(float)),
-        "fitted_separation": radius / how.fwhm,
+        "fitted_separation": radius / measurement.fwhm,
         "fitted_position_angle": angle,
     }
 
@@ -60,7 +62,7 @@ def _candidate_significance(
     A candidate that the usual test misses keeps at least the significance that it was found with.
     """
     separation, angle = sky_position(residual.shape[-1], *candidate.place)
-    test = source_test(residual, float(separation), float(angle), statistics.how, others)
+    test = source_test(residual, float(separation), float(angle), statistics.measurement, others)
     sigma = median_significance(placement_significance(test.t, test.n, statistics.assumed))
     if candidate.hidden:
         t, n = (np.array([value]) for value in candidate.hidden)
@@ -76,12 +78,12 @@ def search(
 
     ``model`` is the noise that the search assumes. The sources found are then tested under every noise model.
     """
-    how = statistics.how
+    measurement = statistics.measurement
     # Another tool's image comes alone, and the first stores have no plain residual.
     blank = np.full(residual.shape[1:], np.nan, np.float32)
     scatter, plain = (blank if image is None else image for image in (scatter, plain))
-    significance = noise_model(model).significance(*maps.t_map(residual, how))
-    found, untested = find_candidates(residual, significance, plain, how, noise_model(model), threshold)
+    significance = noise_model(model).significance(*maps.t_map(residual, measurement))
+    found, untested = find_candidates(residual, significance, plain, measurement, noise_model(model), threshold)
     places = [candidate.place for candidate in found]
     radii, angles = sky_position(residual.shape[-1], *np.reshape(places, (-1, 2)).T)
     sigmas = np.empty((len(statistics.noise), len(residual), len(found)))
@@ -90,7 +92,7 @@ def search(
     return {
         "significance_map": significance.astype(np.float32),
         "stim_map": residual / np.where(scatter > 0, scatter, np.nan),
-        "candidate_separation": radii / how.fwhm,
+        "candidate_separation": radii / measurement.fwhm,
         "candidate_position_angle": angles,
         "candidate_significance": sigmas,
         "untested_significance": untested,
@@ -100,13 +102,13 @@ def search(
 def _quantile_plots(statistics: Statistics, separations: Array, residual: Array) -> dict[str, Array]:
     """Return Q-Q plots, against each noise model, of the pixels in an annulus one FWHM wide at each separation."""
     radius, theta = polar_pixels(residual.shape[-1])
-    usable = np.isfinite(residual).all(axis=0) & in_sector(np.degrees(theta) - 90, statistics.how.sector)
+    usable = np.isfinite(residual).all(axis=0) & in_sector(np.degrees(theta) - 90, statistics.measurement.sector)
     shape = (len(statistics.noise), len(residual), len(separations))
     model = np.full((*shape, _QQ_POINTS), np.nan)
     seen = np.full((*shape[1:], _QQ_POINTS), np.nan)
     fit = np.full(shape, np.nan)
     for s, separation in enumerate(separations):
-        values = residual[:, usable & (np.abs(radius - separation) <= statistics.how.fwhm / 2)]
+        values = residual[:, usable & (np.abs(radius - separation) <= statistics.measurement.fwhm / 2)]
         if values.shape[1] < 3:
             continue
         # Every extreme value is kept, since the tails are what matters, and the middle is thinned.
@@ -124,7 +126,9 @@ def _shapiro(statistics: Statistics, separations: Array, residual: Array) -> dic
     """Return Shapiro-Wilk tests of each ring's pixels one FWHM apart, and their power against Laplace noise."""
     p, sizes = [], []
     for separation in separations.tolist():
-        values = ring(residual.shape[-1], separation, replace(statistics.how, photometry="pixel")).values(residual)
+        values = ring(residual.shape[-1], separation, replace(statistics.measurement, photometry="pixel")).values(
+            residual
+        )
         valid = ~np.isnan(values.sum(axis=0))
         p.append(quantile(np.array([normality.shapiro_wilk(values[:, j, kept]) for j, kept in enumerate(valid)]).T))
         sizes.append(int(np.median(valid.sum(axis=1))))
@@ -135,7 +139,7 @@ def _shapiro(statistics: Statistics, separations: Array, residual: Array) -> dic
 @one_thread()
 def diagnose(statistics: Statistics, separations: Array, psf: Array, residual: Array, sums: Array) -> dict[str, Array]:
     """Return the Q-Q plots, Shapiro-Wilk tests and noise correlations of the annuli at ``separations`` in px."""
-    fwhm = statistics.how.fwhm
+    fwhm = statistics.measurement.fwhm
     profiles = np.stack([correlation.annulus_profile(sums, r, fwhm) for r in separations], axis=1).astype(float)
     profile = radial_profile(psf, np.arange(sums.shape[-1]))
     return {

@@ -8,7 +8,7 @@ from ..planets.star import Population
 from ..reductions import algorithm_of, together_of
 from ..reductions.cost import Size
 from ..reductions.scene import Reduction
-from .tasks.limits import Statistics
+from .tasks.limit_tasks import Statistics
 
 #: The dimensions along which planets' residuals are laid out.
 DIMS = ("n_components", "contrast", "separation", "position_angle")
@@ -69,7 +69,7 @@ def estimate_finish(
     """Estimate the work for the limits at some ``separations`` in FWHM, and for the maps of any ``population``."""
     thresholds = len(statistics.noise) * len(statistics.sigma)
     curves = thresholds * counts
-    apertures = [2 * math.pi * separation * statistics.how.rotations for separation in separations]
+    apertures = [2 * math.pi * separation * statistics.measurement.rotations for separation in separations]
     rows = curves * len(separations)
     shared = len(statistics.shares) * rows
     seconds = _VALUE_SECONDS * (curves * (planets + sum(apertures)) + shared) + _ROW_SECONDS * rows
@@ -86,7 +86,9 @@ def estimate_finish(
     return Finish(_WORKER_BYTES + memory, seconds, disk)
 
 
-def ring_pixels(frames: int, side: int, residuals: int, fwhm: float, separation: float, how: Reduction) -> float | None:
+def ring_pixels(
+    frames: int, side: int, residuals: int, fwhm: float, separation: float, reduction: Reduction
+) -> float | None:
     """Return the pixels in a planet's ring and stamp, or None if whole residuals are to be kept.
 
     Rings are kept if, with the frames that they need, they take less space. ``separation`` is the planets' mean, in px.
@@ -94,7 +96,7 @@ def ring_pixels(frames: int, side: int, residuals: int, fwhm: float, separation:
     """
     # The ring and the stamp of `statistics/footprint.py`.
     pixels = 2 * math.pi * separation * (fwhm + 1.5) + (4 * fwhm + 3) ** 2
-    can = algorithm_of(how).built_in and how.engine == "fast" and side >= _SMALL_FIELD
+    can = algorithm_of(reduction).built_in and reduction.engine == "fast" and side >= _SMALL_FIELD
     return pixels if can and residuals * pixels + frames * side**2 < _CIRCLE * residuals * side**2 else None
 
 

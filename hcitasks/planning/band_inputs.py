@@ -13,7 +13,7 @@ from ..inputs.frames import Frames
 from ..runfile.keys import DataTable
 from ..types import Array
 from .channels import Channels
-from .psf import NoStar, Psf, prepare_psf
+from .psf_preparation import NoStar, Psf, prepare_psf
 
 _FITTED_HALF = 60  # px from the star, to which the band's PSF is cut to fit its width: the least that `fit_psf` reads
 

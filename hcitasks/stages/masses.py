@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from ..errors import listing
-from ..graphs.tasks import planets
+from ..graphs.tasks import mass_tasks
 from ..graphs.variables import Coords, Registry
 from ..report.sections import Section
 from ..types import Array
-from .base import Options, Stage
+from .stage import Options, Stage
 
 _LIMIT = "model noise sigma separation"
 _NO_CHANCE = 1e-3  # a map that stays below this is empty; a few orbits of any size cross even a tiny field
@@ -23,12 +23,12 @@ def mass_variables(name: str, dims: str, meaning: str) -> Registry:
     return {name + ending: (dims, "Mjup", meaning + words) for ending, words in ages.items()}
 
 
-class Planets(Stage):
+class Masses(Stage):
     """Planets applies each evolutionary model to the limits, the fake planets and the candidates."""
 
     name = "planets"
     summary = "turn contrasts into masses"
-    reads = planets.READ
+    reads = mass_tasks.READ
     after_limits = True
     variables: ClassVar[Registry] = {
         "detection_probability": (
@@ -59,14 +59,14 @@ class Planets(Stage):
     def task(self, data: xr.Dataset, options: Options) -> partial[dict[str, Array]]:
         assert options.population
         labels = {f"{dim}s": data[dim].values for dim in ("sigma", "contrast", "separation")}
-        tried = planets.Tried(
+        tried = mass_tasks.Tried(
             **labels,
             counts=data["n_components"].values,
-            how=options.statistics.how,
+            measurement=options.statistics.measurement,
             pixel_scale=data.attrs["pixel_scale"],
             stellar_flux=data.attrs.get("stellar_flux", np.nan),
         )
-        return partial(planets.planet_limits, options.population, tried)
+        return partial(mass_tasks.planet_limits, options.population, tried)
 
     def coords(self, data: xr.Dataset, options: Options) -> Coords:
         population = options.population
@@ -99,7 +99,7 @@ class Planets(Stage):
         return notes
 
     def sections(self, results: xr.Dataset) -> list[Section]:
-        from ..report import planets as plots
+        from ..report import mass_plots
         from ..report.verdicts import ruled_out
 
         limits = (
@@ -110,5 +110,5 @@ class Planets(Stage):
             "This is the chance that a planet on a random orbit would have been found. An orbit may take a planet "
             "behind the speckles or out of the field. Stars mark any candidates."
         )
-        blocks = [*ruled_out(results), limits, plots.mass_limits(results), chance, plots.probability(results)]
+        blocks = [*ruled_out(results), limits, mass_plots.mass_limits(results), chance, mass_plots.probability(results)]
         return [Section("Which planets are ruled out?", blocks, after="limits")]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..types import Array
 from .algorithm import ChannelResiduals, Prepare, Reducer
-from .band import BandScene
+from .band_scene import BandScene
 
 
 class ByChannel(Reducer):

@@ -13,10 +13,10 @@ from ..errors import DataWarning
 from ..statistics import footprint
 from ..statistics.t_statistic import Measurement
 from ..types import Array, Record
-from . import diagnostics
-from .cost import DIMS
-from .residuals import Blocks, rings_of
-from .tasks.limits import Earlier, Statistics, gather_limits, measure, throughput_warnings
+from . import calibration_graph
+from .residual_graph import Blocks, rings_of
+from .run_cost import DIMS
+from .tasks.limit_tasks import Earlier, Statistics, gather_limits, measure, throughput_warnings
 from .variables import ResultTask, as_task, task_of
 
 #: The limits' variables: those of the grid, those that measured noise adds, and those of the analytic curve.
@@ -29,12 +29,12 @@ INTERVAL = ("measured_limit_bright", "measured_limit_faint")
 CURVE = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
 
 
-def planet_blocks(residuals: xr.Dataset, how: Measurement) -> Blocks:
-    """Return the planets' residuals: the stored rings if they hold all that ``how`` reads, else whole images."""
+def planet_blocks(residuals: xr.Dataset, measurement: Measurement) -> Blocks:
+    """Return the planets' residuals: the rings if they hold all that ``measurement`` reads, else whole images."""
     if "planet_residual" not in residuals:
         return Blocks({}, "", ((),) * len(DIMS))
     rings = rings_of(residuals)
-    if rings and footprint.serves(how, residuals.attrs["fwhm"]):
+    if rings and footprint.serves(measurement, residuals.attrs["fwhm"]):
         return rings
     planets = da.asarray(residuals["planet_residual"].data).rechunk({4: -1, 5: -1})
     return Blocks(dict(planets.dask), planets.name, planets.chunks[:4])
@@ -46,14 +46,14 @@ def limits(residuals: xr.Dataset, statistics: Statistics, earlier: xr.Dataset | 
     The planets of ``earlier`` limits, which were measured at other contrasts, are merged into the result. With
     those, ``residuals`` need have no planets.
     """
-    planets = planet_blocks(residuals, statistics.how)
+    planets = planet_blocks(residuals, statistics.measurement)
     grid = residuals if planets.graph or earlier is None else earlier.isel(contrast=[])
     coords = {dim: grid[dim].values for dim in DIMS}
     graph, residual = as_task(residuals["residual"].data)
     graph |= planets.graph
-    stellar_flux = statistics.how.stellar_flux(residuals["psf"].values)
+    stellar_flux = statistics.measurement.stellar_flux(residuals["psf"].values)
     token = tokenize(planets.name, residual, statistics, coords, stellar_flux)
-    radii = np.split(np.round(coords["separation"] * statistics.how.fwhm, 9), np.cumsum(planets.chunks[2]))
+    radii = np.split(np.round(coords["separation"] * statistics.measurement.fwhm, 9), np.cumsum(planets.chunks[2]))
     angles = np.split(coords["position_angle"], np.cumsum(planets.chunks[3]))
     keys = np.empty((*map(len, planets.chunks), 1), object)
     for k, c, s, a in np.ndindex(*keys.shape[:4]):
@@ -71,9 +71,9 @@ def limits(residuals: xr.Dataset, statistics: Statistics, earlier: xr.Dataset | 
     inputs = [residual, keys.tolist(), exponent]
     gather = partial(gather_limits, statistics, coords, stellar_flux, known)
     if statistics.measured is not None and earlier is not None:
-        gather = partial(gather, calibration=diagnostics.calibration_of(earlier))
+        gather = partial(gather, calibration=calibration_graph.calibration_of(earlier))
     elif statistics.measured is not None:
-        more, calibration = diagnostics.calibration(residuals, statistics)
+        more, calibration = calibration_graph.calibration(residuals, statistics)
         graph |= more
         inputs.append(calibration)
         token = tokenize(token, calibration)

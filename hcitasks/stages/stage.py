@@ -8,8 +8,8 @@ from typing import ClassVar
 
 import xarray as xr
 
-from ..graphs.diagnostics import calibration
-from ..graphs.tasks.limits import Statistics
+from ..graphs.calibration_graph import calibration
+from ..graphs.tasks.limit_tasks import Statistics
 from ..graphs.variables import Coords, Graph, Key, Registry, ResultTask, task_of, task_on
 from ..planets.star import Population
 from ..report.sections import Section
