@@ -1,5 +1,6 @@
 """This module chooses where a run computes: threads, a client, local processes, a batch system or an address."""
 
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -40,6 +41,17 @@ def _resources(client: distributed.Client) -> tuple[int, float]:
     return max(sum(worker["nthreads"] for worker in workers), 1), min(limits, default=float("inf"))
 
 
+def _close_quietly(client: distributed.Client) -> None:
+    """Close a client. One that is still trying to reach a lost scheduler would log a traceback."""
+    logger = logging.getLogger("distributed.client")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        client.close()
+    finally:
+        logger.setLevel(level)
+
+
 @contextmanager
 def _joined(address: str, lease: Lease | None, inputs: Sequence[str]) -> Iterator[Executor]:
     """Connect to the scheduler at an address and yield an executor on it. The scheduler is left running."""
@@ -50,10 +62,12 @@ def _joined(address: str, lease: Lease | None, inputs: Sequence[str]) -> Iterato
             f"Cannot reach a Dask scheduler at {address} ({error}). "
             "Check that it runs; for tls://, give its certificates under distributed.comm.tls in Dask's YAML."
         ) from error
-    with client:
+    try:
         say(f"Dashboard: {client.dashboard_link}")
         with _on_client(client, lease, inputs) as executor:
             yield executor
+    finally:
+        _close_quietly(client)
 
 
 @contextmanager

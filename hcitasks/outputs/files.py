@@ -66,6 +66,14 @@ def names_in(folder: Path) -> list[str]:
     return sorted(name for name in names if not _DESKTOP_FILE.fullmatch(name))
 
 
+def remove_empty_folder(folder: Path) -> None:
+    """Remove a folder that holds at most what a desktop leaves behind. Any other file makes that an error."""
+    for name in os.listdir(folder):
+        if _DESKTOP_FILE.fullmatch(name):
+            (folder / name).unlink(missing_ok=True)
+    folder.rmdir()
+
+
 def write_whole(path: Path, content: bytes | Callable[[Path], object]) -> None:
     """Write a file under another name and then rename it. ``content`` may be a function that writes to a path."""
     draft = path.with_name(f".{path.name}.partial")

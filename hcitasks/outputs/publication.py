@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from ..errors import InputError
-from .files import exists, if_there, names_in, patiently, write_whole
+from .files import exists, if_there, names_in, patiently, remove_empty_folder, write_whole
 from .lock import Lease
 
 UNFINISHED = "UNFINISHED-run-hcitasks-again"
@@ -44,7 +44,7 @@ def _move_into(target: Path, source: Path) -> None:
         else:
             # It may be gone at a second try, since NFS can report an error for a renaming that it has done.
             if_there(source / name, partial(os.replace, dst=target / name))
-    if_there(source, shutil.rmtree)  # a desktop's own files may be left in it
+    if_there(source, remove_empty_folder)  # never with its files, since a stale listing may have hidden them
 
 
 def finish(lease: Lease) -> None:

@@ -6,6 +6,7 @@ import random
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -274,3 +275,13 @@ def test_a_surveys_files_change_together_and_its_report_takes_no_later_target(tm
     assert "has been run again" in cli("report", out)[2] and "failed" in cli("status", out)[1]
     assert counts(hci.survey(tmp_path / "m.toml", out))[0] == 0 and cli("report", out)[0] == 0
     assert pd.read_csv(out / "survey.csv")["status"].tolist() == ["done"]
+
+
+def test_a_listing_that_hides_the_new_files_does_not_delete_them(tmp_path, monkeypatch):
+    unfinished = tmp_path / publication.UNFINISHED
+    unfinished.mkdir()
+    (unfinished / "results.nc").write_bytes(b"new")
+    monkeypatch.setattr(publication, "names_in", lambda folder: [])
+    with pytest.raises(ERRORS):
+        publication.finish(SimpleNamespace(folder=tmp_path, check=lambda: None))
+    assert (unfinished / "results.nc").read_bytes() == b"new"
