@@ -93,7 +93,8 @@ def test_a_new_algorithm_reaches_the_run_file_check_the_results_and_the_report(t
     assert "reduction.gain: must be greater than or equal to 0.5" in command("check", run)
     run.write_text(run.read_text().replace("gain = 0.4", "gain = 0.99"))
     said = command("check", run)
-    assert "mean, components [0]" in said and "about 1.5 GB a worker" in said
+    assert "mean, components [0]" in said
+    assert "about 1.5 GB a worker" in said
     assert "13 residuals computed" in command("run", run, "--out", "out", "--workers", 1)
     results = xr.load_dataset(tmp_path / "out" / "results.nc")
     assert_same(results, numbers(small(), algorithm=lambda cube, angles: cube - 0.99 * cube.mean(axis=0)))
@@ -110,7 +111,8 @@ def test_a_new_stage_reaches_the_run_file_check_the_results_and_the_report(tmp_p
     assert "; leave a margin" in command("check", run)
     assert "Warning: A margin was left." in command("run", run, "--out", "out", "--workers", 1)
     results = xr.load_dataset(tmp_path / "out" / "results.nc")
-    assert results["best_limit"].notnull().any() and results["spare_limit"].attrs["units"] == "mag"
+    assert results["best_limit"].notnull().any()
+    assert results["spare_limit"].attrs["units"] == "mag"
     np.testing.assert_array_equal(results["spare_limit"], results["best_limit"] - 0.5)
     assert tomllib.loads(results.attrs["run"])["spare"] == {"margin": 0.5}
     page = (tmp_path / "out" / "report.html").read_text()

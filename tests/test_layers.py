@@ -77,10 +77,12 @@ def test_a_circle_inside_a_function_is_seen(tmp_path):
 @pytest.mark.parametrize("layer", LIBRARIES)
 def test_the_lower_layers_know_few_libraries_and_no_files(layer):
     used = {other.split(".")[0] for name, others in INNER.items() if layer_of(name) == layer for other in others}
-    assert used - set(sys.stdlib_module_names) - {"hcitasks"} <= LIBRARIES[layer] and "pathlib" not in used
+    assert used - set(sys.stdlib_module_names) - {"hcitasks"} <= LIBRARIES[layer]
+    assert "pathlib" not in used
 
 
 def test_the_commands_start_without_the_heavy_libraries():
     code = "import sys, hcitasks.cli.commands; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "cyclopts" in loaded and not {"numpy", "dask", "pydantic"} & set(loaded)
+    assert "cyclopts" in loaded
+    assert not {"numpy", "dask", "pydantic"} & set(loaded)

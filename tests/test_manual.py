@@ -43,13 +43,12 @@ def test_examples(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_demo(tmp_path):
     done = shell("demo", cwd=tmp_path)
-    assert (
-        done.returncode == 0
-        and "Report: demo/report.html" in done.stdout
-        and "Dashboard: http://127.0.0.1" in done.stderr
-    )
+    assert done.returncode == 0
+    assert "Report: demo/report.html" in done.stdout
+    assert "Dashboard: http://127.0.0.1" in done.stderr
     results = xr.load_dataset(tmp_path / "demo" / "results.nc")
-    assert results.sizes["candidate"] == 0 and results["best_limit"].sel(separation=slice(4, None)).notnull().all()
+    assert results.sizes["candidate"] == 0
+    assert results["best_limit"].sel(separation=slice(4, None)).notnull().all()
 
 
 @pytest.mark.slow
@@ -85,7 +84,9 @@ def test_the_paper(tmp_path):
         [sys.executable, "-W", "error", REPO / "workflows" / "paper", "--small", "--out", tmp_path], check=True
     )
     page = (tmp_path / "paper.html").read_text()
-    assert page.count("<img") == 11 and "T = 11.2 and 5.6" in page and " nan " not in page
+    assert page.count("<img") == 11
+    assert "T = 11.2 and 5.6" in page
+    assert " nan " not in page
 
 
 def test_every_public_name_is_there_and_documented():

@@ -39,7 +39,8 @@ def test_help_shows_the_keys_behind_keywords_with_their_defaults():
 def run_examples(text, name, scope):
     example = doctest.DocTestParser().get_doctest(text, scope, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example, clear_globs=False)
-    assert attempted and not failed
+    assert attempted
+    assert not failed
     return example.globs
 
 

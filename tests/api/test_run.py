@@ -127,7 +127,8 @@ def test_nothing_stale_is_reused(tmp_path, data, reduction):
 def test_auto_contrasts_bracket_every_limit(tmp_path):
     tables = {"injection": {"separations": [1, 2.5, 3.5], "contrasts": "auto", "position_angles": 3}}
     auto = hci.run(write_run(tmp_path, small(40), **tables), tmp_path / "out")
-    assert (np.diff(auto["contrast"]) == 0.5).all() and auto["contrast"][0] % 0.5 == 0
+    assert (np.diff(auto["contrast"]) == 0.5).all()
+    assert auto["contrast"][0] % 0.5 == 0
     wide = numbers(small(40), **{**tables["injection"], "contrasts": {"start": 2, "stop": 16, "step": 0.5}})
     np.testing.assert_allclose(auto["grid_limit"], wide["grid_limit"], atol=1e-3)
     assert auto.sizes["contrast"] < 0.7 * wide.sizes["contrast"]
@@ -177,7 +178,9 @@ def test_an_unknown_format_is_refused_and_left_untouched(copied, cli):
     (out / "residuals" / "zarr.json").write_text(json.dumps(metadata))
     before = snapshot(out)
     status, _, error = cli("run", run, "--out", out)
-    assert status == 2 and "format version 99" in error and snapshot(out) == before
+    assert status == 2
+    assert "format version 99" in error
+    assert snapshot(out) == before
 
 
 def test_a_foreign_folder_is_left_alone(tmp_path, cli):
@@ -206,8 +209,10 @@ def test_a_disk_that_fills_while_publishing_leaves_the_earlier_results(copied, c
 
     monkeypatch.setattr(type(out), "write_bytes", nearly_full)
     status, _, error = cli("run", run, "--out", out)
-    assert status == 1 and "the disk is full" in error
-    assert {name: (out / name).read_bytes() for name in before} == before and not list(out.glob(".*partial"))
+    assert status == 1
+    assert "the disk is full" in error
+    assert {name: (out / name).read_bytes() for name in before} == before
+    assert not list(out.glob(".*partial"))
 
 
 @pytest.mark.report
@@ -216,7 +221,8 @@ def test_status_and_report(copied, cli):
     assert "done" in cli("status", out)[1]
     (out / "report.html").unlink()
     shutil.rmtree(out / "residuals")
-    assert cli("report", out)[0] == 0 and "were not kept" in (out / "report.html").read_text()
+    assert cli("report", out)[0] == 0
+    assert "were not kept" in (out / "report.html").read_text()
     assert cli("status", out.parent)[0] == cli("report", out.parent)[0] == cli("run", "--wokers", 2)[0] == 2
 
 
@@ -242,7 +248,8 @@ def test_arrays_are_scanned_once(tmp_path, monkeypatch):
     scans, take_census = [], cleaning.take_census
     monkeypatch.setattr(cleaning, "take_census", lambda *given: scans.append(1) or take_census(*given))
     hci.run({"data": small(), "injection": GRID, "reduction": {"components": 2}}, tmp_path)
-    assert scans == [1] and "inputs/cube.npy" in (tmp_path / "run.toml").read_text()
+    assert scans == [1]
+    assert "inputs/cube.npy" in (tmp_path / "run.toml").read_text()
 
 
 @pytest.mark.parametrize("name", [".DS_Store", "._results.nc", "Thumbs.db", "desktop.ini"])

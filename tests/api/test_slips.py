@@ -43,7 +43,8 @@ def test_the_interval_to_quote_is_in_every_table(tmp_path, cli):
         results[f"measured_limit_{end}"].sel(n_components=results["best_n_components"]) for end in ("bright", "faint")
     ]
     text = "{:.2f} to {:.2f}".format(*map(float, ends))
-    assert text in printed and f"<td>{text}</td>" in (out / "report.html").read_text()
+    assert text in printed
+    assert f"<td>{text}</td>" in (out / "report.html").read_text()
     rows = pd.read_csv(out / "limits.csv").query("sigma == 5 and is_best").set_index("noise")
     columns = rows[["measured_limit_bright_mag", "measured_limit_faint_mag"]]
     np.testing.assert_allclose(columns.loc["measured"], ends)

@@ -16,14 +16,16 @@ def test_detect_as_json(finished, cli):
         "detect", finished.with_name("run.toml"), "--separation", "336 mas", "--position-angle", -240, "--json"
     )
     records = json.loads(out)
-    assert status == 0 and [(r["noise"], r["n_components"]) for r in records] == [
+    assert status == 0
+    assert [(r["noise"], r["n_components"]) for r in records] == [
         ("gaussian", 2),
         ("gaussian", 5),
         ("laplace", 2),
         ("laplace", 5),
     ]
     for r in records:
-        assert r["significance_min"] < r["significance"] < r["significance_max"] and r["t_mad"] > 0
+        assert r["significance_min"] < r["significance"] < r["significance_max"]
+        assert r["t_mad"] > 0
         assert r["fpf"] == pytest.approx(stats.norm.sf(r["significance"]))
         assert r["significance"] == pytest.approx(hci.significance(r["t"], int(r["n_noise"]), r["noise"]), abs=0.25)
         assert (r["fitted_separation"], r["fitted_position_angle"]) == pytest.approx((4, 120), rel=0.02)
@@ -69,14 +71,16 @@ def test_fit_recovers_planets_within_its_errors():
         errors = [float(fit[f"{name}_error"]) for name in ("separation", "position_angle", "contrast")]
         assert np.less(errors, [0.1, 2, 0.3]).all()
         scores += np.divide(misses, errors).tolist()
-    assert np.abs(scores).max() < 3.5 and 0.4 < np.std(scores) < 1.8
+    assert np.abs(scores).max() < 3.5
+    assert 0.4 < np.std(scores) < 1.8
 
 
 def test_the_fitted_table_removes_the_planet(tmp_path, cli):
     data = {**small(40, 51, planets=((4, 120, 6),)), "transmission": {"separation_px": [0], "transmission": [0.5]}}
     run = write_run(tmp_path, data)
     status, out, _ = cli("fit", run, "--separation", 4.1, "--position-angle", 118, "--trials", 2)
-    assert status == 0 and tomllib.loads(out)["data"]["companions"][0]["contrast"] == pytest.approx(5.25, abs=0.25)
+    assert status == 0
+    assert tomllib.loads(out)["data"]["companions"][0]["contrast"] == pytest.approx(5.25, abs=0.25)
     run.write_text(run.read_text() + out)
     assert (hci.detect(run, 4, 120)["significance"] < 2).all()
 

@@ -56,7 +56,8 @@ def test_a_survey_with_measured_noise(tmp_path):
         with (tmp_path / "survey.csv").open("a") as file:
             file.write("target,run_file,spectrum\n" * (not seed) + f"s{seed},s{seed}/run.toml,{spectrum}\n")
     survey = hci.survey(tmp_path / "survey.csv", tmp_path / "out")
-    assert survey.attrs["failed"] == 0 and survey["best_limit"].sel(noise="measured", sigma=3).notnull().all()
+    assert survey.attrs["failed"] == 0
+    assert survey["best_limit"].sel(noise="measured", sigma=3).notnull().all()
     assert np.ptp(xr.load_dataset(tmp_path / "out" / "s1" / "results.nc")["spectrum"].values) > 1
 
 

@@ -30,10 +30,13 @@ def manifest(tmp_path):
 def test_a_bad_target_does_not_stop_the_others(manifest, tmp_path):
     write_run(tmp_path / "stars" / "bad", reduction={"components": 90})
     done = shell("survey", manifest, "--out", tmp_path / "out", "--workers", 2)
-    assert done.returncode == 1 and "Traceback" not in done.stderr and "3/3 targets" in done.stderr
+    assert done.returncode == 1
+    assert "Traceback" not in done.stderr
+    assert "3/3 targets" in done.stderr
     table = pd.read_csv(tmp_path / "out" / "survey.csv", index_col="target")
     assert table["status"].to_dict() == {"a": "done", "b": "done", "bad": "failed"}
-    assert "at most 22" in table.loc["bad", "message"] and table.loc["b", "candidates"] == 1
+    assert "at most 22" in table.loc["bad", "message"]
+    assert table.loc["b", "candidates"] == 1
     assert "bad failed" in shell("status", tmp_path / "out").stdout
     survey = xr.load_dataset(tmp_path / "out" / "survey.nc")
     for name in "ab":
@@ -60,9 +63,11 @@ def test_a_rerun_does_only_what_is_missing_or_changed(manifest, tmp_path, cli):
     assert counts(hci.survey(manifest, out)) == (26, 38)
     manifest.write_text(manifest.read_text() + 'noise = ["laplace"]\n')
     again = hci.survey(manifest, out)
-    assert counts(again) == (0, 64) and again["noise"].values.tolist() == ["laplace"]
+    assert counts(again) == (0, 64)
+    assert again["noise"].values.tolist() == ["laplace"]
     (out / "report.html").unlink()
-    assert cli("report", out)[0] == 0 and "for want of a pixel_scale: a." in (out / "report.html").read_text()
+    assert cli("report", out)[0] == 0
+    assert "for want of a pixel_scale: a." in (out / "report.html").read_text()
 
 
 def test_dropped_residuals_are_not_missed(manifest, tmp_path, cli):

@@ -118,7 +118,8 @@ def test_widening_goes_on_from_where_the_bar_was(tmp_path, monkeypatch):
         Progress, "show", lambda self: (seen.append((self.done, self.total)), shares.append(self.share))
     )
     widened = hci.run(write_run(tmp_path, injection={"contrasts": "auto"}), tmp_path / "out")
-    assert len({total for _, total in seen}) > 2 and seen == sorted(seen)
+    assert len({total for _, total in seen}) > 2
+    assert seen == sorted(seen)
     assert max(shares[:-1]) < shares[-1] == 1  # it is not full while more is to come
     assert seen[-1] == (widened["planet_significance"][0].size,) * 2
     at_once = hci.run(
@@ -146,7 +147,8 @@ def test_foreseeing_the_contrasts_saves_passes_and_changes_no_result(tmp_path, m
     (quick, few), (again, none) = ran("quick"), ran("quick")
     monkeypatch.setattr(auto_contrasts, "foreseen", lambda grid, *_: grid.contrast)
     plain, many = ran("plain")
-    assert (none, few) == (0, 1) and many > 1
+    assert (none, few) == (0, 1)
+    assert many > 1
     xr.testing.assert_allclose(quick, plain, atol=1e-3)
     xr.testing.assert_allclose(quick, again)
     assert hci.open_residuals(tmp_path / "quick")["contrast"].equals(plain["contrast"])
@@ -155,9 +157,12 @@ def test_foreseeing_the_contrasts_saves_passes_and_changes_no_result(tmp_path, m
 def test_init_thins_out_a_wide_fields_separations(tmp_path, cli):
     write_run(tmp_path / "data", small(6, 421)).unlink()
     status, said, _ = cli("init", tmp_path / "data", "--out", tmp_path / "run.toml")
-    assert status == 0 and "thin out" in said
+    assert status == 0
+    assert "thin out" in said
     (tmp_path / "run.toml").write_text((tmp_path / "run.toml").read_text().replace("# psf_scale", "psf_scale"))
     status, said, _ = cli("check", tmp_path / "run.toml")
-    assert status == 0 and "421 x 421" in said
+    assert status == 0
+    assert "421 x 421" in said
     count, outermost = re.search(r"Separations: +(\d+) from 1 to ([\d.]+)", said).groups()
-    assert int(count) < 30 and float(outermost) > 45
+    assert int(count) < 30
+    assert float(outermost) > 45

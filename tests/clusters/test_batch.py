@@ -47,9 +47,11 @@ def test_job_scripts_from_the_example_settings(system, tmp_path, monkeypatch):
         with Client(cluster):  # which has the certificate
             script = cluster.job_script()
         key = Path(re.search(r"--tls-key (\S+?)['\"\s]", script)[1])
-        assert stat.S_IMODE(key.stat().st_mode) == 0o600 and stat.S_IMODE(key.parent.stat().st_mode) == 0o700
+        assert stat.S_IMODE(key.stat().st_mode) == 0o600
+        assert stat.S_IMODE(key.parent.stat().st_mode) == 0o700
         assert cluster.dashboard_link.startswith("http://127.0.0.1:")
-    assert not key.exists() and "touch" not in script
+    assert not key.exists()
+    assert "touch" not in script
     for words in (
         *DIRECTIVES[system],
         "tls://127.0.0.1",
@@ -115,7 +117,8 @@ def test_slurm_refuses_strangers_and_replaces_cancelled_jobs(slurm, tmp_path):
             timeout=60,
             check=False,
         )
-        assert plain.returncode and re.search(b"Timed out|CommClosedError", plain.stderr)
+        assert plain.returncode
+        assert re.search(b"Timed out|CommClosedError", plain.stderr)
         assert greeting_without_a_certificate(int(address.rsplit(":")[-1])) == b""
         first = jobs(slurm)
         subprocess.run(["scancel", *first], env=slurm, check=True)
@@ -123,8 +126,10 @@ def test_slurm_refuses_strangers_and_replaces_cancelled_jobs(slurm, tmp_path):
         gate.unlink()
         assert driver.wait(180) == 0
     assert_same(xr.load_dataset(tmp_path / "out" / "results.nc"), expected)
-    assert jobs(slurm) == [] and not list((tmp_path / "out").glob("logs/.keys*"))
-    assert "ssh -N -L" in (tmp_path / "log").read_text() and "Traceback" not in (tmp_path / "log").read_text()
+    assert jobs(slurm) == []
+    assert not list((tmp_path / "out").glob("logs/.keys*"))
+    assert "ssh -N -L" in (tmp_path / "log").read_text()
+    assert "Traceback" not in (tmp_path / "log").read_text()
 
 
 @pytest.mark.slow
@@ -175,7 +180,8 @@ def test_waiting_in_the_queue_is_said_and_ctrl_c_cancels_the_jobs(slurm, tmp_pat
         waiting = len(jobs(slurm))
         driver.send_signal(signal.SIGINT)
         assert driver.wait(60) == 1, (tmp_path / "log").read_text()
-    assert jobs(slurm) == [] and 1 < waiting < 20  # not all that are allowed, but what so small a run can use
+    assert jobs(slurm) == []
+    assert 1 < waiting < 20
 
 
 @pytest.mark.parametrize(
@@ -197,5 +203,7 @@ def test_jobs_that_cannot_work_are_an_error(slurm, tmp_path, setting, value, wor
         "slurm",
         env={**slurm, f"DASK_JOBQUEUE__SLURM__{setting}": value},
     )
-    assert done.returncode == 1 and re.search(words, done.stderr) and "Traceback" not in done.stderr
+    assert done.returncode == 1
+    assert re.search(words, done.stderr)
+    assert "Traceback" not in done.stderr
     assert jobs(slurm) == []

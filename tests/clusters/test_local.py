@@ -43,12 +43,12 @@ def test_a_live_run_can_be_watched_is_locked_and_survives_a_killed_worker(tmp_pa
     ) as driver:
         wait_for(lambda: len(chunk_files(out)) >= 3)
         sockets = listening(driver)
-        assert len(sockets) == 3 and {address.ip for addresses in sockets.values() for address in addresses} == {
-            "127.0.0.1"
-        }
+        assert len(sockets) == 3
+        assert {address.ip for addresses in sockets.values() for address in addresses} == {"127.0.0.1"}
         assert re.search(r"running\nReducing: \d+/24 residuals", shell("status", out).stdout)
         second = shell("run", run, "--out", out)
-        assert second.returncode == 2 and f"process {driver.pid}" in second.stderr
+        assert second.returncode == 2
+        assert f"process {driver.pid}" in second.stderr
 
         page = browser.new_page()
         page.goto(re.search(r"Dashboard: (\S+)", log.read_text())[1])
@@ -58,17 +58,16 @@ def test_a_live_run_can_be_watched_is_locked_and_survives_a_killed_worker(tmp_pa
         page.wait_for_function(f"({stages})().some(row => row.startsWith('reduce'))")
         shown = dict(row.split(" ", 1) for row in page.evaluate(stages))
         page.close()
-        assert {"load", "decompose", "reduce", "measure"} <= set(shown) and shown["reduce"].endswith("/ 12")
+        assert {"load", "decompose", "reduce", "measure"} <= set(shown)
+        assert shown["reduce"].endswith("/ 12")
 
         next(member for member in sockets if member.pid != driver.pid).kill()
         gate.unlink()
         assert driver.wait(120) == 0
     assert_same(results_in(tmp_path), expected)
-    assert (
-        "Traceback" not in log.read_text()
-        and "\x1b" not in log.read_text()
-        and "24/24 residuals (100%)" in log.read_text()
-    )
+    assert "Traceback" not in log.read_text()
+    assert "\x1b" not in log.read_text()
+    assert "24/24 residuals (100%)" in log.read_text()
     assert "Dask Performance Report" in (tmp_path / "dask.html").read_text()
 
 
@@ -135,7 +134,9 @@ def test_writes_that_fail_give_a_clear_error_and_leave_earlier_results_whole(tmp
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
         env={**os.environ, "PYTHONDONTWRITEBYTECODE": "1"},
     )
-    assert done.returncode == 1 and "the disk is full" in done.stderr and "Traceback" not in done.stderr
+    assert done.returncode == 1
+    assert "the disk is full" in done.stderr
+    assert "Traceback" not in done.stderr
     assert_same(results_in(tmp_path), before, atol=0)
     assert hci.open_residuals(tmp_path / "out").compute().sizes["contrast"] == 3
 
@@ -207,6 +208,6 @@ def test_a_dashboard_port_that_is_taken_is_no_fault(tmp_path):
             rival.bind(("127.0.0.1", 8787))
             rival.listen()
         done = shell("run", write_run(tmp_path), "--out", tmp_path / "out", "--workers", 1)
-    assert (
-        done.returncode == 0 and "Dashboard: http://127.0.0.1:" in done.stderr and "already in use" not in done.stderr
-    )
+    assert done.returncode == 0
+    assert "Dashboard: http://127.0.0.1:" in done.stderr
+    assert "already in use" not in done.stderr

@@ -140,7 +140,8 @@ def test_a_waiting_job_is_kept_and_its_reason_is_told(mock, reason, lasting, tmp
     with dask.config.set({f"jobqueue.{mock.system.name}.name": "mine"}), kept_jobs(mock, tmp_path) as keeper:
         wait_for(lambda: keeper() or len(said) == 2)
         assert [job["name"][:8] for job in mock.left()] == ["mine-hci"]
-    assert reason in said[1] and ("seldom passes" in said[1]) == lasting
+    assert reason in said[1]
+    assert ("seldom passes" in said[1]) == lasting
 
 
 @pytest.mark.parametrize("mock", ["pbs"], indirect=True)
@@ -180,7 +181,8 @@ def test_a_run_rides_out_a_busy_system_and_grows_to_its_workers(mock, tmp_path):
     with ThreadPoolExecutor() as pool:
         opened = pool.submit(open_gate)
         assert_same(hci.run(run, tmp_path / "out", cluster=mock.system.name, workers=2), expected)
-    assert opened.result() and mock.left() == []
+    assert opened.result()
+    assert mock.left() == []
 
 
 @pytest.mark.slow

@@ -73,7 +73,8 @@ def test_sources_that_hide_themselves_or_each_other_are_found_once(sources):
     found = hci.search(hci.reduce(hci.observation(**small(40, 61, planets=sources))))
     places = found["candidate_separation"].values * np.exp(1j * np.radians(found["candidate_position_angle"].values))
     true = [separation * np.exp(1j * np.radians(angle)) for separation, angle, _ in sources]
-    assert len(places) == len(true) and (np.abs(places[:, None] - true).min(axis=0) < 0.25).all()
+    assert len(places) == len(true)
+    assert (np.abs(places[:, None] - true).min(axis=0) < 0.25).all()
     assert (found["candidate_significance"].sel(noise="gaussian").max("n_components") > 4.9).all()
 
 

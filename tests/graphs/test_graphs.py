@@ -141,7 +141,8 @@ def test_planets_at_the_limits_are_found_at_the_promised_rates():
             observation, **settings, contrasts=grid[name].values.ravel(), position_angles=angles, statistics=statistics
         )
         at_95, at_50 = fresh["completeness"].values.ravel()
-        assert at_95 >= 0.85 and at_50 == pytest.approx(0.5, abs=0.15)
+        assert at_95 >= 0.85
+        assert at_50 == pytest.approx(0.5, abs=0.15)
     assert (grid["grid_share_limit_bright"][..., 0, :] < grid["grid_limit"]).all()
     assert (grid["grid_limit"] < grid["grid_share_limit_faint"][..., 0, :]).all()
 

@@ -35,11 +35,13 @@ def test_equal_runs_are_seldom_told_apart_and_a_real_lead_is(paired):
     a = run_with(9 + shared + one)
     assert between(a, run_with(9 + shared + other, not paired))["lead_is_clear"].mean() < 0.1
     found = between(a, run_with(7.8 + shared + other, not paired))
-    assert (found["deepest"] == "a").all() and found["lead_is_clear"].mean() > 0.85
+    assert (found["deepest"] == "a").all()
+    assert found["lead_is_clear"].mean() > 0.85
     assert found["lead"].mean() == pytest.approx(1.2, abs=0.07)
 
 
 def test_limits_off_the_grid():
     found = between(run_with([[9, 9], [9, 9], [1, 1]]), run_with([[1, 1], [20, 20], [1, 1]]))
-    assert found["deepest"].values.tolist() == ["a", "", ""] and found["lead"].isnull().all()
+    assert found["deepest"].values.tolist() == ["a", "", ""]
+    assert found["lead"].isnull().all()
     assert not between(run_with([[9]]), run_with([[6]]))["lead_is_clear"].item()

@@ -59,4 +59,5 @@ def test_many_workers_compile_at_once_and_none_needs_a_cache(tmp_path):
         for name in ("shared", "shared", "shared", "no cache")
     ]
     assert [worker.communicate()[0].strip() for worker in workers] == [b"[[1.]]"] * 4
-    assert list((tmp_path / "shared").rglob("*.nbi")) and not list((tmp_path / "no cache").rglob("*.nbi"))
+    assert list((tmp_path / "shared").rglob("*.nbi"))
+    assert not list((tmp_path / "no cache").rglob("*.nbi"))

@@ -72,7 +72,8 @@ def test_several_science_extensions_have_to_be_chosen_from(tmp_path):
 def test_null_values_and_units_of_a_column(tmp_path):
     Table([MaskedColumn([1, 2, 3], "PARANG", [0, 1, 0], fill_value=-99, unit="rad")]).write(tmp_path / "a.fits")
     angles, unit = read_angles(str(tmp_path / "a.fits"))
-    assert unit == "rad" and angles.tolist() == pytest.approx([1, np.nan, 3], nan_ok=True)
+    assert unit == "rad"
+    assert angles.tolist() == pytest.approx([1, np.nan, 3], nan_ok=True)
 
 
 def test_angles_beside_the_airmass():

@@ -135,9 +135,11 @@ def test_jwst_from_init_to_planets_at_the_stated_limits(tmp_path, cli):
         .replace("position_angles = 6", "position_angles = 24")
     )
     run.write_text(text.replace("# separations = {", "separations = [4, 8] # "))
-    assert cli("run", run, "--out", tmp_path / "out")[0] == 0 and (tmp_path / "out" / "report.html").exists()
+    assert cli("run", run, "--out", tmp_path / "out")[0] == 0
+    assert (tmp_path / "out" / "report.html").exists()
     results = xr.load_dataset(tmp_path / "out" / "results.nc").sel(noise="gaussian", sigma=5)
-    assert results.sizes["candidate"] == 0 and (results.attrs["algorithm"], results.attrs["pixel_scale"]) == (
+    assert results.sizes["candidate"] == 0
+    assert (results.attrs["algorithm"], results.attrs["pixel_scale"]) == (
         "rdi",
         0.063,
     )
@@ -160,4 +162,5 @@ def test_jwst_from_init_to_planets_at_the_stated_limits(tmp_path, cli):
                 hci.reduce(observation, algorithm="rdi", components=int(count)), separation, angle, noise="gaussian"
             )
             sigmas.append(test["significance"].item())
-        assert np.median(sigmas) == pytest.approx(5, abs=0.5) and min(sigmas) < 3.5  # those behind the bar
+        assert np.median(sigmas) == pytest.approx(5, abs=0.5)
+        assert min(sigmas) < 3.5

@@ -229,7 +229,8 @@ def test_a_clean_observation_has_no_warnings(betapic):
 @pytest.mark.parametrize("fwhm", [2.0, 20.75])
 def test_extreme_widths_are_kept_unrounded(fwhm):
     result = numbers(small(12, int(5.2 * fwhm) + 10, fwhm=fwhm), separations=[1, 1.5], components=1)
-    assert result.attrs["fwhm"] == fwhm and np.isfinite(result["planet_significance"]).all()
+    assert result.attrs["fwhm"] == fwhm
+    assert np.isfinite(result["planet_significance"]).all()
 
 
 @pytest.mark.parametrize("star", [(23.5, 23.5), (24, 24), (22.7, 25.1)])
@@ -277,7 +278,8 @@ def test_a_nan_region_is_masked_and_not_read_as_zero_noise(combine):
     clean = numbers(data, **settings)
     data["cube"][:, :, 31:] = np.nan
     masked = numbers(data, **settings)
-    assert np.isnan(masked["residual"][:, 25, 42]).all() and np.isfinite(masked["residual"][:, 25, 2:28]).all()
+    assert np.isnan(masked["residual"][:, 25, 42]).all()
+    assert np.isfinite(masked["residual"][:, 25, 2:28]).all()
     np.testing.assert_allclose(
         masked["analytic_limit"].sel(noise="gaussian", sigma=3),
         clean["analytic_limit"].sel(noise="gaussian", sigma=3),

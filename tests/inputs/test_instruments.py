@@ -105,7 +105,9 @@ def test_two_data_sets_are_named_and_one_can_be_chosen(tmp_path, init, cli, othe
     if "TARGPROP" in other:  # the two targets share a reference star
         (tmp_path / "jw6_calints.fits").unlink()
     status, _, error = cli("init", tmp_path, "--out", tmp_path / "mine" / "run.toml")
-    assert status and f"--select {word}" in error and all(value in error for value in other.values())
+    assert status
+    assert f"--select {word}" in error
+    assert all(value in error for value in other.values())
     assert "Left out" not in init("--select", word)[0]
     assert_as_plain(opened(tmp_path, data), data, 0.11)
 
@@ -122,7 +124,8 @@ def test_no_run_goes_on_without_a_mask_that_cannot_be_used(tmp_path, init, mask)
     jwst(tmp_path, data := with_reference())
     save(tmp_path / "jw1_calints_psfmask.fits", {}, ("SCI", mask, {}))
     text, keys = init()
-    assert "psfmask" in keys["transmission"] and re.search(r"# TODO: .*\n#? ?transmission", text)
+    assert "psfmask" in keys["transmission"]
+    assert re.search(r"# TODO: .*\n#? ?transmission", text)
     with pytest.raises(hci.InputError, match="transmission"):
         opened(tmp_path, data)
 
@@ -157,7 +160,8 @@ def test_vlt_sphere_has_scaled_its_psf(tmp_path, init):
         save(tmp_path / f"{name}.fits", {"UNIT": "ADU/s"}, data=data[values])
     save(tmp_path / "wavelength.fits", {"UNIT": "nm"}, data=1000 * WAVES[:2])
     text, keys = init()
-    assert keys["psf_scale"] == 1 and not todos(text)
+    assert keys["psf_scale"] == 1
+    assert not todos(text)
     assert_as_plain(opened(tmp_path, data), data, 0.01225)
 
 
@@ -178,7 +182,8 @@ def test_roman(tmp_path, init, located):
         save(tmp_path / f"cgi_{i:03}_l3_.fits", {"INSTRUME": "CGI", "PSFREF": int(6 <= i < 12)}, *extensions)
     data["cube"][range(6), range(5, 11), 8] = np.nan
     text, keys = init()
-    assert keys.get("star_center") == ([20, 20] if located else None) and ("STARLOCX" in todos(text)) != located
+    assert keys.get("star_center") == ([20, 20] if located else None)
+    assert ("STARLOCX" in todos(text)) != located
     assert_as_plain(opened(tmp_path, data), data, 0.0218)
 
 
@@ -191,7 +196,9 @@ def test_a_sequence_of_vampires_has_the_time_first(tmp_path, init, frames):
     save(tmp_path / "a_adi_cube.fits", VAMPIRES, data=data["cube"].swapaxes(0, 1))
     save(tmp_path / "a_adi_angles.fits", data=data["angles"])
     text, keys = init()
-    assert keys["time_first"] and keys["star_center"] == [20.5, 20.5] and "wavelengths" in todos(text)
+    assert keys["time_first"]
+    assert keys["star_center"] == [20.5, 20.5]
+    assert "wavelengths" in todos(text)
     assert_as_plain(opened(tmp_path, data, wavelengths=WAVES.tolist()), data, 0.0059)
 
 
@@ -252,7 +259,8 @@ def test_nirc2_with_a_field_that_stands_still(tmp_path, init, cards, formula):
     for i, frame in enumerate(small(6)["cube"]):
         save(tmp_path / f"n{i}.fits", usual | cards | {"PARANG": 10.0 * i}, data=frame)
     text, keys = init()
-    assert keys["angles"] == f"header:{formula}" and "does not turn" in todos(text)
+    assert keys["angles"] == f"header:{formula}"
+    assert "does not turn" in todos(text)
 
 
 def sphere_ifs(folder, data, kind):
@@ -300,7 +308,8 @@ def test_a_new_instrument_is_a_class_and_a_line(tmp_path, init, monkeypatch):
 def test_no_other_file_names_an_instrument():
     names = r"JWST|NIRCam|\bMIRI\b|Roman\b|NIRC2|VAMPIRES|\bGPI\b|CHARIS|SPHERE|vlt-sphere|LMIRCam|spaceKLIP"
     files = [path for path in (REPO / "hcitasks").rglob("*.py") if "instruments" not in path.parts]
-    assert len(files) > 100 and [path.name for path in files if re.search(names, path.read_text())] == []
+    assert len(files) > 100
+    assert [path.name for path in files if re.search(names, path.read_text())] == []
 
 
 IFS_WAVES = np.linspace(920, 1700, 39)

@@ -67,7 +67,8 @@ def test_init(tmp_path, cli, layout, frames):
     data, run = spectral(frames, 33, wavelengths), tmp_path / "run.toml"
     LAYOUTS[layout](tmp_path, data)
     out = cli("init", tmp_path, "--out", run)[1]
-    assert layout in out and ("star_center" in out) == (layout in ("GPI", "CHARIS"))
+    assert layout in out
+    assert ("star_center" in out) == (layout in ("GPI", "CHARIS"))
     run.write_text(run.read_text().replace("# psf_scale = 1.0", "psf_scale = 2e6"))
     observation, expected = hci.open_observation(run), hci.observation(**data)
     for name in ("cube", "angles", "wavelength", "psf"):

@@ -115,4 +115,5 @@ def test_import_of_a_checkpoint(tmp_path, cli):
     (tmp_path / "c" / "configs_cgrid" / "exp_ID_0002a.json").unlink()  # position angles differ between separations
     assert cli(*arguments, "--method", "cADI")[0] == 0
     ragged = xr.load_dataset(tmp_path / "out" / "results.nc")
-    assert int(ragged["planet_significance"].isnull().sum()) == 2 and ragged["significance"].notnull().all()
+    assert int(ragged["planet_significance"].isnull().sum()) == 2
+    assert ragged["significance"].notnull().all()

@@ -167,7 +167,8 @@ def test_a_half_replaced_folder_says_so_and_report_finishes_it(tmp_path, cli):
     rerun = killed_while_publishing(tmp_path)
     assert "of two runs" in cli("status", rerun.out)[1]
     assert cli("run", rerun.out / "run.toml", "--out", tmp_path / "other")[0] == 2
-    assert cli("report", rerun.out)[0] == 0 and rerun.published() == rerun.runs[1]
+    assert cli("report", rerun.out)[0] == 0
+    assert rerun.published() == rerun.runs[1]
 
 
 def test_a_half_replaced_folder_can_be_run_from_its_own_run_file(tmp_path):
@@ -180,7 +181,8 @@ def test_a_failed_run_from_arrays_leaves_the_earlier_inputs(tmp_path):
     before = snapshot(tmp_path / "out" / "inputs")
     with pytest.raises(hci.InputError, match="ZeroDivisionError"):
         hci.run(job(1) | {"reduction": {"algorithm": lambda cube, angles: 1 / 0}}, tmp_path / "out")
-    assert snapshot(tmp_path / "out" / "inputs") == before and not list(tmp_path.glob("out/.hcitasks-drafts*"))
+    assert snapshot(tmp_path / "out" / "inputs") == before
+    assert not list(tmp_path.glob("out/.hcitasks-drafts*"))
     assert_same(hci.run(tmp_path / "out" / "run.toml", tmp_path / "again"), first, atol=0)
 
 
@@ -195,7 +197,8 @@ def test_an_error_in_reading_is_tried_again_and_then_reported(tmp_path, name):
             raise OSError(errno.ESTALE, "Stale file handle")
 
     with watching(tmp_path, lambda *operation: stale(2, *operation)):
-        assert counts(hci.run(job(0), tmp_path)) == (0, 4) and len(tries) == 2
+        assert counts(hci.run(job(0), tmp_path)) == (0, 4)
+        assert len(tries) == 2
     with watching(tmp_path, lambda *operation: stale(99, *operation)), pytest.raises(hci.RunError, match="Stale file"):
         hci.run(job(0), tmp_path)
     assert snapshot(tmp_path / "residuals") == before
@@ -205,7 +208,8 @@ def test_report_is_refused_beside_a_run(tmp_path, cli):
     hci.run(job(0), tmp_path)
     with folder.claimed(tmp_path, "run"):
         status, _, error = cli("report", tmp_path)
-    assert status == 2 and "is locked" in error
+    assert status == 2
+    assert "is locked" in error
 
 
 @pytest.mark.parametrize("successor", ["is at work", "has ended", "has the same number"])
@@ -227,7 +231,8 @@ def test_a_run_whose_lease_is_taken_over_stops_writing(tmp_path, successor):
     tables = job(0, range(20)) | {"compute": {"chunks": {"contrast": 1}}}
     with watching(out, suspended), pytest.raises(hci.RunError, match="lost its lease"):
         hci.run(tables, out)
-    assert len(whole_chunks(out)) <= 4 and not (out / "results.nc").exists()  # those that were being written
+    assert len(whole_chunks(out)) <= 4
+    assert not (out / "results.nc").exists()
     assert (out / ".hcitasks-status.json").read_text() == "another run's"
     assert [path.read_text() for path in out.glob("*lease*")] == ["another run's"] * (successor != "has ended")
 
@@ -272,8 +277,10 @@ def test_a_surveys_files_change_together_and_its_report_takes_no_later_target(tm
     with watching(out, full), pytest.raises(hci.RunError, match="disk is full"):
         hci.survey(tmp_path / "m.toml", out)
     np.testing.assert_array_equal(xr.load_dataset(out / "survey.nc")["analytic_limit"], first["analytic_limit"])
-    assert "has been run again" in cli("report", out)[2] and "failed" in cli("status", out)[1]
-    assert counts(hci.survey(tmp_path / "m.toml", out))[0] == 0 and cli("report", out)[0] == 0
+    assert "has been run again" in cli("report", out)[2]
+    assert "failed" in cli("status", out)[1]
+    assert counts(hci.survey(tmp_path / "m.toml", out))[0] == 0
+    assert cli("report", out)[0] == 0
     assert pd.read_csv(out / "survey.csv")["status"].tolist() == ["done"]
 
 

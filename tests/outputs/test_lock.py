@@ -47,7 +47,8 @@ def test_without_flock_a_live_run_blocks_and_a_killed_one_does_not(tmp_path, mon
     monkeypatch.setattr(lock, "_SILENCE", 0.4)
     with folder.claimed(tmp_path, "run"):
         assert folder.is_busy(tmp_path)
-    assert not folder.is_busy(tmp_path) and not list(tmp_path.glob("*lease*"))
+    assert not folder.is_busy(tmp_path)
+    assert not list(tmp_path.glob("*lease*"))
 
 
 @pytest.mark.parametrize("skew", [-7200, 60, 7200])
@@ -87,4 +88,5 @@ def test_reading_a_folder_writes_nothing_to_it(finished, tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", READER, finished, other, tmp_path / "x"], capture_output=True, check=False
     )
-    assert done.returncode == 0 and b"done" in done.stdout
+    assert done.returncode == 0
+    assert b"done" in done.stdout

@@ -37,7 +37,8 @@ def test_the_peers_masses():
 @needs_shared
 def test_beta_pic_b():
     found, warnings = population(MODELS / COND, "L'")
-    assert found.masses_of(7.65)[0][0, 0] == pytest.approx(13.4, abs=0.05) and not warnings
+    assert found.masses_of(7.65)[0][0, 0] == pytest.approx(13.4, abs=0.05)
+    assert not warnings
 
 
 @needs_shared
@@ -161,7 +162,8 @@ def test_a_mass_gives_its_magnitude_back(seed):
     age, wanted = rng.uniform(5, 200), rng.uniform(5, 22, 200)
     found = table.mass(wanted, age)[0]
     known = np.isfinite(found)
-    assert known.any() and table.magnitude(found[known], age) == pytest.approx(wanted[known])
+    assert known.any()
+    assert table.magnitude(found[known], age) == pytest.approx(wanted[known])
     assert not (table.magnitude(1.01 * found[known], age) > wanted[known]).any()
 
 

@@ -124,7 +124,8 @@ def test_check_refuses(tmp_path, cli, tables, words):
     if "data" in tables:
         run.write_text(run.read_text().replace("pixel_scale", "# "))
     status, _, error = cli("check", run)
-    assert status == 2 and words in error
+    assert status == 2
+    assert words in error
 
 
 @pytest.mark.report
@@ -134,8 +135,10 @@ def test_a_table_that_sets_the_limit_is_said_and_nothing_found_is_drawn(tmp_path
         (-9, "above_table", "none of its"),
     ):
         results = hci.run(star_run(tmp_path, star=STAR | {"magnitude": magnitude}, planets=PLANETS), tmp_path / "out")
-        assert status in results["mass_status"] and results["mass_limit"].isnull().all()
-        assert words in results.attrs["warnings"] and len(hci.export(tmp_path / "out")) > 6
+        assert status in results["mass_status"]
+        assert results["mass_limit"].isnull().all()
+        assert words in results.attrs["warnings"]
+        assert len(hci.export(tmp_path / "out")) > 6
 
 
 def manifest(folder, header, *rows):
@@ -153,15 +156,21 @@ def test_a_survey_sums_its_stars_and_gives_a_rate(tmp_path, cli):
         survey = hci.survey(path, out := tmp_path / "out")
     one, again, two = (xr.load_dataset(out / row[0] / "results.nc")["detection_probability"] for row in rows)
     np.testing.assert_allclose(survey["depth_of_search"], np.maximum(one, again) + two, atol=1e-6)
-    assert (again > one).any() and (survey["stars_searched"] == 2).all() and survey.attrs["failed"] == 0
+    assert (again > one).any()
+    assert (survey["stars_searched"] == 2).all()
+    assert survey.attrs["failed"] == 0
     rates = hci.occurrence(out, (10, 50), (5, 20), 1)
     status, said, _ = cli("occurrence", out, "--mass", 10, 50, "--semi-major-axis", 5, 20, "--detections", 1)
-    assert status == 0 and f"{rates['rate_upper_limit'].values.flat[0]:.3g}" in said
-    assert cli("report", out)[0] == 0 and "Depth of search" in (out / "report.html").read_text()
-    assert [path.name for path in hci.export(out)] == ["depth_of_search.pdf"] and hci.plots.probability(survey)
+    assert status == 0
+    assert f"{rates['rate_upper_limit'].values.flat[0]:.3g}" in said
+    assert cli("report", out)[0] == 0
+    assert "Depth of search" in (out / "report.html").read_text()
+    assert [path.name for path in hci.export(out)] == ["depth_of_search.pdf"]
+    assert hci.plots.probability(survey)
     (tmp_path / "a" / "toy.csv").write_bytes(toy_model().replace(b"20,10,11.000", b"20,10,10.500"))
     changed = hci.survey(path, out)
-    assert changed.attrs["reductions_computed"] == 0 and (changed["depth_of_search"] > survey["depth_of_search"]).any()
+    assert changed.attrs["reductions_computed"] == 0
+    assert (changed["depth_of_search"] > survey["depth_of_search"]).any()
 
 
 def test_a_manifest_whose_columns_were_only_remarks_still_runs(tmp_path):

@@ -117,7 +117,8 @@ def test_the_cubes_own_file_is_refused_as_a_library(tmp_path, cli):
     status, _, error = cli(
         "check", write_run(tmp_path, data={"reference": "cube.fits"}, reduction={"algorithm": "rdi"})
     )
-    assert status == 2 and "Every frame of the reference is a science frame" in error
+    assert status == 2
+    assert "Every frame of the reference is a science frame" in error
 
 
 @pytest.mark.parametrize("offset", [(2, 0), (-0.7, 0.5), (3, -4)])
@@ -171,7 +172,8 @@ def test_a_psf_at_another_scale_is_told_with_both_widths(make, zoom):
 
 def test_blurred_frames_are_told_unless_the_psf_is_blurred_alike():
     data = plain() | {"cube": ndimage.gaussian_filter(plain()["cube"], 1.7, axes=(1, 2)), "fwhm": "gaussian"}
-    assert "speckles" in said(data)[0] and "too deep" in said(data)[0]
+    assert "speckles" in said(data)[0]
+    assert "too deep" in said(data)[0]
     assert said(data, psf=ndimage.gaussian_filter(data["psf"], 1.7)) == []
 
 
@@ -185,7 +187,8 @@ def test_a_moving_star_is_told_with_its_rms_and_its_cost(make, motion):
     warning = said(data, cube=shifted(data["cube"], offsets))[0]
     assert figure("star moves .* by # px rms", warning) == pytest.approx(np.sqrt(offsets.var(axis=0).sum()), rel=0.2)
     kept = np.mean([star(1, *offset, data["fwhm"], "airy") for offset in offsets])
-    assert pasted(warning)["frame_flux"] == pytest.approx(kept, abs=0.1) and "jumps" not in warning
+    assert pasted(warning)["frame_flux"] == pytest.approx(kept, abs=0.1)
+    assert "jumps" not in warning
 
 
 @pytest.mark.parametrize("first", [20, 29])
@@ -193,7 +196,8 @@ def test_a_star_that_jumps_is_told_with_the_frame(first):
     data = plain()
     offsets = np.outer(np.arange(40) >= first, [2.4, -1.8]) - [1.2, -0.9]
     warning = said(data, cube=shifted(data["cube"], offsets))[0]
-    assert figure("jumps by # px", warning) == pytest.approx(3, abs=0.4) and f"at frame {first}." in warning
+    assert figure("jumps by # px", warning) == pytest.approx(3, abs=0.4)
+    assert f"at frame {first}." in warning
     assert not any("star moves" in text for text in said(data, cube=shifted(data["cube"], offsets), **pasted(warning)))
 
 
@@ -241,7 +245,8 @@ def test_the_line_to_paste_keeps_what_is_dropped_already_and_jitter_is_told_besi
     data = open_loop(plain(), [11, 30])
     assert pasted(said(data, drop_frames=[2])[0]) == {"drop_frames": [2, 11, 30]}
     both = said(data, cube=shifted(data["cube"], np.random.default_rng(0).normal(0, 1.2, (40, 2))))
-    assert pasted(both[0]) == {"drop_frames": [11, 30]} and "star moves" in both[1]
+    assert pasted(both[0]) == {"drop_frames": [11, 30]}
+    assert "star moves" in both[1]
 
 
 @pytest.mark.parametrize("make", [plain, lambda: plain(1), lambda: small(60, 75, seed=2)])
@@ -301,7 +306,8 @@ def test_a_noisy_channel_is_named(noise):
     data = spectral()
     data["cube"][3] += np.random.default_rng(0).normal(0, noise, (10, 61, 61))
     [warning] = said(data)
-    assert "channel 3 " in warning and pasted(warning) == {"channels": [0, 1, 2, 4, 5]}
+    assert "channel 3 " in warning
+    assert pasted(warning) == {"channels": [0, 1, 2, 4, 5]}
     assert hci.observation(**data).sizes["channel"] == 6
 
 
@@ -361,5 +367,6 @@ def test_copies_of_frames_are_named(make, seed):
     data = {**data, "cube": data["cube"][..., source, :, :]}
     [warning] = [line for line in said(data) if "copies" in line]
     dropped = hci.observation(**data, **pasted(warning))
-    assert dropped.sizes["time"] == count - len(copies) and "copies" not in dropped.attrs["warnings"]
+    assert dropped.sizes["time"] == count - len(copies)
+    assert "copies" not in dropped.attrs["warnings"]
     assert not any("copies" in line for line in said(data, angles=data["angles"][source]))

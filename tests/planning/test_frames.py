@@ -24,9 +24,11 @@ def test_saturation_is_masked_and_gives_no_limit(after):
     with pytest.warns(hci.DataWarning, match="saturated pixel"):
         observation = hci.observation(**{**data, "cube": cube})
     often, good = (light > 1.2e5).mean(axis=0), observation["good"].values
-    assert not good[often > 0.5].any() and good[~ndimage.binary_dilation(often > 0, iterations=2)].all()
+    assert not good[often > 0.5].any()
+    assert good[~ndimage.binary_dilation(often > 0, iterations=2)].all()
     status = numbers(observation, separations=[1, 1.5, 4.5])["grid_status"]
-    assert (status[..., :2] == "undefined").all() and (status[..., 2] != "undefined").all()
+    assert (status[..., :2] == "undefined").all()
+    assert (status[..., 2] != "undefined").all()
 
 
 def test_the_level_of_saturation_can_be_given():
@@ -89,7 +91,8 @@ def test_a_real_source_is_never_touched(kind, fwhm, contrast, angle, rotation):
 def test_a_centre_that_is_off_by_a_pixel_is_pointed_out(stated, words, fwhm):
     warnings = hci.observation(**{**small(24, 51, fwhm=fwhm), "star_center": stated}).attrs["warnings"]
     found = re.search(r"centred near \((.*?), (.*?)\)", warnings).groups()
-    assert list(map(float, found)) == pytest.approx([25, 25], abs=0.25) and words in warnings
+    assert list(map(float, found)) == pytest.approx([25, 25], abs=0.25)
+    assert words in warnings
 
 
 @pytest.mark.parametrize("contrast", [2, 3, 5])

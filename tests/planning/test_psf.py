@@ -26,7 +26,8 @@ def test_a_bad_pixel_in_the_core_is_mended(kind, place, factor):
     psf = star(31, 15.2, 14.9, 4.5, kind) + np.random.default_rng(0).normal(0, 1e-3, (31, 31))
     psf[place] *= factor
     peak, warnings = peak_and_warnings(psf)
-    assert peak == pytest.approx(1, abs=0.04) and re.search("Mended 1 |1 NaN pixel", warnings)
+    assert peak == pytest.approx(1, abs=0.04)
+    assert re.search("Mended 1 |1 NaN pixel", warnings)
 
 
 def test_hot_pixels_in_the_wings_are_mended():
@@ -63,7 +64,8 @@ def test_a_stack_is_aligned_and_its_blank_images_dropped(spread):
     stack[[0, 2, 3, 5]] *= np.array([0, 0, np.nan, 0])[:, None, None]
     stack[[1, 2, 4, 6]] += rng.normal(0, 1e-3, (4, 61, 61))
     peak, warnings = peak_and_warnings(stack)
-    assert peak == pytest.approx(1, abs=0.01) and warnings.endswith("were dropped: 0, 2, 3, 5.")
+    assert peak == pytest.approx(1, abs=0.01)
+    assert warnings.endswith("were dropped: 0, 2, 3, 5.")
 
 
 def test_channels_are_matched():
@@ -76,7 +78,9 @@ def test_channels_are_matched():
 
 def test_an_undersampled_psf_is_pointed_out_and_left_alone():
     peak, warnings = peak_and_warnings(star(21, 10, 10, 1.4, "airy"), fwhm=1.4)
-    assert peak == pytest.approx(1) and "undersampled" in warnings and "Mended" not in warnings
+    assert peak == pytest.approx(1)
+    assert "undersampled" in warnings
+    assert "Mended" not in warnings
 
 
 @needs_shared

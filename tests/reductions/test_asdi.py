@@ -49,7 +49,8 @@ def test_the_direct_engine_is_the_textbook():
     seen_by_all = RADIUS < 24 / 1.5
     residual = prepare(scene, cube, [4], None).reduce(0, 0, [0.0], [4])[0, 0]
     np.testing.assert_allclose(residual[seen_by_all], expected[seen_by_all], atol=1e-5 * expected.std())
-    assert np.isnan(residual[24, 47]) and np.isfinite(residual[24, 42])
+    assert np.isnan(residual[24, 47])
+    assert np.isfinite(residual[24, 42])
 
 
 CASES = {

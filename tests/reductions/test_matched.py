@@ -51,7 +51,8 @@ def test_it_sees_deeper_than_pca_in_simulated_speckles(tmp_path):
     hci.run(tables | {"reduction": MATCHED}, tmp_path / "matched")
     hci.run(tables | {"reduction": {"components": [2, 5, 10]}}, tmp_path / "pca")
     both = hci.compare([tmp_path / "pca", tmp_path / "matched"])
-    assert (both["deepest"] == "matched").all() and (both["lead"] > 0.3).all()
+    assert (both["deepest"] == "matched").all()
+    assert (both["lead"] > 0.3).all()
 
 
 def test_a_companion_is_found_fitted_and_detected():

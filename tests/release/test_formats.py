@@ -78,7 +78,8 @@ def test_every_residual_of_format_1_is_the_one_that_zarr_reads(tmp_path):
     ours, theirs = (
         {image.tobytes() for part in parts for image in part.reshape(-1, 21, 21)} for parts in (opened, stored)
     )
-    assert ours == theirs and len(ours) == 5
+    assert ours == theirs
+    assert len(ours) == 5
 
 
 def test_a_run_resumes_in_format_1(tmp_path, monkeypatch):
@@ -104,7 +105,9 @@ def test_a_survey_opens_whole_and_resumes(tmp_path, cli, monkeypatch):
     np.testing.assert_array_equal(compared["best_limit"], before["best_limit"])
     pin_psf(monkeypatch, out / "a")
     again = hci.survey(tmp_path / "survey.toml", out)
-    assert counts(again) == (0, 18) and again.attrs["failed"] == 1 and before["best_limit"].notnull().any()
+    assert counts(again) == (0, 18)
+    assert again.attrs["failed"] == 1
+    assert before["best_limit"].notnull().any()
     xr.testing.assert_allclose(again["best_limit"], before["best_limit"])
 
 

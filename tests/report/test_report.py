@@ -45,9 +45,8 @@ def test_selectors_and_clicks(browser, finished):
         np.testing.assert_allclose(
             column(page, "limit-laplace", "y"), results["best_limit"].sel(noise="laplace", sigma=5)
         )
-        assert np.isnan(column(page, "limit-laplace", "y")[0]) and np.isfinite(
-            column(page, "limit-laplace", "never_detected")[0]
-        )
+        assert np.isnan(column(page, "limit-laplace", "y")[0])
+        assert np.isfinite(column(page, "limit-laplace", "never_detected")[0])
         selects.nth(0).select_option(label="3")
         np.testing.assert_allclose(
             column(page, "limit-laplace", "y"), results["best_limit"].sel(noise="laplace", sigma=3)
@@ -90,7 +89,8 @@ def test_names_stay_text(browser, tmp_path):
     with opened(browser, target.with_name("report.html")) as page:
         assert page.inner_text("h1") == EVIL
     with opened(browser, tmp_path / "out" / "report.html") as page:
-        assert page.inner_text("body").count(EVIL) == 3 and "<b>gone.fits" in page.inner_text("body")
+        assert page.inner_text("body").count(EVIL) == 3
+        assert "<b>gone.fits" in page.inner_text("body")
         page.locator("select").first.select_option(label="Laplace")
         assert page.locator("p a").first.evaluate("a => a.href") == target.with_name("report.html").as_uri()
     assert "\n\"'=1+" in (tmp_path / "out" / "survey.csv").read_text()
@@ -109,7 +109,8 @@ def test_comparison_and_a_run_of_one_cell(browser, finished, tmp_path):
         assert len(column(page, "cells", "sigma")) == 1
     hci.compare([finished, tmp_path / "<i>"], tmp_path / "c.html")
     with opened(browser, tmp_path / "c.html") as page:
-        assert "<i> (cadi)" in page.inner_text("body") and "unfair" in page.inner_text("body")
+        assert "<i> (cadi)" in page.inner_text("body")
+        assert "unfair" in page.inner_text("body")
         np.testing.assert_allclose(
             column(page, "run-0", "y"), xr.load_dataset(finished / "results.nc")["best_limit"][0, -1]
         )

@@ -233,8 +233,10 @@ def over_the_noise(cube, angles):
 def test_a_signal_to_noise_map_gets_a_grid_and_nothing_that_needs_fluxes(tmp_path):
     tables = {"data": small(), "injection": GRID, "reduction": {"algorithm": over_the_noise}}
     for results in (hci.run(tables, tmp_path), hci.run(tables, tmp_path)):
-        assert "is not a flux" in results.attrs["warnings"] and "invalid pixels" not in results.attrs["warnings"]
-        assert results["throughput"].isnull().all() and results["analytic_limit"].isnull().all()
+        assert "is not a flux" in results.attrs["warnings"]
+        assert "invalid pixels" not in results.attrs["warnings"]
+        assert results["throughput"].isnull().all()
+        assert results["analytic_limit"].isnull().all()
     fluxes = numbers(small(), algorithm=lambda cube, angles: cube - cube.mean(axis=0))
     np.testing.assert_allclose(
         results["planet_significance"], fluxes["planet_significance"], atol=1e-3, equal_nan=False
@@ -255,7 +257,8 @@ def test_a_flux_in_other_units_or_less_a_fixed_model_keeps_its_curve(gain):
 
 def correlated(cube, angles, psf):
     """A detection map: each pixel's sum over frames, in units of their scatter."""
-    assert psf.shape[0] % 2 and psf.max() == psf[len(psf) // 2, len(psf) // 2] == pytest.approx(2e6, rel=0.01)
+    assert psf.shape[0] % 2
+    assert psf.max() == psf[len(psf) // 2, len(psf) // 2] == pytest.approx(2e6, rel=0.01)
     filtered = ndimage.correlate(cube - cube.mean(axis=0), psf[None] / psf.sum())
     turned = np.array([ndimage.rotate(f, -a, reshape=False, order=1) for f, a in zip(filtered, angles, strict=True)])
     return turned.mean(axis=0) / (turned.std(axis=0) + 1e-9)
@@ -266,8 +269,10 @@ def test_a_declared_map_gets_measured_limits_without_a_warning_and_no_fit(tmp_pa
     tables = {"data": small(10, 61), "reduction": {"algorithm": correlated, "detection_map": True}}
     tables |= {"injection": {"separations": 5, "contrasts": [3, 12], "position_angles": 2}}
     results = hci.run(tables | {"statistics": {"noise": "measured", "sigma": 3}}, tmp_path)
-    assert results["best_limit"].notnull().all() and results["flux_exponent"] == 0
-    assert results["analytic_limit"].isnull().all() and "flux" not in results.attrs["warnings"]
+    assert results["best_limit"].notnull().all()
+    assert results["flux_exponent"] == 0
+    assert results["analytic_limit"].isnull().all()
+    assert "flux" not in results.attrs["warnings"]
     with pytest.raises(hci.InputError, match="needs fluxes"):
         hci.fit(tables, 3, 0)
     for algorithm, words in (("pca", "gives fluxes"), (over_the_noise, "Return one map")):

@@ -52,7 +52,8 @@ def test_bad_input_is_one_message_and_no_output(tmp_path, cli, tables, words):
     (tmp_path / "short.txt").write_text("10\n20\n30\n")
     status, out, error = cli("run", run, "--out", tmp_path / "out")
     assert (status, out, error.count("\n")) == (2, "", 1)
-    assert re.search(words, error) and str(tmp_path) in error
+    assert re.search(words, error)
+    assert str(tmp_path) in error
     assert not (tmp_path / "out").exists()
 
 
@@ -227,7 +228,9 @@ def test_init(tmp_path, cli, layout):
     (write, known), data, run = LAYOUTS[layout], small(24, 42), tmp_path / "run.toml"
     write(tmp_path, data)
     status, out, _ = cli("init", tmp_path, "--out", run)
-    assert status == 0 and layout in out and "psf_scale" in out
+    assert status == 0
+    assert layout in out
+    assert "psf_scale" in out
     assert known.items() <= tomllib.loads(run.read_text())["data"].items()
     assert cli("check", run)[0] == 2  # until the scale is given
     run.write_text(run.read_text().replace("# psf_scale", "psf_scale").replace("# channel = 0", "channel = 1"))
@@ -281,7 +284,8 @@ def test_what_init_writes_for_few_frames_passes_check(tmp_path, cli, frames):
 def test_a_bad_cell_is_blamed_on_the_manifest(tmp_path):
     (tmp_path / "m.csv").write_text("target,run_file,fwhm\na,a.toml,4\nb,b.toml,wide\n")
     good, bad = read_manifest(tmp_path / "m.csv")
-    assert not good.fault and bad.fault.startswith(f"{tmp_path / 'm.csv'}, line 3: data.fwhm")
+    assert not good.fault
+    assert bad.fault.startswith(f"{tmp_path / 'm.csv'}, line 3: data.fwhm")
 
 
 @pytest.mark.parametrize(("name", "start"), [("a.png", b"\x89PNG"), ("a.html", b"<!DOCTYPE")])

@@ -49,7 +49,8 @@ def test_the_fit_finds_a_known_noise(noise):
     tail = Tail.fitted(n, np.full(2, 3e4), 3e4 * shares, LEVELS)
     true = hci.significance(hci.required_t(5, 40, noise), 40)
     low, high = tail.interval(5.0, 40)
-    assert low < true < high and tail.required(np.array(5.0), 40) == pytest.approx(true, rel=0.03)
+    assert low < true < high
+    assert tail.required(np.array(5.0), 40) == pytest.approx(true, rel=0.03)
     assert tail.significance(tail.required(np.array([-1, 3, 9.0]), 12), 12) == pytest.approx([-1, 3, 9])
 
 
@@ -83,7 +84,8 @@ def test_null_tests_are_the_runs_own_test(keys):
         test = source_test(images, 13.0, float(sky_position(41, *place)[1]), measurement)
         expected[:, i] = np.median(hci.significance(test.t, test.n), axis=1)
     both = np.isfinite(expected) & (sigma > LEVELS[0])
-    assert both.sum() > 4 and not ((expected > 1.8) & (sigma < LEVELS[0])).any()
+    assert both.sum() > 4
+    assert not ((expected > 1.8) & (sigma < LEVELS[0])).any()
     assert np.median(np.abs(sigma - expected)[both]) < 0.15  # a null test's place is rounded to a third of a pixel
 
 
@@ -124,7 +126,8 @@ def test_a_run_gives_the_limit_its_interval_and_the_false_alarms(made):
     same = hci.contrast_curve(hci.open_residuals(made[0] / "out"), noise="gaussian", sigma=float(needed[0]))
     expected = same["analytic_limit"].sel(separation=3).values[0, 0, 0]
     assert results["analytic_limit"].sel(noise="measured")[0] == pytest.approx(expected)
-    assert results.sizes["candidate"] == 1 and results["candidate_false_alarms"] < 0.1
+    assert results.sizes["candidate"] == 1
+    assert results["candidate_false_alarms"] < 0.1
     counted = results.sel(level=2)
     assert (
         (counted["counted_fpf_low"] < counted["counted_fpf"]) & (counted["counted_fpf"] < counted["counted_fpf_high"])
@@ -162,7 +165,8 @@ def test_adding_it_to_a_run_reduces_no_planet_and_survives_widening(tmp_path, mo
     grid = {**GRID, "contrasts": widened["contrast"].values.tolist()}
     hci.run(measured_run(tmp_path, injection=grid, statistics={}), tmp_path / "other")
     added = hci.run(measured_run(tmp_path, injection=grid), tmp_path / "other")
-    assert counts(added)[0] == 0 and len(grid["contrasts"]) > 3
+    assert counts(added)[0] == 0
+    assert len(grid["contrasts"]) > 3
     xr.testing.assert_allclose(added, widened, atol=1e-4)
 
 
@@ -190,7 +194,8 @@ def test_too_little_to_count_is_nan_and_said(tmp_path):
     )
     assert "too little to count" in results.attrs["warnings"]
     limits = results[["grid_limit", "analytic_limit", "significance"]]
-    assert limits.sel(noise="measured").isnull().to_dataarray().all() and limits["significance"][0].notnull().all()
+    assert limits.sel(noise="measured").isnull().to_dataarray().all()
+    assert limits["significance"][0].notnull().all()
     with pytest.raises(hci.InputError, match="List it in a run"):
         hci.required_t(5, 10, "measured")
 
@@ -223,12 +228,16 @@ def test_a_survey_pools_its_counts_and_compare_ranks(tmp_path, cli):
         for c in map(calibration_of, runs)
     ]
     assert 0.4 < np.sum(alarms) < 2.5
-    assert (abs(survey["departure"][:2]) < 0.4).all() and survey["departure"][2].isnull()
+    assert (abs(survey["departure"][:2]) < 0.4).all()
+    assert survey["departure"][2].isnull()
     assert (survey["survey_limit"] > survey["best_limit"].sel(noise="gaussian", sigma=5)).sel(target="a", separation=3)
     assert survey["survey_completeness"].sel(separation=3, contrast=[3, 14]).values.tolist() == [1, 0]
-    assert cli("report", out)[0] == 0 and "expects one false alarm" in (out / "report.html").read_text()
+    assert cli("report", out)[0] == 0
+    assert "expects one false alarm" in (out / "report.html").read_text()
     status, said, _ = cli("compare", out / "a", out / "b", out / "c", "--out", tmp_path / "both.html")
-    assert status == 0 and said.startswith("1. b: ") and "2. a: " in said
+    assert status == 0
+    assert said.startswith("1. b: ")
+    assert "2. a: " in said
     assert "under measured noise:\n  3 FWHM: b, by " in said
 
 

@@ -111,7 +111,9 @@ def test_required_t_inverts_significance(sigma, n, noise):
 @pytest.mark.parametrize("noise", ["gaussian", "laplace"])
 def test_bright_planets_get_a_finite_rising_significance(noise):
     sigma = hci.significance(np.geomspace(1, 1e12, 200), 200, noise)
-    assert np.isfinite(sigma).all() and (np.diff(sigma) > 0).all() and sigma[-1] > 90
+    assert np.isfinite(sigma).all()
+    assert (np.diff(sigma) > 0).all()
+    assert sigma[-1] > 90
 
 
 def test_deep_gaussian_tails_against_the_closed_form():
@@ -169,5 +171,6 @@ def test_large_sizes_are_interpolated_to_a_hundredth_of_a_sigma(n, monkeypatch):
     interpolated = Laplace().significance(t, n)
     monkeypatch.setattr(tabulated, "_EXACT", n)
     exact = Laplace().significance(t, n)
-    assert (interpolated != exact).all() and exact[-1] > 6
+    assert (interpolated != exact).all()
+    assert exact[-1] > 6
     np.testing.assert_allclose(interpolated, exact, atol=0.01)

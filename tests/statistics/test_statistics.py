@@ -129,7 +129,8 @@ def test_share_limits_are_unbiased_and_their_intervals_cover(share):
 
 def test_six_planets_cannot_bound_a_95_percent_limit():
     _, bright, faint = limits.share_limits(np.arange(6.0), np.full(6, limits.FOUND), 0.95)
-    assert np.isnan(bright) and np.isfinite(faint)
+    assert np.isnan(bright)
+    assert np.isfinite(faint)
 
 
 def test_required_fluxes_leave_one_out():
