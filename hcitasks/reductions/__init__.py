@@ -6,7 +6,7 @@ from typing import Any
 from ..imaging.band import Band
 from ..types import Array
 from . import annular, cadi, matched, pca, plugin, rdi
-from .algorithm import Algorithm, Reducer, Together
+from .algorithm import Algorithm, AllChannels, Reducer
 from .band_scene import BandScene, MagnifiedScene, band_of_one
 from .by_channel import each_channel
 from .scene import Plugin, Reduction
@@ -26,7 +26,7 @@ def algorithm_of(reduction: Reduction) -> Algorithm:
     return plugin.algorithm(chosen) if isinstance(chosen, Plugin) else ALGORITHMS[chosen]
 
 
-def together_of(reduction: Reduction, channels: int) -> Together | None:
+def together_of(reduction: Reduction, channels: int) -> AllChannels | None:
     """Return how so many channels are reduced at once, or None if each is reduced by itself."""
     together = algorithm_of(reduction).together if reduction.spectral == "asdi" else None
     return None if together and together.magnifies and channels < 2 else together

@@ -16,7 +16,7 @@ from ..imaging.patches import Patch
 from ..types import Array, Setting
 from .algorithm import Algorithm, Reducer
 from .cost import Size, Work, framewise
-from .fast.rings import Mixing, Mixture
+from .fast.rings import Mixture, RingReducer
 from .framewise import Direct
 from .scene import Reduction, Scene
 
@@ -147,7 +147,7 @@ class _Solution:
         return self.vectors @ out, turning
 
 
-class FastAnnular(Mixing):
+class FastAnnular(RingReducer):
     """FastAnnular works on Gram matrices, and decomposes a library again only where the planet really changes it.
 
     Elsewhere the planet-free weights are corrected to first order in the change of the Gram matrix. Its base classes
@@ -217,6 +217,10 @@ class FastAnnular(Mixing):
         mix = np.zeros((weights.shape[-1], size, size + 1))
         mix[:, np.arange(size)[:, None], self.rings[i].libraries] = np.moveaxis(weights, -1, 0)
         return np.eye(size) - mix[..., :size]
+
+    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+        source = self.planet_frames(separation, position_angle, fluxes, counts)
+        return self.combiner.combine_planets(source, fluxes, counts)
 
     def planet_frames(
         self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]

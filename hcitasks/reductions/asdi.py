@@ -1,6 +1,5 @@
 """ASDI is PCA of all channels together, once each is magnified so that their speckles lie on each other."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -10,7 +9,7 @@ from scipy import ndimage
 from ..imaging.derotation import spread_over_angles
 from ..imaging.magnification import hole_shares, magnify, turned_offsets
 from ..types import Array
-from .algorithm import ChannelResiduals, Reducer
+from .algorithm import ChannelResiduals, Reducer, reduce_for_angles
 from .band_scene import MagnifiedScene
 from .cost import GRAM_SECONDS, Size, Work, as_textbook_pca
 from .fast.fast_asdi import FastAsdi
@@ -72,10 +71,8 @@ class DirectAsdi(Reducer):
 
         return residuals
 
-    def with_angles(self, angles: Array) -> Reducer:
-        other = copy.copy(self)
-        other.scene = replace(self.scene, angles=angles)
-        return other
+    def residuals_for_angles(self, cube: Array, angle_sets: Array, counts: Sequence[int]) -> Array:
+        return reduce_for_angles(self, angle_sets, counts)
 
     def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
         return (shrunk(self.scene, frames[:, chosen]) for frames in self._subtracted(self.data, counts))

@@ -40,6 +40,10 @@ class ByChannel(Reducer):
 
         return residuals
 
+    def residuals_for_angles(self, cube: Array, angle_sets: Array, counts: Sequence[int]) -> Array:
+        parts = self.parts.items()
+        return self.scene.merged(part.residuals_for_angles(cube[c], angle_sets, counts) for c, part in parts)
+
     def flux_exponent(self, count: int) -> float:
         return next(iter(self.parts.values())).flux_exponent(count)
 

@@ -13,7 +13,7 @@ from .algorithm import Algorithm, Reducer
 from .band_scene import BandScene
 from .by_channel import each_channel
 from .cost import as_one_pass
-from .fast.rings import Mixing, Mixture, diagonal
+from .fast.rings import Mixture, RingReducer, diagonal
 from .framewise import Batched, Direct
 from .scene import Scene
 
@@ -22,12 +22,20 @@ def subtract(data: Array, counts: Sequence[int]) -> Iterator[Array]:
     yield data - median_of_rows(np.array(data.T, order="C"))
 
 
-class FastCadi(Mixing):
+class FastCadi(RingReducer):
     """FastCadi subtracts the planet-free median once, and takes it again only on the pixels of a planet's track."""
 
     def __init__(self, scene: Scene, cube: Array) -> None:
-        super().__init__(scene, cube, subtract)
-        self.data = next(subtract(self.data, [0]))
+        self.scene = scene
+        self.data = next(subtract(scene.filter.matrix(cube), [0]))
+
+    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+        planet = self.scene.injector.planet(separation, position_angle)
+        source = (next(subtract(self.data + flux * planet, counts)) for flux in fluxes)
+        return self.combiner.combine_planets(source, fluxes, counts)
+
+    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
+        yield next(subtract(self.data, counts))[chosen]
 
     def shared(self, band: Array) -> list[Patch]:
         return [Patch(self.scene.side, np.flatnonzero(band), self.data[:, band])]

@@ -26,7 +26,6 @@ from ..types import Array, Setting
 from .algorithm import Algorithm, Reducer
 from .cost import Size, Work
 from .fast.fast_matched import FastMatched
-from .framewise import Combiner
 from .scene import Reduction, Scene
 from .tiles import TiledReducer, whitening
 
@@ -60,7 +59,7 @@ class DirectMatched(TiledReducer):
 
     def combined(self, frames: Array, weight: Array) -> Array:
         scene = self.scene
-        b = Combiner(scene).combine(frames)[scene.valid] * scene.coverage[scene.valid]
+        b = self.combiner.combine(frames)[scene.valid] * scene.coverage[scene.valid]
         weights = np.broadcast_to(weight.reshape(scene.side, scene.side), (len(frames), scene.side, scene.side))
         a = derotate(weights, scene.angles, scene.star, scene.valid, order=1).mean(axis=0)
         return scene.images(self.levelled(b, a, np.flatnonzero(scene.valid)), rescale=False)

@@ -10,13 +10,13 @@ from scipy.linalg import blas
 from ..imaging.patches import Patch
 from ..types import Array
 from . import asdi
-from .algorithm import Algorithm, Reducer, Together
+from .algorithm import Algorithm, AllChannels, Reducer
 from .cost import Size, Work, as_textbook_pca, decomposition_seconds, framewise
 from .fast import polar
 from .fast.accuracy import Trial
 from .fast.components import Components, Track
 from .fast.fast_pca import FastPca
-from .fast.rings import Mixing, Mixture
+from .fast.rings import Mixture, RingReducer
 from .framewise import Batched, Direct
 from .scene import Reduction, Scene
 
@@ -60,7 +60,7 @@ def _peel(data: Array, vectors: Array, counts: Sequence[int]) -> Iterator[Array]
         yield data
 
 
-class FramewisePca(Mixing):
+class FramewisePca(RingReducer):
     """FramewisePca derotates every frame, but takes its components from the fast engine's `Components`.
 
     It needs no more frames than pixels. In the symbols of fast/components.py, the residual frames are
@@ -77,6 +77,10 @@ class FramewisePca(Mixing):
         """Subtract the mean from a planet's frames, and factor them into time series ``A`` and images ``B``."""
         centred = replace(planet, values=planet.values - planet.values.mean(axis=0))
         return self.components.factored(self.to_frames.T, centred, max(map(abs, fluxes)))
+
+    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+        source = self.planet_frames(separation, position_angle, fluxes, counts)
+        return self.combiner.combine_planets(source, fluxes, counts)
 
     def planet_frames(
         self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]
@@ -212,6 +216,6 @@ def _oldest_revision(reduction: Reduction, count: int) -> int:
 ALGORITHM = Algorithm(
     prepare=prepare,
     cost=cost,
-    together=Together(partial(asdi.prepare, subtract), asdi.cost, magnifies=True),
+    together=AllChannels(partial(asdi.prepare, subtract), asdi.cost, magnifies=True),
     oldest_revision=_oldest_revision,
 )

@@ -5,7 +5,6 @@ import math
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +12,10 @@ import numpy as np
 from ..errors import InputError
 from ..imaging.geometry import middle
 from ..types import Array
-from .algorithm import Algorithm, ChannelResiduals, Reducer, Together
+from .algorithm import Algorithm, AllChannels, ChannelResiduals, Reducer, reduce_for_angles
 from .band_scene import BandScene
+from .combiner import Combiner
 from .cost import as_textbook_pca
-from .framewise import Combiner
 from .scene import Plugin, Scene
 from .subprocesses import allow_subprocesses
 
@@ -42,11 +41,8 @@ class PluginReducer(Reducer):
     def combiners(self) -> list[Combiner]:
         return [Combiner(part) for part in self.channels]
 
-    def with_angles(self, angles: Array) -> "PluginReducer":
-        other = copy.copy(self)
-        other.scene = replace(self.scene, angles=angles)
-        vars(other).pop("combiners", None)
-        return other
+    def residuals_for_angles(self, cube: Array, angle_sets: Array, counts: Sequence[int]) -> Array:
+        return reduce_for_angles(self, angle_sets, counts)
 
     def _call(self, data: Array, planet: str, **counts: int | list[int]) -> Array:
         """Call the function once on frames ([channel,] frame, pixel). ``planet`` names them in an error message."""
@@ -190,7 +186,7 @@ def algorithm(plugin: Plugin) -> Algorithm:
     return Algorithm(
         prepare=PluginReducer,
         cost=as_textbook_pca,
-        together=Together(BandPluginReducer, as_textbook_pca, magnifies=False),
+        together=AllChannels(BandPluginReducer, as_textbook_pca, magnifies=False),
         counted=bool({"n_components", "components"} & set(plugin.parameters)),
         needs_rotation=False,
         reference="optional" if "reference" in plugin.parameters else "ignored",

@@ -13,7 +13,7 @@ from ..imaging.patches import Patch
 from ..types import Array
 from .algorithm import Algorithm, Reducer
 from .cost import as_one_pass
-from .fast.rings import Mixing, Mixture, diagonal
+from .fast.rings import Mixture, RingReducer, diagonal
 from .framewise import Direct
 from .scene import Scene
 
@@ -24,13 +24,30 @@ def subtract(components: Array, data: Array, counts: Sequence[int]) -> Iterator[
         yield data - (data @ components[:count].T) @ components[:count]
 
 
-class FastRdi(Mixing):
+class FastRdi(RingReducer):
     """FastRdi makes each residual frame from the frame, the planet and the reference library's fixed components."""
 
-    def __init__(self, scene: Scene, cube: Array, components: Array) -> None:
-        super().__init__(scene, cube, partial(subtract, components))
+    def __init__(self, scene: Scene, cube: Array, components: Array, counts: Sequence[int]) -> None:
+        self.scene = scene
+        self.data = scene.filter.matrix(cube)
         self.components = components
         self.loads = self.data @ components.T
+        if scene.reduction.combine == "mean":
+            self.planet_free = dict(zip(counts, self._reduced(self.data, counts), strict=True))
+
+    def _reduced(self, frames: Array, counts: Sequence[int]) -> Array:
+        return self.combiner.combine_all(subtract(self.components, frames, counts), len(counts))
+
+    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+        planet = self.scene.injector.planet(separation, position_angle)
+        if self.scene.reduction.combine == "median":
+            source = (frames for f in fluxes for frames in subtract(self.components, self.data + f * planet, counts))
+            return self.combiner.combine_planets(source, fluxes, counts)
+        free = np.array([self.planet_free[count] for count in counts])
+        return free[:, None] + np.array(fluxes, np.float32)[:, None, None] * self._reduced(planet, counts)[:, None]
+
+    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
+        return (frames[chosen] for frames in subtract(self.components, self.data, counts))
 
     def shared(self, band: Array) -> list[Patch]:
         # All components are subtracted here and lower counts add some back, so float32 never cancels bright speckles.
@@ -46,30 +63,12 @@ class FastRdi(Mixing):
         return Mixture([np.concatenate(weights, axis=-1)], [(track, diagonal(fluxes, counts, len(track)))])
 
 
-class Linear(FastRdi):
-    """Linear reduces one planet for all fluxes: no component sees it, so a mean residual is linear in its flux."""
-
-    def __init__(self, scene: Scene, cube: Array, components: Array, counts: Sequence[int]) -> None:
-        super().__init__(scene, cube, components)
-        self.planet_free = dict(zip(counts, self._reduced(self.data, counts), strict=True))
-
-    def _reduced(self, frames: Array, counts: Sequence[int]) -> Array:
-        return self.combine_all(self.subtract(frames, counts), len(counts))
-
-    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
-        unit = self._reduced(self.scene.injector.planet(separation, position_angle), counts)
-        free = np.array([self.planet_free[count] for count in counts])
-        return free[:, None] + np.array(fluxes, np.float32)[:, None, None] * unit[:, None]
-
-
 def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
     assert reference is not None
     components = np.linalg.svd(scene.filter.matrix(reference), full_matrices=False)[2][: max(counts)].copy()
     if scene.reduction.engine == "direct":
         return Direct(scene, cube, partial(subtract, components))
-    if scene.reduction.combine == "median":
-        return FastRdi(scene, cube, components)
-    return Linear(scene, cube, components, counts)
+    return FastRdi(scene, cube, components, counts)
 
 
 ALGORITHM = Algorithm(prepare=prepare, cost=as_one_pass, needs_rotation=False, reference="needed", absorbs=False)

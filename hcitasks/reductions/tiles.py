@@ -1,16 +1,14 @@
 """This module holds what both engines of the matched filter share. matched.py defines it, and numbers its steps."""
 
-import copy
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ..errors import InputError
 from ..imaging.derotation import offsets_of
 from ..types import Array
-from .algorithm import Reducer
+from .algorithm import Reducer, reduce_for_angles
 from .filtering import FrameFilter
 from .scene import Scene
 
@@ -114,10 +112,8 @@ class TiledReducer(Reducer):
         typical = np.interp(radius, rings, np.bincount(ring, logs) / np.bincount(ring))
         return b * np.exp(-0.5 * (logs + typical))
 
-    def with_angles(self, angles: Array) -> "TiledReducer":
-        other = copy.copy(self)
-        other.scene = replace(self.scene, angles=angles)
-        return other
+    def residuals_for_angles(self, cube: Array, angle_sets: Array, counts: Sequence[int]) -> Array:
+        return reduce_for_angles(self, angle_sets, counts)
 
     def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
         frames, weight = self.planet_free

@@ -10,7 +10,7 @@ from hcitasks.graphs.observation_graph import scene_of
 from hcitasks.graphs.tasks.residual_tasks import decompose, nulls, residual
 from hcitasks.imaging import patches
 from hcitasks.imaging.dimming import Dimming
-from hcitasks.reductions.framewise import Batched
+from hcitasks.reductions.combiner import Combiner
 from hcitasks.reductions.scene import Reduction
 from hcitasks.statistics import footprint
 from hcitasks.statistics.t_statistic import Measurement, source_test
@@ -37,7 +37,7 @@ def test_a_ring_is_the_direct_engines(algorithm, combine, ugly, monkeypatch):
     cube, fluxes, angles = observation["cube"].values, [0.15, 1e-4], [20.0, 250.0]
     fast = decompose(scene, counts, cube, reference)
     direct = decompose(replace(scene, reduction=replace(measurement, engine="direct")), counts, cube, reference)
-    monkeypatch.setattr(Batched, "reduce", None)  # no whole image may be made
+    monkeypatch.setattr(Combiner, "combine_planets", None)  # no whole image may be made
     for separation in (9.0, 26.0):
         pixels = footprint.pixels(scene.side, scene.fwhm, separation, angles[0])
         got, expected = (r.reduce_on(pixels, separation, angles, fluxes, counts) for r in (fast, direct))
@@ -93,6 +93,6 @@ def test_planet_free_images_in_bands_are_the_direct_engines(algorithm, monkeypat
         for engine in ("fast", "direct")
     )
     expected = residual(direct, counts=counts), nulls(direct, cube, counts=counts)
-    monkeypatch.setattr(Batched, "combine_all", None)
+    monkeypatch.setattr(Combiner, "combine_all", None)
     for got, exact in zip((residual(fast, counts=counts), nulls(fast, cube, counts=counts)), expected, strict=True):
         np.testing.assert_allclose(got, exact, atol=2e-3 * np.nanstd(exact))

@@ -179,8 +179,7 @@ def planet_free(slot: Slot, group: Group, shape: tuple[int, ...], make: Maker | 
 
 def residual(reducer: Reducer, *, counts: Sequence[int]) -> Array:
     """Return the planet-free residual (count, y, x)."""
-    quick = reducer.free_residuals(reducer.scene.angles[None], counts)
-    return reducer.reduce(0.0, 0.0, [0.0], counts)[:, 0] if quick is None else quick[0]
+    return reducer.planet_free_residual(counts)
 
 
 def frame_statistics(width: int, reducer: Reducer, cube: Array, *, counts: Sequence[int]) -> Array:

@@ -19,7 +19,6 @@ Separations are in px, angles in degrees and fluxes relative to the star. A coun
 ``pixels`` are indices into a flattened image.
 """
 
-import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -33,7 +32,7 @@ from ...imaging.interpolation import Spline
 from ...imaging.magnification import hole_shares, magnifier
 from ...imaging.patches import Patch
 from ...types import Array
-from ..algorithm import ChannelResiduals, Reducer
+from ..algorithm import ChannelResiduals, Reducer, reduce_for_angles
 from ..band_scene import MagnifiedScene
 from ..scene import Scene
 from .change import Change, Shortcut
@@ -256,13 +255,8 @@ class FastAsdi(Reducer):
 
         return residuals
 
-    def with_angles(self, angles: Array) -> Reducer:
-        """Return a reducer that shares this decomposition and derotates by other parallactic angles, for a null."""
-        other = copy.copy(self)
-        other.scene = replace(self.scene, angles=angles)
-        for cached in ("planet_free", "_unmasked"):
-            vars(other).pop(cached, None)
-        return other
+    def residuals_for_angles(self, cube: Array, angle_sets: Array, counts: Sequence[int]) -> Array:
+        return reduce_for_angles(self, angle_sets, counts)
 
     def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
         """Yield for each count the planet-free residual frames (time, pixel) at the time indices ``chosen``.

@@ -21,7 +21,7 @@ from ...imaging.interpolation import REACH, Spline
 from ...imaging.medians import median_of_rows
 from ...imaging.patches import Patch
 from ...types import Array
-from ..framewise import Batched
+from ..algorithm import Reducer
 
 _SAMPLE_BYTES = 2**22  # of one step's samples, which should stay in the cache
 _WEIGHT_BYTES = 2**27  # for the weights of the planets that share one sampling of the images, which bounds the memory
@@ -35,7 +35,7 @@ _ADVANTAGE = 100  # about how many multiplications of a matrix product take as l
 class Mixture(NamedTuple):
     """A Mixture gives one planet's residual frames as weights (count, flux, frame, image) on a few images."""
 
-    shared: list[Array]  # the weights on each Patch of `Mixing.shared`
+    shared: list[Array]  # the weights on each Patch of `RingReducer.shared`
     own: list[tuple[Patch, Array]]  # the planet's own images, each Patch with its weights
 
 
@@ -98,7 +98,7 @@ def _median(terms: list[_Term], places: Array, count: int, holes: Spline | None)
     return median_of_rows(np.ascontiguousarray(frames.transpose(1, 2, 0)))
 
 
-class Mixing(Batched):
+class RingReducer(Reducer):
     """A Mixing reducer gives its residual frames as a `Mixture`, and so can make a ring without the whole image."""
 
     @abstractmethod
@@ -133,11 +133,24 @@ class Mixing(Batched):
             return np.concatenate([_median(terms, places, count, holes) for places in steps])
         return np.concatenate([_mean(terms, places, count) for places in steps])
 
-    def free_residuals(self, angles: Array, counts: Sequence[int]) -> Array | None:
+    @property
+    def _takes_strips(self) -> bool:
+        scene = self.scene
+        return scene.by_rings and scene.reduction.combine == "mean" and len(scene.angles) <= _FEW_FRAMES
+
+    def planet_free_residual(self, counts: Sequence[int]) -> Array:
+        if self._takes_strips:
+            return self._by_strips(self.scene.angles[None], counts)[0]
+        return super().planet_free_residual(counts)
+
+    def residuals_for_angles(self, cube: Array, angle_sets: Array, counts: Sequence[int]) -> Array:
+        if self._takes_strips:
+            return self._by_strips(angle_sets, counts)
+        return super().residuals_for_angles(cube, angle_sets, counts)
+
+    def _by_strips(self, angles: Array, counts: Sequence[int]) -> Array:
         """Make a wide field's images band by band, which needs no copy of the cube, and one spline for all angles."""
         scene = self.scene
-        if not scene.by_rings or scene.reduction.combine != "mean" or len(scene.angles) > _FEW_FRAMES:
-            return None
         sums = np.zeros((scene.side**2, len(angles), len(counts)), np.float32)
         pixels = np.flatnonzero(scene.annulus)
         pixels = pixels[np.argsort(scene.radius[pixels], kind="stable")]
