@@ -13,22 +13,32 @@ from ..errors import InputError
 
 #: How the names of container and virtual-machine interfaces begin. Other nodes cannot reach those.
 _VIRTUAL = ("docker", "virbr", "veth", "br-", "podman", "cni", "flannel", "lxc", "lxd", "vmnet", "vbox")
+_LOOPBACK_OR_LINK_LOCAL = ("127.", "169.254.")  # how such IPv4 addresses begin
+_DEFAULT_DESTINATION = "00000000"  # the default route's 0.0.0.0, as /proc/net/route writes it
 
 
 def _interfaces() -> dict[str, str]:
     """Map each IPv4 address that leads off this machine to its interface, leaving out loopback and link-local ones."""
-    up = {name for name, status in psutil.net_if_stats().items() if status.isup and not name.startswith(_VIRTUAL)}
-    found = {a.address: name for name, own in psutil.net_if_addrs().items() for a in own if a.family == socket.AF_INET}
-    return {
-        address: name for address, name in found.items() if name in up and not address.startswith(("127.", "169.254."))
-    }
+    usable = set()
+    for interface, status in psutil.net_if_stats().items():
+        if status.isup and not interface.startswith(_VIRTUAL):
+            usable.add(interface)
+
+    interface_of = {}
+    for interface, entries in psutil.net_if_addrs().items():
+        for entry in entries:
+            if entry.family == socket.AF_INET and not entry.address.startswith(_LOOPBACK_OR_LINK_LOCAL):
+                interface_of[entry.address] = interface
+    return {address: interface for address, interface in interface_of.items() if interface in usable}
 
 
 def _default_interface() -> str | None:
-    """Return the interface of the default route in Linux's routing table, or None if that cannot be told."""
+    """Return the interface of the default route in Linux's routing table, or None if it is not known."""
     with suppress(OSError):
-        routes = [line.split() for line in Path("/proc/net/route").read_text().splitlines()]
-        return next((route[0] for route in routes if route[1:2] == ["00000000"]), None)
+        for line in Path("/proc/net/route").read_text().splitlines():
+            match line.split():
+                case [interface, destination, *_] if destination == _DEFAULT_DESTINATION:
+                    return interface
     return None
 
 
@@ -38,14 +48,18 @@ def reachable_address(system: str) -> str:
     The address of the host's name is preferred, then that of the default route, then the first. ``system`` is the batch
     system's name, for the error message.
     """
-    addresses = _interfaces()
-    if not addresses:
+    interface_of = _interfaces()
+    if not interface_of:
         raise InputError(
             "This machine has no network address that other nodes could reach, only loopback or virtual ones. "
             f"Set interface under jobqueue.{system} in Dask's YAML, or start the run on a node that has one."
         )
     with suppress(OSError, UnicodeError):
-        if (named := socket.gethostbyname(socket.gethostname())) in addresses:
-            return named
-    default = _default_interface()
-    return min(addresses, key=lambda address: addresses[address] != default)
+        host_address = socket.gethostbyname(socket.gethostname())
+        if host_address in interface_of:
+            return host_address
+    default_interface = _default_interface()
+    for address, interface in interface_of.items():
+        if interface == default_interface:
+            return address
+    return next(iter(interface_of))

@@ -24,17 +24,23 @@ from ..outputs.lock import Lease
 from ..types import Record
 from .address import reachable_address
 from .executor import ClusterExecutor, Executor
-from .jobs import Jobs
+from .jobs import JobScaler
 from .progress import say
 from .site import DASHBOARD, LOOPBACK, Site, any_free_port
 from .systems.system import BatchSystem, user
-from .vetting import Vetting
+from .worker_checks import WorkerChecker
 
 if TYPE_CHECKING:
     from dask_jobqueue import JobQueueCluster
 
-#: Workers in all, and memory per core, where the user sets none. Both are chosen as a modest request to a shared queue.
-_DEFAULT_WORKERS, _DEFAULT_MEMORY = 10, "4GB"
+# These apply where the user sets none. Both are chosen as a modest request to a shared queue.
+_DEFAULT_WORKERS = 10
+_DEFAULT_MEMORY_PER_CORE = "4GB"
+
+# Workers retire a margin before the wall time, so that the batch system does not kill them with their results.
+_MARGIN_FRACTION = 0.1  # of the wall time
+_SHORTEST_MARGIN = 20  # seconds
+_LONGEST_MARGIN = 600  # seconds
 
 
 def _jobqueue() -> Any:
@@ -50,35 +56,48 @@ def _jobqueue() -> Any:
 def _wall_seconds(system: BatchSystem) -> float | None:
     """Return the wall time that Dask's YAML sets for a job, or None if there is no limit."""
     walltime = system.setting("walltime")
-    if not isinstance(walltime, str | None) and walltime not in (0, -1):  # YAML reads 1:00:00 as a number
+    is_number = not isinstance(walltime, str | None)  # YAML reads an unquoted 1:00:00 as a number
+    if is_number and walltime not in (0, -1):  # these two mean no limit
         raise InputError(
             f"jobqueue.{system.name}.walltime is the number {walltime}. "
             'Put it in quotes in Dask\'s YAML, as in "01:00:00".'
         )
-    return system.wall_seconds(str(walltime).strip()) if walltime else None
+    if not walltime:
+        return None
+    return system.wall_seconds(str(walltime).strip())
 
 
 def _lifetime(arguments: Sequence[str]) -> float | None:
     """Return the seconds of ``--lifetime`` among a worker's arguments, or None if it is not there."""
-    given = re.search(r"--lifetime[= ]+'?([\d.]+ ?[a-z]*)", " ".join(arguments))
-    return parse_timedelta(given[1].strip()) if given else None
+    option = re.search(r"--lifetime[= ]+'?(?P<duration>[\d.]+ ?[a-z]*)", " ".join(arguments))
+    if option is None:
+        return None
+    return parse_timedelta(option["duration"].strip())
+
+
+def _lifetime_arguments(wall_seconds: float) -> list[str]:
+    """Return the arguments that make a worker retire shortly before its job's wall time is over."""
+    margin = max(_MARGIN_FRACTION * wall_seconds, _SHORTEST_MARGIN)
+    margin = min(margin, _LONGEST_MARGIN, wall_seconds / 2)
+    # Dask moves each lifetime by up to the stagger either way. The worker that retires last still has the whole margin.
+    stagger = margin / 4
+    lifetime = wall_seconds - 1.25 * margin
+    return ["--lifetime", f"{lifetime:.0f}s", "--lifetime-stagger", f"{stagger:.0f}s"]
 
 
 def job_options(system: BatchSystem) -> Record:
     """Return dask-jobqueue's options, with our defaults: a process per core, a lifetime, and no open web port."""
     cores = int(system.setting("cores") or 1)
     arguments = [str(argument) for argument in system.setting("worker-extra-args") or []]
-    if (seconds := _wall_seconds(system)) and "--lifetime" not in " ".join(arguments):
-        # Workers retire a tenth of the wall time early (20 s to 10 min, at most half), before the system kills them.
-        # Dask moves each lifetime by up to the stagger either way, so the margin is what the latest one has left.
-        margin = min(max(0.1 * seconds, 20), 600, seconds / 2)
-        arguments += ["--lifetime", f"{seconds - 1.25 * margin:.0f}s", "--lifetime-stagger", f"{margin / 4:.0f}s"]
+    wall_seconds = _wall_seconds(system)
+    if wall_seconds and "--lifetime" not in " ".join(arguments):
+        arguments += _lifetime_arguments(wall_seconds)
     if "--dashboard-address" not in " ".join(arguments):
         arguments += ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     options = {
         "cores": cores,
         "processes": int(system.setting("processes") or cores),
-        "memory": system.setting("memory") or f"{cores * parse_bytes(_DEFAULT_MEMORY)}B",
+        "memory": system.setting("memory") or f"{cores * parse_bytes(_DEFAULT_MEMORY_PER_CORE)}B",
         "python": system.setting("python") or shlex.quote(sys.executable),
         "worker_extra_args": arguments,
     }
@@ -88,10 +107,12 @@ def job_options(system: BatchSystem) -> Record:
 def _shared_folder(out: Path | None) -> Path:
     """Create and return a folder for job logs and TLS keys, in the output folder or else in the user's cache.
 
-    Job scripts cannot quote a path everywhere, so one with spaces or shell characters is passed over.
+    Job scripts cannot quote a path everywhere, so one with spaces or shell characters is skipped.
     """
-    for folder in (out and out / "logs", Path.home() / ".cache" / "hcitasks"):
-        if folder and re.fullmatch(r"[\w./+-]+", str(folder.absolute()), re.ASCII):
+    candidates = [out / "logs"] if out else []
+    candidates.append(Path.home() / ".cache" / "hcitasks")
+    for folder in candidates:
+        if re.fullmatch(r"[\w./+-]+", str(folder.absolute()), re.ASCII):
             folder.mkdir(parents=True, exist_ok=True)
             return folder.absolute()
     raise InputError(
@@ -99,24 +120,36 @@ def _shared_folder(out: Path | None) -> Path:
     )
 
 
+def _expanded(path: str | Path) -> str:
+    """Return a path with "~" and environment variables replaced by their values."""
+    return os.path.expandvars(os.path.expanduser(path))
+
+
 @contextmanager
 def batch_cluster(system: BatchSystem, out: Path | None) -> Iterator["JobQueueCluster"]:
-    """Start a scheduler with no jobs yet, which takes only TLS connections with a certificate made for this run."""
-    scheduler = {"dashboard_address": DASHBOARD, **(system.setting("scheduler-options") or {})}
-    if not (system.setting("interface") or {"host", "interface"} & set(scheduler)):
-        scheduler["host"] = reachable_address(system.name)
-    logs, keys = (system.setting(name) or _shared_folder(out) for name in ("log-directory", "shared-temp-directory"))
+    """Start a scheduler with no jobs yet, which takes only TLS connections with a certificate made for this run.
+
+    ``out`` is the run's output folder, if it has one. By default, the jobs' logs and the TLS keys are kept there.
+    """
+    scheduler_options = {"dashboard_address": DASHBOARD}
+    scheduler_options.update(system.setting("scheduler-options") or {})
+    has_address = system.setting("interface") or "host" in scheduler_options or "interface" in scheduler_options
+    if not has_address:
+        scheduler_options["host"] = reachable_address(system.name)
+    log_folder = system.setting("log-directory") or _shared_folder(out)
+    parent_of_keys = system.setting("shared-temp-directory") or _shared_folder(out)
     with ExitStack() as stack:
         stack.enter_context(any_free_port())
         try:
-            cluster = getattr(_jobqueue(), system.cluster_class)(
-                **job_options(system),
+            cluster_class = getattr(_jobqueue(), system.cluster_class)
+            options = job_options(system)
+            key_folder = tempfile.TemporaryDirectory(prefix=".keys-", dir=_expanded(parent_of_keys))
+            cluster = cluster_class(
+                **options,
                 security=True,
-                shared_temp_directory=stack.enter_context(
-                    tempfile.TemporaryDirectory(prefix=".keys-", dir=os.path.expandvars(os.path.expanduser(keys)))
-                ),
-                log_directory=os.path.expandvars(os.path.expanduser(logs)),
-                scheduler_options=scheduler,
+                shared_temp_directory=stack.enter_context(key_folder),
+                log_directory=_expanded(log_folder),
+                scheduler_options=scheduler_options,
                 silence_logs=logging.CRITICAL,
             )
         except (ValueError, OSError, RuntimeError) as error:
@@ -134,21 +167,27 @@ def batch_cluster(system: BatchSystem, out: Path | None) -> Iterator["JobQueueCl
 
 @contextmanager
 def _start(
-    system: BatchSystem, jobs: int, threads: int, memory: float, lease: Lease | None, inputs: Sequence[str]
+    system: BatchSystem, max_jobs: int, threads: int, memory: float, lease: Lease | None, inputs: Sequence[str]
 ) -> Iterator[Executor]:
-    """Start the cluster, yield an executor that keeps up to ``jobs`` batch jobs, and cancel them on the way out."""
+    """Start the cluster, yield an executor that keeps up to ``max_jobs`` batch jobs, and cancel them at the end.
+
+    ``threads`` is the number of threads of all those jobs together, and ``memory`` is one worker's, in bytes. Each
+    worker has to be able to read the files ``inputs``, and to write to the output folder that ``lease`` holds.
+    """
     folder = lease.folder if lease else None
     with batch_cluster(system, folder) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         port = urlsplit(client.dashboard_link).port
         say(f"Dashboard: http://{LOOPBACK}:{port}/status")
-        say(f"From your own machine, first: ssh -N -L {port}:{LOOPBACK}:{port} {user()}@{socket.gethostname()}")
+        login = f"{user()}@{socket.gethostname()}"
+        say(f"From your own machine, first: ssh -N -L {port}:{LOOPBACK}:{port} {login}")
         say(f"Scheduler: {cluster.scheduler_address}")
-        keeper = Jobs(system, cluster, jobs, _lifetime(job_options(system)["worker_extra_args"]))
+        lifetime = _lifetime(job_options(system)["worker_extra_args"])
+        scaler = JobScaler(system, cluster, max_jobs, lifetime)
         try:
-            vetting = Vetting(client, lease, inputs, announces_wait=False)  # the keeper says why jobs wait
-            yield ClusterExecutor(client, threads, memory, vetting=vetting, jobs=keeper)
+            checker = WorkerChecker(client, lease, inputs, announces_wait=False)  # the scaler says why jobs wait
+            yield ClusterExecutor(client, threads, memory, checker=checker, scaler=scaler)
         finally:
-            keeper.close()
+            scaler.close()
 
 
 def batch_site(system: BatchSystem, workers: int | None) -> Site:
@@ -160,5 +199,7 @@ def batch_site(system: BatchSystem, workers: int | None) -> Site:
         raise InputError(
             f"Cannot read the cores, memory or walltime of jobqueue.{system.name} in Dask's YAML: {error}"
         ) from error
-    jobs = math.ceil((workers or _DEFAULT_WORKERS) / options["processes"])
-    return Site(jobs * options["cores"], memory, partial(_start, system, jobs, jobs * options["cores"], memory))
+    workers = workers or _DEFAULT_WORKERS
+    max_jobs = math.ceil(workers / options["processes"])
+    threads = max_jobs * options["cores"]
+    return Site(threads, memory, partial(_start, system, max_jobs, threads, memory))

@@ -22,23 +22,29 @@ from .local import local_site
 from .progress import say
 from .site import Site
 from .systems import SYSTEMS
-from .vetting import Vetting
+from .worker_checks import WorkerChecker
+
+_CONNECT_TIMEOUT = 10  # seconds; short, so that a mistyped address fails soon
 
 
 @contextmanager
 def _on_client(client: distributed.Client, lease: Lease | None, inputs: Sequence[str]) -> Iterator[Executor]:
-    """Yield an executor on a cluster that someone else started, once its present workers have been vetted."""
+    """Yield an executor on a cluster that someone else started, once its present workers have been checked.
+
+    Each worker has to be able to read the files ``inputs``, and to write to the output folder that ``lease`` holds.
+    """
     threads, memory = _resources(client)
-    vetting = Vetting(client, lease, inputs, announces_wait=True)
-    vetting()
-    yield ClusterExecutor(client, threads, memory, vetting=vetting)
+    checker = WorkerChecker(client, lease, inputs, announces_wait=True)
+    checker.check_if_due()
+    yield ClusterExecutor(client, threads, memory, checker=checker)
 
 
 def _resources(client: distributed.Client) -> tuple[int, float]:
     """Return a cluster's number of threads (at least 1) and its smallest worker's memory limit in bytes."""
     workers = client.scheduler_info(n_workers=-1)["workers"].values()  # by default it lists five
-    limits = filter(None, (worker["memory_limit"] for worker in workers))
-    return max(sum(worker["nthreads"] for worker in workers), 1), min(limits, default=float("inf"))
+    threads = sum(worker["nthreads"] for worker in workers)
+    memory_limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
+    return max(threads, 1), min(memory_limits, default=float("inf"))
 
 
 def _close_quietly(client: distributed.Client) -> None:
@@ -56,7 +62,7 @@ def _close_quietly(client: distributed.Client) -> None:
 def _joined(address: str, lease: Lease | None, inputs: Sequence[str]) -> Iterator[Executor]:
     """Connect to the scheduler at an address and yield an executor on it. The scheduler is left running."""
     try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)  # seconds; a typo should fail soon
+        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise RunError(
             f"Cannot reach a Dask scheduler at {address} ({error}). "
@@ -72,6 +78,7 @@ def _joined(address: str, lease: Lease | None, inputs: Sequence[str]) -> Iterato
 
 @contextmanager
 def _threads(workers: int, lease: Lease | None, inputs: Sequence[str]) -> Iterator[Executor]:
+    """Yield an executor on this process's threads. They see the driver's files, so the other arguments are unused."""
     yield Executor(workers, MEMORY_LIMIT / workers)
 
 
@@ -87,18 +94,21 @@ def choose_site(cluster: Cluster = None, workers: int | None = None) -> Site:
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise InputError(f"workers is {workers!r}. Give a whole number from 1.")
     if cluster is None and workers is None:
-        with suppress(ValueError):
+        with suppress(ValueError):  # there is no current client
             cluster = distributed.get_client()
         if cluster is None:
             return Site(CPU_COUNT, MEMORY_LIMIT, partial(_threads, CPU_COUNT))
     if isinstance(cluster, distributed.Client):
-        return Site(*_resources(cluster), partial(_on_client, cluster))
-    name = str(getattr(cluster, "scheduler_address", cluster) or "local")
+        threads, memory = _resources(cluster)
+        return Site(threads, memory, partial(_on_client, cluster))
+    name_or_address = getattr(cluster, "scheduler_address", cluster)  # a Dask cluster is joined at its address
+    name = str(name_or_address or "local")
     if name.lower() == "local":
         return local_site(workers)
     if name.lower() in SYSTEMS:
         return batch_site(SYSTEMS[name.lower()], workers)
-    if re.search(r":\d+$|^inproc://", name):
+    is_address = re.search(r":\d+$|^inproc://", name)
+    if is_address:
         return Site(1, float("inf"), partial(_joined, name))  # its size is not known until it is joined
     raise InputError(
         f"Unknown cluster {name!r}.{did_you_mean(name, ['local', *SYSTEMS])} Use local, "

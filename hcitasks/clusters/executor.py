@@ -15,28 +15,36 @@ from distributed.comm import CommClosedError
 
 from ..errors import ClusterError, MissingFile, RunError
 from ..graphs.variables import Graph, Key
-from .faults import cause_of, lost_scheduler, outlasted
-from .jobs import Jobs
-from .vetting import Vetting
+from .faults import cause_of, lost_scheduler, task_too_long
+from .jobs import JobScaler
+from .worker_checks import WorkerChecker
 
 T = TypeVar("T")
 
 #: Called with the key of each watched task that finishes.
 Watcher = Callable[[Key], object]
 
-_TICK = 0.2  # seconds between looks at progress and at the cluster's health; chosen so that a bar moves smoothly
-_IDLE_TICK = 1.0  # the same without progress to show, as for each of the hundreds of targets in flight
+#: Seconds between two checks of the progress and of the cluster's health, chosen so that a bar moves smoothly.
+_POLL_INTERVAL = 0.2
+#: The same where there is no progress to show. It is longer, since hundreds of a survey's targets may wait at once.
+_IDLE_POLL_INTERVAL = 1.0
 
 
 def _constant(value: T) -> T:
+    """Return the value. This is the task that replaces one whose result is already known."""
     return value
+
+
+def _ignore(key: Key) -> None:
+    """Do nothing. This is the `Watcher` of a caller that shows no progress."""
 
 
 class Executor:
     """An Executor runs graphs on this process's threads. ``memory`` is what one worker may use, in bytes."""
 
     def __init__(self, workers: int, memory: float) -> None:
-        self.workers, self.memory = workers, memory
+        self.workers = workers
+        self.memory = memory
         #: The cores that one task may take while the other workers wait for it.
         self.cores = workers
 
@@ -54,28 +62,31 @@ class Executor:
         the ones that it computes, and they stay in memory for as long as the caller holds the dict.
         """
         kept = {} if kept is None else kept
-        graph = cull({**graph, **{key: held for key, held in kept.items() if held is not None}}, list(keys))[0]
-        fresh = [key for key, held in kept.items() if held is None and key in graph]
-        values, held = self._run(
-            graph, list(keys), fresh, [key for key in watched if key in graph], watcher or _constant
-        )
-        kept.update(zip(fresh, held, strict=True))
+        known = {key: stand_in for key, stand_in in kept.items() if stand_in is not None}
+        graph, _ = cull({**graph, **known}, list(keys))
+        to_keep = [key for key, stand_in in kept.items() if stand_in is None and key in graph]
+        watched = [key for key in watched if key in graph]
+        values, stand_ins = self._run(graph, list(keys), to_keep, watched, watcher or _ignore)
+        kept.update(zip(to_keep, stand_ins, strict=True))
         return values
 
     def _run(
-        self, graph: Graph, keys: list[Key], hold: list[Key], watched: list[Key], watcher: Watcher
+        self, graph: Graph, keys: list[Key], to_keep: list[Key], watched: list[Key], watcher: Watcher
     ) -> tuple[list[Any], list[Any]]:
-        """Return the values of ``keys``, and for each key of ``hold`` what stands in for its task in a later graph."""
-        wanted = set(watched)
+        """Return the values of ``keys``, and for each key of ``to_keep`` what replaces its task in a later graph."""
+        watched_keys = set(watched)
 
-        def after(key: Key, *_: object) -> None:
-            if key in wanted:
+        def after_task(key: Key, *_: object) -> None:
+            if key in watched_keys:
                 watcher(key)
 
+        callbacks = (None, None, None, after_task, None)  # Dask's (start, start_state, pretask, posttask, finish)
         with ThreadPoolExecutor(self.workers) as pool:  # leaving it waits, so no task outlives an error
-            # Dask's callbacks are (start, start_state, pretask, posttask, finish).
-            values = dask.threaded.get(graph, [*keys, *hold], pool=pool, callbacks=[(None, None, None, after, None)])
-        return list(values[: len(keys)]), [(partial(_constant, value),) for value in values[len(keys) :]]
+            results = dask.threaded.get(graph, [*keys, *to_keep], pool=pool, callbacks=[callbacks])
+        values = list(results[: len(keys)])
+        kept_values = results[len(keys) :]
+        constant_tasks = [(partial(_constant, value),) for value in kept_values]
+        return values, constant_tasks
 
     def call(self, name: str, function: Callable[[], T]) -> T:
         """Run a plain function where the work is done, and return its result. ``name`` labels it on the dashboard."""
@@ -88,8 +99,8 @@ class Executor:
 class ClusterExecutor(Executor):
     """A ClusterExecutor runs graphs on a Dask client. Many threads may use it at once.
 
-    While it waits, it has ``vetting`` check new workers, and ``jobs`` keep the batch jobs. ``local`` says that all
-    workers share this machine, so that one task may borrow the cores of the others.
+    While it waits, ``checker`` checks new workers, and ``scaler`` submits and cancels batch jobs. ``local`` says that
+    all workers share this machine, so that one task may use the cores of the others.
     """
 
     def __init__(
@@ -98,47 +109,47 @@ class ClusterExecutor(Executor):
         workers: int,
         memory: float,
         *,
-        vetting: Vetting | None = None,
-        jobs: Jobs | None = None,
+        checker: WorkerChecker | None = None,
+        scaler: JobScaler | None = None,
         local: bool = False,
     ) -> None:
         super().__init__(workers, memory)
         self.client = client
         self.address = client.scheduler.address
-        self.vetting = vetting
-        self.jobs = jobs
+        self.checker = checker
+        self.scaler = scaler
         self.cores = workers if local else 1
         #: The first fault of the cluster. It is remembered, so that every thread that waits raises it.
         self.failure: ClusterError | None = None
 
     def _check_cluster(self) -> None:
-        """Look after the jobs and workers, and raise `ClusterError` if the cluster cannot do any work."""
+        """Update the batch jobs, check new workers, and raise `ClusterError` if the cluster cannot do any work."""
         if self.failure:
             raise self.failure
         if self.client.status != "running":
             raise lost_scheduler(self.address)
         try:
-            if self.jobs:
-                self.jobs()
-            if self.vetting:
-                self.vetting()
+            if self.scaler:
+                self.scaler.update()
+            if self.checker:
+                self.checker.check_if_due()
         except RunError as error:
             raise ClusterError(str(error)) from error
 
     def _explain(self, error: Exception) -> None:
-        """Raise a clearer error in place of one from Dask or from a task, if its cause can be told."""
+        """Raise a clearer error in place of one from Dask or from a task, if its cause is known."""
         if isinstance(error, CancelledError | CommClosedError):  # Dask cancels all futures when the connection ends
             raise self.failure or lost_scheduler(self.address) from error
         self._check_cluster()
-        if self.vetting:
-            self.vetting.vet_new_workers()
-        if self.vetting and isinstance(error, MissingFile):
-            self.vetting.check_is_shared(error)
+        if self.checker:
+            self.checker.check_new_workers()
+        if self.checker and isinstance(error, MissingFile):
+            self.checker.check_is_shared(error)
         if isinstance(error, distributed.KilledWorker):
             raise cause_of(error, self.client) from error
 
     @contextmanager
-    def _clear_errors(self) -> Iterator[None]:
+    def _explained_errors(self) -> Iterator[None]:
         """Explain the errors that arise inside, and remember one that is the cluster's."""
         try:
             try:
@@ -159,12 +170,16 @@ class ClusterExecutor(Executor):
         pending: Mapping[Key, distributed.Future],
         watcher: Watcher,
     ) -> list[Any]:
-        """Return the results of ``finals``, which need ``tasks``. Meanwhile, report each ``pending`` task's end."""
+        """Wait for the futures ``finals`` and return their results. Raise as soon as one of them or the cluster fails.
+
+        ``tasks`` holds the keys of all the tasks that they depend on. ``pending`` holds the futures of the watched
+        tasks, and ``watcher`` is called with the key of each one that finishes.
+        """
         changed = threading.Event()
         for future in finals:
             future.add_done_callback(lambda _: changed.set())
         while True:
-            changed.wait(_TICK if pending else _IDLE_TICK)
+            changed.wait(_POLL_INTERVAL if pending else _IDLE_POLL_INTERVAL)
             changed.clear()
             # Read first, so that a watched task that ends during this pass is still reported.
             is_over = all(future.done() for future in finals)
@@ -176,32 +191,38 @@ class ClusterExecutor(Executor):
                 if future.status == "cancelled":
                     raise CancelledError
                 if future.status == "error":
-                    future.result()
+                    future.result()  # raises the task's error
             if is_over:
                 return list(self.client.gather(finals))
             self._check_cluster()
-            for key in self.jobs.too_long if self.jobs else ():
-                if key in tasks:
-                    raise outlasted(key)
+            if self.scaler:
+                for key in self.scaler.too_long_tasks:
+                    if key in tasks:
+                        raise task_too_long(key)
 
     def _run(
-        self, graph: Graph, keys: list[Key], hold: list[Key], watched: list[Key], watcher: Watcher
+        self, graph: Graph, keys: list[Key], to_keep: list[Key], watched: list[Key], watcher: Watcher
     ) -> tuple[list[Any], list[Any]]:
-        with self._clear_errors():
-            futures = self.client.get(graph, [*keys, *hold, *watched], sync=False)
-            finals = futures[: len(keys)]
-            held = futures[len(keys) : len(keys) + len(hold)]
-            pending = dict(zip(watched, futures[len(keys) + len(hold) :], strict=True))
-            held_earlier = [task for task in graph.values() if isinstance(task, distributed.Future)]
-            with _released_on_error([*futures, *held_earlier]):
-                return self._wait(finals, graph, pending, watcher), held
+        """Return the values of ``keys``, and the futures of ``to_keep``, whose values stay on the workers."""
+        with self._explained_errors():
+            futures = self.client.get(graph, [*keys, *to_keep, *watched], sync=False)
+            first_kept = len(keys)
+            first_watched = first_kept + len(to_keep)
+            finals = futures[:first_kept]
+            kept = futures[first_kept:first_watched]
+            pending = dict(zip(watched, futures[first_watched:], strict=True))
+            kept_earlier = [task for task in graph.values() if isinstance(task, distributed.Future)]
+            with _released_on_error([*futures, *kept_earlier]):
+                values = self._wait(finals, graph, pending, watcher)
+                return values, kept
 
     def call(self, name: str, function: Callable[[], T]) -> T:
         key = f"{name}-{uuid.uuid4().hex}"
-        with self._clear_errors():
+        with self._explained_errors():
             futures = [self.client.submit(function, key=key)]
             with _released_on_error(futures):
-                return self._wait(futures, {key}, {}, _constant)[0]
+                [result] = self._wait(futures, tasks={key}, pending={}, watcher=_ignore)
+                return result
 
     def stop(self) -> None:
         self.failure = self.failure or ClusterError("The run was stopped.")

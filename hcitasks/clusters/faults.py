@@ -13,7 +13,7 @@ class WorkerKilled(RunError):
     """WorkerKilled means that workers kept dying with a task. Another task on the same workers may be the cause."""
 
 
-def outlasted(task: dask.typing.Key) -> RunError:
+def task_too_long(task: dask.typing.Key) -> RunError:
     """Return the error for a task that takes longer than a worker lives."""
     return RunError(
         f"The task {dask.utils.key_split(task)} outlasts the workers' lifetime. Raise walltime (or --lifetime) under "
@@ -24,8 +24,9 @@ def outlasted(task: dask.typing.Key) -> RunError:
 def cause_of(killed: distributed.KilledWorker, client: distributed.Client) -> WorkerKilled:
     """Return the error for a task that Dask gave up on, which it also does when workers merely retire under it."""
     events = client.get_events(killed.last_worker.address)
-    if any(isinstance(event, dict) and event.get("reason") == _RETIRED for _, event in events):
-        return WorkerKilled(str(outlasted(killed.task)))
+    reasons = [event.get("reason") for _, event in events if isinstance(event, dict)]
+    if _RETIRED in reasons:
+        return WorkerKilled(str(task_too_long(killed.task)))
     return WorkerKilled(
         f"The task {dask.utils.key_split(killed.task)}, or one beside it, killed every worker that ran it, most likely "
         "for lack of memory. Give workers more memory, or set field_radius, bin or smaller chunks. "

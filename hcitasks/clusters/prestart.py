@@ -32,8 +32,8 @@ started = False  # whether the fork server is running
 
 
 @contextmanager
-def deaf_to_ctrl_c() -> Iterator[None]:
-    """Block SIGINT for the processes and threads that start inside. This thread gets a blocked one afterwards.
+def ctrl_c_blocked() -> Iterator[None]:
+    """Block SIGINT for the processes and threads that start inside. This thread gets any that came, afterwards.
 
     A terminal sends Ctrl-C to the whole process group. Only the driver should answer it, by ending its workers.
     """
@@ -61,7 +61,7 @@ def prestart() -> None:
     os.environ.update(_ENVIRONMENT)
     try:
         forkserver.set_forkserver_preload(_PRELOAD)
-        with deaf_to_ctrl_c():
+        with ctrl_c_blocked():
             forkserver.ensure_running()
         started = True
     except OSError:  # such as a temporary folder whose path is too long for a socket; workers then spawn

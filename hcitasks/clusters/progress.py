@@ -7,68 +7,93 @@ from contextlib import contextmanager
 
 from ..outputs.folder import Status
 
-#: Seconds between lines in a log, and between writes of the status file. They trade freshness against clutter and I/O.
-_LOG_EVERY, _STATUS_EVERY = 15.0, 0.5
-_OPEN_SHARE = 0.8  # of a wide field's reduction, about what is done when its last planet is first measured
+# Both intervals trade being up to date against clutter and I/O.
+_LOG_INTERVAL = 15.0  # seconds between lines in a log
+_STATUS_INTERVAL = 0.5  # seconds between writes of the status file
+#: About the fraction of a wide field's reduction that is done when its last fake planet is first measured.
+_COUNTED_FRACTION = 0.8
+_BAR_WIDTH = 20  # characters, in a log
 
 
 def say(text: str) -> None:
     """Print one line on standard error, dated unless that is a terminal."""
-    print(text if sys.stderr.isatty() else f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}", file=sys.stderr, flush=True)
+    if not sys.stderr.isatty():
+        text = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}"
+    print(text, file=sys.stderr, flush=True)
 
 
 class Progress:
-    """A Progress silently counts one stage's work, and updates the output folder's status if given one."""
+    """A Progress silently counts one stage's work, and updates the output folder's status if given one.
+
+    The work is ``total`` items, and ``unit`` is their name, such as "residuals".
+    """
 
     def __init__(self, stage: str, total: int, unit: str, status: Status | None) -> None:
         self.stage = stage
         self.total = total
         self.unit = unit
         self.status = status
-        self.done, self.recorded = 0, -_STATUS_EVERY  # the time of the last write; this forces the first
-        self.is_open = False  # whether other work than the counted is still to come
+        self.done = 0
+        self.recorded_at = -_STATUS_INTERVAL  # when the status was last written; this value forces the first write
+        self.is_open = False  # whether work that is not counted in ``total`` is still to come
 
     @property
     def share(self) -> float:
-        return self.done / max(self.total, 1) * (_OPEN_SHARE if self.is_open else 1)
+        """Return the fraction of the stage that is done, which stays below 1 while uncounted work is to come."""
+        fraction = self.done / max(self.total, 1)
+        if self.is_open:
+            return fraction * _COUNTED_FRACTION
+        return fraction
 
     def close(self) -> None:
+        """Record that the uncounted work is done."""
         self.is_open = False
         self.advance(0)
 
     def advance(self, amount: int) -> None:
+        """Count ``amount`` more items as done, write the status if that is due, and display the progress."""
         self.done += amount
-        if self.status and (self.done == self.total or time.monotonic() - self.recorded > _STATUS_EVERY):
+        is_due = self.done == self.total or time.monotonic() - self.recorded_at > _STATUS_INTERVAL
+        if self.status and is_due:
             self.status.update(stage=self.stage, done=self.done, total=self.total, unit=self.unit, share=self.share)
-            self.recorded = time.monotonic()
+            self.recorded_at = time.monotonic()
         self.show()
 
     def extend(self, amount: int) -> None:
-        """Raise the total when more work turns up, and record that at once."""
+        """Raise the total when more work is found, and record that at once."""
         self.total += amount
-        self.recorded = -_STATUS_EVERY
+        self.recorded_at = -_STATUS_INTERVAL
         self.advance(0)
 
     def show(self) -> None:
         """Display the progress. Subclasses do, and this class does not."""
 
 
-class _Logged(Progress):
-    """A _Logged progress prints a dated line now and then, for a log file."""
+class _LoggedProgress(Progress):
+    """A _LoggedProgress prints a dated line at intervals, for a log file."""
 
-    logged = (-1.0, -_LOG_EVERY)  # the share and the time of the last line
+    # These describe the last line. Their first values force the first line.
+    logged_fraction = -1.0
+    logged_at = -_LOG_INTERVAL
 
     def show(self) -> None:
-        if (share := self.share) != self.logged[0] and (share == 1 or time.monotonic() - self.logged[1] > _LOG_EVERY):
-            say(f"{self.stage}: [{'#' * int(20 * share):-<20}] {self.done}/{self.total} {self.unit} ({share:.0%})")
-            self.logged = (share, time.monotonic())
+        fraction = self.share
+        if fraction == self.logged_fraction:
+            return
+        if fraction == 1 or time.monotonic() - self.logged_at > _LOG_INTERVAL:
+            filled = "#" * int(_BAR_WIDTH * fraction)
+            bar = filled.ljust(_BAR_WIDTH, "-")
+            say(f"{self.stage}: [{bar}] {self.done}/{self.total} {self.unit} ({fraction:.0%})")
+            self.logged_fraction = fraction
+            self.logged_at = time.monotonic()
 
 
 @contextmanager
 def stage(name: str, total: int, unit: str, *, shown: bool, status: Status | None = None) -> Iterator[Progress]:
     """Yield the `Progress` of a stage of work: a bar on a terminal, lines in a log, or silent unless ``shown``."""
     if not (shown and sys.stderr.isatty()):
-        progress = (_Logged if shown else Progress)(name, total, unit, status)
+        progress_class = _LoggedProgress if shown else Progress
+        progress = progress_class(name, total, unit, status)
         if total:
             progress.advance(0)
         yield progress
@@ -85,8 +110,8 @@ def stage(name: str, total: int, unit: str, *, shown: bool, status: Status | Non
     with bars.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task("", total=1)
 
-        class Drawn(Progress):
+        class BarProgress(Progress):
             def show(self) -> None:
                 bar.update(task, completed=self.share, description=f"{self.done}/{self.total} {unit}")
 
-        yield Drawn(name, total, unit, status)
+        yield BarProgress(name, total, unit, status)

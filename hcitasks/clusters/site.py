@@ -1,4 +1,4 @@
-"""This module defines a site, which is a place to compute, and what all kinds of site share."""
+"""This module defines a site, which is a place to compute, and what all kinds of site have in common."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,9 @@ LOOPBACK = "127.0.0.1"  # what listens here cannot be reached from other machine
 DASHBOARD = f"{LOOPBACK}:8787"  # Dask's usual port
 
 
-class Start(Protocol):
+class SiteStarter(Protocol):
+    """A SiteStarter is the function that starts one site."""
+
     def __call__(self, lease: Lease | None, inputs: Sequence[str]) -> AbstractContextManager[Executor]:
         """Start the site and yield its executor. Workers have to write the lease's folder and read ``inputs``."""
 
@@ -24,7 +26,7 @@ class Site:
 
     workers: int
     memory: float
-    start: Start
+    start: SiteStarter
 
 
 @contextmanager

@@ -6,5 +6,8 @@ import numpy as np
 
 from ..imaging.interpolation import Spline, whole_field
 
-Spline(np.ones((2, 9), np.float32), whole_field(3)).near(np.ones((1, 1), complex))
+# Any small input will do, if it has the dtypes of a real one: here, two images of 3 x 3 pixels and one position.
+_images = np.ones((2, 9), np.float32)
+_positions = np.ones((1, 1), complex)
+Spline(_images, whole_field(3)).near(_positions)
 gc.freeze()  # or each worker, and the fork server as it ends, would walk over all that has been imported

@@ -15,6 +15,7 @@ import sys
 from pathlib import Path
 
 SYSTEM, FOLDER = os.environ["MOCK_SYSTEM"], Path(os.environ["MOCK"])
+DOWN = FOLDER / "down"
 COMMAND, *ARGUMENTS = sys.argv[1:]
 
 SUBMIT = {
@@ -107,11 +108,15 @@ def submit():
                 script = re.search(r"Arguments = \"-c '(.*)'\"", script)[1].replace('""', '"').replace("''", "'")
             streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             job["pid"] = subprocess.Popen(["bash", "-c", script], start_new_session=True, **streams).pid
-    (draft := FOLDER / f"{number}.draft").write_text(json.dumps(job))
+    draft = FOLDER / f"{number}.draft"
+    draft.write_text(json.dumps(job))
     draft.rename(FOLDER / f"{number}.job")  # the tests read these meanwhile
     if fate == "lost":
         fail(SUBMIT["busy"])
-    print(SUBMIT["run"].format(number) + f" on cluster {cluster}" * bool(cluster))
+    answer = SUBMIT["run"].format(number)
+    if cluster:
+        answer += f" on cluster {cluster}"
+    print(answer)
 
 
 def pbs_number():
@@ -121,7 +126,8 @@ def pbs_number():
 
 def cancel():
     number = pbs_number() if SYSTEM == "pbs" else ARGUMENTS[-1].split(".")[0]
-    if not (job := jobs().get(number)):
+    job = jobs().get(number)
+    if not job:
         fail("no such job")
     if job["state"] == "run" and state(job) == STATES[1]:
         os.killpg(job["pid"], signal.SIGKILL)
@@ -138,13 +144,12 @@ def ask():
     if COMMAND == "squeue":
         if after("-M"):
             print("CLUSTER:", after("-M"))
-        print(
-            "\n".join(named(after("-n")))
-            if after("-n")
-            else state(job)
-            if job
-            else fail("slurm_load_jobs error: Invalid job id specified")
-        )
+        if after("-n"):
+            print("\n".join(named(after("-n"))))
+        elif job:
+            print(state(job))
+        else:
+            fail("slurm_load_jobs error: Invalid job id specified")
     elif COMMAND == "qselect":
         print("".join(f"{found}.pbs01\n" for found in named(after("-N"))), end="")
     elif SYSTEM == "pbs":
@@ -164,7 +169,9 @@ def ask():
         )
     elif SYSTEM == "lsf":
         column = REASON if after("-o") == "pend_reason" else job and state(job)
-        rows = named(number) if after("-J") else [column] if job else []
+        rows = [column] if job else []
+        if after("-J"):
+            rows = named(number)
         print("\n".join(rows) or fail(f"Job <{number}> is not found", 255))
     elif after("-constraint"):
         print("\n".join(named(after("-constraint").split('"')[1])))
@@ -175,8 +182,8 @@ def ask():
 
 if COMMAND in ("sbatch", "qsub", "bsub", "condor_submit"):
     submit()
-elif (down := FOLDER / "down").exists() and int(down.read_text()):
-    down.write_text(str(int(down.read_text()) - 1))
+elif DOWN.exists() and int(DOWN.read_text()):
+    DOWN.write_text(str(int(DOWN.read_text()) - 1))
     fail(f"{SUBMIT['busy']} (FAILED)")
 elif COMMAND in ("scancel", "qdel", "bkill", "condor_rm"):
     cancel()

@@ -21,11 +21,11 @@ import hcitasks as hci
 from hcitasks.clusters import address, batch, jobs, queue
 from hcitasks.clusters.choice import choose_site
 from hcitasks.clusters.systems import SYSTEMS
-from hcitasks.clusters.systems.system import Answer, State
+from hcitasks.clusters.systems.system import CommandResult, JobState
 
 COMMANDS = "sbatch squeue scancel qsub qstat qselect qdel bsub bjobs bkill condor_submit condor_q condor_rm"
 ELSEWHERE = {"slurm": {"job-extra-directives": ["-M far"]}, "htcondor": {"submit-command-extra": ["-name", "far"]}}
-HEADERS = "#SBATCH -M far\n#SBATCH -J {0}\n#PBS -N {0}\n#$ -N {0}\n#BSUB -J {0}\n# batch_name = {0}\n"
+HEADERS = "#SBATCH -J {0}\n#PBS -N {0}\n#$ -N {0}\n#BSUB -J {0}\n# batch_name = {0}\n"
 
 
 @pytest.fixture(params=SYSTEMS)
@@ -40,10 +40,16 @@ def mock(request, tmp_path, monkeypatch):
     for name, value in {"PATH": f"{folder}:{os.environ['PATH']}", "MOCK": folder, "MOCK_SYSTEM": system.name}.items():
         monkeypatch.setenv(name, str(value))
     monkeypatch.setattr(queue, "_LONGEST_PAUSE", 0.05)
-    monkeypatch.setattr(queue, "_FAREWELLS", (0,) * 6)
+    monkeypatch.setattr(queue, "_CLOSING_PAUSES", (0,) * 6)
     batch._jobqueue()
     site = {"scheduler-options": {"host": "127.0.0.1"}, "worker-extra-args": ["--host", "127.0.0.1", "--no-nanny"]}
     site |= ELSEWHERE.get(system.name, {})
+
+    def script(label):
+        text = HEADERS.format(label) + "sleep 60 # Arguments = \"-c 'sleep 60'\""
+        if system.name == "slurm":
+            return "#SBATCH -M far\n" + text
+        return text
 
     def left():
         found = []
@@ -57,13 +63,7 @@ def mock(request, tmp_path, monkeypatch):
             system=system,
             plan=lambda *fates: (folder / "submit.json").write_text(json.dumps(fates)),
             down=lambda calls: (folder / "down").write_text(str(calls)),
-            queue=queue.Queue(
-                system,
-                lambda label: (
-                    (HEADERS if system.name == "slurm" else HEADERS[15:]).format(label)
-                    + "sleep 60 # Arguments = \"-c 'sleep 60'\""
-                ),
-            ),
+            queue=queue.Queue(system, script),
             left=left,
             waits_for=(folder / "reason").write_text,
         )
@@ -73,14 +73,14 @@ def mock(request, tmp_path, monkeypatch):
 
 
 def test_states(mock):
-    fates = {"queued": State.ALIVE, "run": State.ALIVE, "held": State.HELD, "finished": State.OVER}
+    fates = {"queued": JobState.ALIVE, "run": JobState.ALIVE, "held": JobState.HELD, "finished": JobState.OVER}
     mock.plan(*fates)
     for _ in fates:
         mock.queue.submit()
     ids = [job.id for job in mock.queue.jobs.values()]
-    assert [mock.system.state(number)[0] for number in (*ids, "999")] == [*fates.values(), State.OVER]
+    assert [mock.system.state(number)[0] for number in (*ids, "999")] == [*fates.values(), JobState.OVER]
     mock.down(1)
-    assert mock.system.state(ids[1])[0] is State.NO_ANSWER
+    assert mock.system.state(ids[1])[0] is JobState.NO_ANSWER
     mock.queue.close()
     assert mock.left() == []
 
@@ -103,19 +103,19 @@ def test_a_rejection_is_an_error_at_once_with_its_reason(mock):
 
 @pytest.mark.parametrize("mock", ["htcondor"], indirect=True)
 def test_a_commit_that_fails_without_a_reason_is_tried_again(mock, monkeypatch):
-    lost = Answer(1, "Submitting job(s).", "ERROR: Failed to commit job submission into the queue.\n")
+    lost = CommandResult(1, "Submitting job(s).", "ERROR: Failed to commit job submission into the queue.\n")
     monkeypatch.setattr(mock.system, "submit", lambda script: lost)
     mock.queue.submit()
     assert (mock.queue.failures, mock.queue.rejections) == (1, 0)
 
 
 @contextlib.contextmanager
-def kept_jobs(mock, folder):
+def job_scaler(mock, folder):
     with (
         batch.batch_cluster(mock.system, folder) as cluster,
-        contextlib.closing(jobs.Jobs(mock.system, cluster, 1, None)) as keeper,
+        contextlib.closing(jobs.JobScaler(mock.system, cluster, 1, None)) as scaler,
     ):
-        yield keeper
+        yield scaler
 
 
 @pytest.mark.parametrize(
@@ -135,10 +135,12 @@ def kept_jobs(mock, folder):
 def test_a_waiting_job_is_kept_and_its_reason_is_told(mock, reason, lasting, tmp_path, monkeypatch):
     said = []
     monkeypatch.setattr(jobs, "say", said.append)
+    monkeypatch.setattr(jobs, "_UPDATE_INTERVAL", 0)
+    monkeypatch.setattr(queue.Job, "postpone_poll", lambda job: None)
     mock.plan("queued")
     mock.waits_for(reason)
-    with dask.config.set({f"jobqueue.{mock.system.name}.name": "mine"}), kept_jobs(mock, tmp_path) as keeper:
-        wait_for(lambda: keeper() or len(said) == 2)
+    with dask.config.set({f"jobqueue.{mock.system.name}.name": "mine"}), job_scaler(mock, tmp_path) as scaler:
+        wait_for(lambda: scaler.update() or len(said) == 2)
         assert [job["name"][:8] for job in mock.left()] == ["mine-hci"]
     assert reason in said[1]
     assert ("seldom passes" in said[1]) == lasting
@@ -146,11 +148,11 @@ def test_a_waiting_job_is_kept_and_its_reason_is_told(mock, reason, lasting, tmp
 
 @pytest.mark.parametrize("mock", ["pbs"], indirect=True)
 def test_the_log_that_is_quoted_is_the_jobs_own(mock, tmp_path):
-    with kept_jobs(mock, tmp_path) as keeper:
-        folder = Path(keeper.options["log_directory"])
+    with job_scaler(mock, tmp_path) as scaler:
+        folder = Path(scaler.options["log_directory"])
         (folder / "12.pbs01.ER").write_text("its own")
         (folder / "412.pbs01.ER").write_text("another's")
-        assert keeper._last_words(queue.Job("hci0000000-1", "", "12.pbs01")).endswith("ends: its own")
+        assert scaler._quote_log(queue.Job("hci0000000-1", "", "12.pbs01")).endswith("ends: its own")
 
 
 def test_the_smallest_of_many_workers_sets_the_memory():
@@ -195,14 +197,14 @@ def test_jobs_that_are_all_held_are_an_error(mock, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mock", ["pbs"], indirect=True)
-@pytest.mark.parametrize("patience", [0, 100], ids=["dask gives up first", "dask would go on"])
-def test_a_task_that_outlasts_its_workers_is_not_blamed_on_memory(mock, tmp_path, patience):
+@pytest.mark.parametrize("allowed_failures", [0, 100], ids=["dask gives up first", "dask would go on"])
+def test_a_task_that_outlasts_its_workers_is_not_blamed_on_memory(mock, tmp_path, allowed_failures):
     (tmp_path / "slow.py").write_text("import time\ndef run(cube, angles):\n    time.sleep(600)\n")
     mock.plan("run")
     run = write_run(tmp_path, reduction={"algorithm": "slow:run"})
     with (
         dask.config.set({"jobqueue.pbs.worker-extra-args": ["--host", "127.0.0.1", "--lifetime", "10s"]}),
-        dask.config.set({"distributed.scheduler.allowed-failures": patience}),
+        dask.config.set({"distributed.scheduler.allowed-failures": allowed_failures}),
         pytest.raises(hci.RunError, match=r"outlasts the workers' lifetime\. Raise walltime"),
     ):
         hci.run(run, tmp_path / "out", cluster="pbs", workers=1)

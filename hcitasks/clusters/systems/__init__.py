@@ -7,5 +7,6 @@ from .sge import Sge
 from .slurm import Slurm
 from .system import BatchSystem
 
+_ALL = (Slurm(), Pbs(), Sge(), Lsf(), HtCondor())
 #: The batch systems, by the name that --cluster takes.
-SYSTEMS: dict[str, BatchSystem] = {system.name: system for system in (Slurm(), Pbs(), Sge(), Lsf(), HtCondor())}
+SYSTEMS: dict[str, BatchSystem] = {system.name: system for system in _ALL}

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from .system import Answer, BatchSystem, State, call, clock_seconds
+from .system import HOUR, MINUTE, BatchSystem, CommandResult, JobState, clock_seconds, run_command
 
 #: What bjobs prints when it knows no such job.
 _UNKNOWN = r"is not found|No (\w+ )?job found"
@@ -14,32 +14,40 @@ class Lsf(BatchSystem):
     cluster_class = "LSFCluster"
     submit_command = "bsub"
     cancel_command = "bkill"
-    job_id = r"Job <(\d+)>"
-    full = r"job threshold reached"
-    busy = r"not responding|LSF is down|Cannot connect|Failed in an LSF library call|timed? ?out"
+    job_id_pattern = r"Job <(\d+)>"
+    full_pattern = r"job threshold reached"
+    busy_pattern = r"not responding|LSF is down|Cannot connect|Failed in an LSF library call|timed? ?out"
 
     def wall_seconds(self, text: str) -> float | None:
-        clock = text.split("/")[0]  # a host's model may follow
-        return clock_seconds(clock, [3600, 60] if ":" in clock else [60]) or None
+        """Convert [hours:]minutes to seconds. Zero means no limit."""
+        clock, _, _ = text.partition("/")  # a host's model may follow
+        units = [HOUR, MINUTE] if ":" in clock else [MINUTE]
+        return clock_seconds(clock, units) or None
 
-    def submit(self, script: Path) -> Answer:
+    def submit(self, script: Path) -> CommandResult:
         """Pipe the script to bsub, which reads directives from a file only at sites that are set up for that."""
         if self.setting("use-stdin") is False:
             return super().submit(script)
-        return call("bsub", script=script.read_text())
+        return run_command("bsub", script=script.read_text())
 
-    def state(self, job: str) -> tuple[State, str]:
-        answer = call("bjobs", "-noheader", "-o", "stat", job)
+    def state(self, job: str) -> tuple[JobState, str]:
+        answer = run_command("bjobs", "-noheader", "-o", "stat", job)
         word = answer.out.strip()
         if word in ("DONE", "EXIT", "ZOMBI") or re.search(_UNKNOWN, answer.text):
-            return State.OVER, ""
+            return JobState.OVER, ""
         if answer.status != 0 or not word:
-            return State.NO_ANSWER, ""
-        if word == "PEND" and (why := call("bjobs", "-noheader", "-o", "pend_reason", job)).status == 0:
-            return State.ALIVE, f"PEND {why.text}"  # in a call of its own, since older versions lack this column
-        return State.HELD if word == "PSUSP" else State.ALIVE, word  # PSUSP: suspended while pending
+            return JobState.NO_ANSWER, ""
+        if word == "PSUSP":  # suspended while pending
+            return JobState.HELD, word
+        if word == "PEND":
+            # This is a call of its own, since older versions lack this column.
+            reason = run_command("bjobs", "-noheader", "-o", "pend_reason", job)
+            if reason.status == 0:
+                return JobState.ALIVE, f"PEND {reason.text}"
+        return JobState.ALIVE, word
 
-    def named(self, name: str) -> list[str] | None:
-        answer = call("bjobs", "-noheader", "-o", "jobid", "-J", name)
-        known = answer.status == 0 or re.search(_UNKNOWN, answer.text)
-        return re.findall(r"(?m)^\s*(\d+)\s*$", answer.out) if known else None
+    def ids_named(self, name: str) -> list[str] | None:
+        answer = run_command("bjobs", "-noheader", "-o", "jobid", "-J", name)
+        if answer.status != 0 and not re.search(_UNKNOWN, answer.text):
+            return None
+        return re.findall(r"(?m)^\s*(\d+)\s*$", answer.out)

@@ -15,11 +15,18 @@ import dask
 
 from ...types import Record
 
-_PATIENCE = 60.0  # seconds for a command to answer; it trades waiting for a slow server against hanging on a dead one
+_TIMEOUT = 60.0  # seconds for a command to answer; it trades waiting for a slow server against hanging on a dead one
+_NOT_FOUND = 127  # a shell's exit status for a missing program
+
+# The fields of a wall time, in seconds.
+SECOND = 1
+MINUTE = 60
+HOUR = 3600
+DAY = 86400
 
 
-class State(enum.Enum):
-    """A State is what the batch system says of a job."""
+class JobState(enum.Enum):
+    """A JobState is what the batch system says of a job."""
 
     ALIVE = "queued or running"
     HELD = "held"  # it will not start unless someone acts
@@ -28,8 +35,8 @@ class State(enum.Enum):
 
 
 @dataclass(frozen=True)
-class Answer:
-    """An Answer holds a command's exit status, standard output and standard error."""
+class CommandResult:
+    """A CommandResult holds a command's exit status, standard output and standard error."""
 
     status: int | None  # None if the command did not end in time
     out: str
@@ -41,18 +48,18 @@ class Answer:
         return " ".join(f"{self.error} {self.out}".split())
 
 
-def call(*command: str, script: str | None = None) -> Answer:
-    """Run a command with ``script`` as its input. A timeout or a missing program gives an `Answer`, not an error."""
+def run_command(*command: str, script: str | None = None) -> CommandResult:
+    """Run a command with ``script`` as its input. A timeout or a missing program is a result, not an error."""
+    program = command[0]
+    stdin = (script or "").encode()
     try:
-        done = subprocess.run(
-            command, input=(script or "").encode(), capture_output=True, timeout=_PATIENCE, check=False
-        )
+        done = subprocess.run(command, input=stdin, capture_output=True, timeout=_TIMEOUT, check=False)
     except subprocess.TimeoutExpired as error:
-        said = (error.stderr or b"").decode(errors="replace")
-        return Answer(None, "", f"{said} {command[0]} did not end within {_PATIENCE:g} s")
+        printed = (error.stderr or b"").decode(errors="replace")
+        return CommandResult(None, "", f"{printed} {program} did not end within {_TIMEOUT:g} s")
     except OSError as error:
-        return Answer(127, "", f"cannot run {command[0]}: {error.strerror}")  # a shell's status for "not found"
-    return Answer(done.returncode, done.stdout.decode(errors="replace"), done.stderr.decode(errors="replace"))
+        return CommandResult(_NOT_FOUND, "", f"cannot run {program}: {error.strerror}")
+    return CommandResult(done.returncode, done.stdout.decode(errors="replace"), done.stderr.decode(errors="replace"))
 
 
 def user() -> str:
@@ -68,7 +75,8 @@ def clock_seconds(text: str, units: Sequence[int]) -> float:
     parts = text.split(":")
     if len(parts) > len(units) or any(float(part or 0) < 0 for part in parts):
         raise ValueError(f"{text!r} is no wall time")
-    return sum(float(part or 0) * unit for part, unit in zip(parts, units, strict=False))
+    values = [float(part or 0) for part in parts]  # an empty field is zero
+    return sum(value * unit for value, unit in zip(values, units, strict=False))
 
 
 class BatchSystem(ABC):
@@ -79,11 +87,11 @@ class BatchSystem(ABC):
     submit_command: str
     cancel_command: str
     # These three are regular expressions for what the submit command prints.
-    job_id: str  # its first group is the new job's id
-    full: str  # a limit on the number of jobs was hit, which will pass
-    busy: str  # the server did not answer properly, and may have queued the job all the same
-    #: A regular expression for those reasons of a waiting job that seldom pass by themselves.
-    lasting = ""
+    job_id_pattern: str  # its first group is the new job's id
+    full_pattern: str  # a limit on the number of jobs was hit, which is temporary
+    busy_pattern: str  # the server did not answer properly, and may have queued the job all the same
+    #: A regular expression for those reasons of a waiting job that seldom go away by themselves.
+    lasting_pattern = ""
 
     def setting(self, key: str) -> Any:
         """Return a value from this system's section of Dask's YAML, or None if it is not set."""
@@ -100,21 +108,21 @@ class BatchSystem(ABC):
         """
         return None
 
-    def submit(self, script: Path) -> Answer:
-        return call(self.submit_command, str(script))
+    def submit(self, script: Path) -> CommandResult:
+        return run_command(self.submit_command, str(script))
 
-    def id_in(self, answer: Answer) -> str | None:
+    def id_in(self, answer: CommandResult) -> str | None:
         """Return the job id in the submit command's answer, or None if there is none."""
-        found = re.search(self.job_id, answer.out, re.MULTILINE)
-        return found[1] if found else None
+        found = re.search(self.job_id_pattern, answer.out, re.MULTILINE)
+        return found.group(1) if found else None
 
-    def cancel(self, job: str) -> Answer:
-        return call(self.cancel_command, job)
+    def cancel(self, job: str) -> CommandResult:
+        return run_command(self.cancel_command, job)
 
     @abstractmethod
-    def state(self, job: str) -> tuple[State, str]:
+    def state(self, job: str) -> tuple[JobState, str]:
         """Return the state of the job with this id, and the system's reason if it waits or is held."""
 
     @abstractmethod
-    def named(self, name: str) -> list[str] | None:
+    def ids_named(self, name: str) -> list[str] | None:
         """Return the ids of this user's jobs with this name, or None if the system did not answer."""

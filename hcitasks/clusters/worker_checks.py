@@ -16,21 +16,28 @@ from ..outputs.lock import Lease
 from .faults import lost_scheduler
 from .progress import say
 
-_INTERVAL = 1.0  # seconds between two looks at the workers, each of which is a message to the scheduler
+_INTERVAL = 1.0  # seconds between two checks of the workers, each of which is a message to the scheduler
 _SHARE_FILES = "Keep data and output on a file system that all nodes share."
 
 
 def _worker_test(lease: Lease | None, inputs: Sequence[str]) -> Callable[[], str]:
-    """Return a function that says why the worker that runs it is unfit, or returns "" if it is fit."""
-    # An input may be "file:name", of which only the file can be checked.
-    needs = [(path if Path(path).exists() else path.rsplit(":", 1)[0], "read") for path in inputs]
+    """Return a function that says why the worker that runs it cannot do the work, or returns "" if it can.
+
+    A worker needs this version of hcitasks, and has to read the files ``inputs`` and write to the lease's folder.
+    """
+    needs = []  # (path, "read" or "write")
+    for path in inputs:
+        if not Path(path).exists():
+            path = path.rsplit(":", 1)[0]  # an input may be "file:name", of which only the file can be checked
+        needs.append((path, "read"))
     lease_file = ""
     if lease:
         needs.append((str(lease.folder), "write"))
         lease_file = str(lease.path)
-    version, remedy = __version__, _SHARE_FILES
+    version = __version__
+    remedy = _SHARE_FILES
 
-    def fault() -> str:  # nested, so that it travels whole and runs where the package is missing
+    def fault() -> str:  # nested, so that its code is pickled, and runs even where the package is missing
         import importlib
         import os
 
@@ -42,7 +49,8 @@ def _worker_test(lease: Lease | None, inputs: Sequence[str]) -> Callable[[], str
             has = f"version {found} of hcitasks" if found else "no hcitasks"
             return f"has {has}, and this is version {version}. Use one Python environment everywhere."
         for path, verb in needs:
-            if not os.access(path, os.R_OK if verb == "read" else os.W_OK):
+            mode = os.R_OK if verb == "read" else os.W_OK
+            if not os.access(path, mode):
                 return f"cannot {verb} {path}. {remedy}"
         if lease_file and not os.path.exists(lease_file):
             return f"has a folder {os.path.dirname(lease_file)} of its own, without the driver's files. {remedy}"
@@ -51,8 +59,8 @@ def _worker_test(lease: Lease | None, inputs: Sequence[str]) -> Callable[[], str
     return fault
 
 
-class Vetting:
-    """A Vetting checks that each worker runs this version, can read ``inputs`` and can write to the lease's folder.
+class WorkerChecker:
+    """A WorkerChecker checks that each worker runs this version, can read ``inputs`` and write the lease's folder.
 
     With ``announces_wait``, it also tells the user whenever the cluster has no workers.
     """
@@ -65,23 +73,25 @@ class Vetting:
         self.test = _worker_test(lease, inputs)
         self.announces_wait = announces_wait
         self.is_waiting = False
-        self.vetted = set[str]()
+        self.checked: set[str] = set()  # the addresses of the workers that have passed
         self.lock = threading.Lock()
-        self.last = -math.inf
+        self.checked_at = -math.inf
 
-    def __call__(self) -> None:
-        """Vet the new workers, unless that was done a moment ago."""
-        if time.monotonic() - self.last > _INTERVAL:
-            self.vet_new_workers()
+    def check_if_due(self) -> None:
+        """Check the new workers, unless that was done a moment ago."""
+        if time.monotonic() - self.checked_at > _INTERVAL:
+            self.check_new_workers()
 
-    def vet_new_workers(self) -> None:
-        """Raise `ClusterError` if a worker that has joined since the last call is unfit."""
-        self.last = time.monotonic()  # before the lock, so that a survey's threads do not queue for it
+    def check_new_workers(self) -> None:
+        """Raise `ClusterError` if a worker that has joined since the last call cannot do the work."""
+        self.checked_at = time.monotonic()  # before the lock, so that a survey's threads do not queue for it
         with self.lock:
             try:
                 present = set(self.client.nthreads())
-                new = sorted(present - self.vetted)
-                faults = self.client.run(self.test, workers=new, on_error="ignore") if new else {}
+                new = sorted(present - self.checked)
+                faults: dict[str, str] = {}
+                if new:
+                    faults = self.client.run(self.test, workers=new, on_error="ignore")
             except KeyError:  # a worker left meanwhile
                 return
             except (OSError, RuntimeError, AttributeError) as error:  # a closed client's scheduler is None
@@ -90,12 +100,15 @@ class Vetting:
             for worker, fault in faults.items():
                 if fault:
                     raise ClusterError(f"The worker {worker} {fault}")
-            self.vetted = (self.vetted & present) | set(faults)
+            still_present = self.checked & present
+            self.checked = still_present | set(faults)
 
     def _announce(self, *, has_workers: bool) -> None:
-        if not self.announces_wait or has_workers != self.is_waiting:
+        """Tell the user when a wait for workers begins, and when it ends."""
+        must_wait = not has_workers
+        if not self.announces_wait or must_wait == self.is_waiting:
             return
-        self.is_waiting = not has_workers
+        self.is_waiting = must_wait
         if self.is_waiting:
             say(f"The scheduler at {self.address} has no workers. Waiting for some to join; Ctrl-C ends the wait.")
         else:
