@@ -21,9 +21,9 @@ _WAITS = (0.05, 0.5, 2.0)  # seconds before each further try; NFS mostly renews 
 
 
 def patiently(path: Path, action: Callable[[], T]) -> T:
-    """Do something to ``path``, and try again after an error that may pass, such as NFS's stale handle.
+    """Return ``action()``, which works on ``path``, and retry after a temporary error such as NFS's stale handle.
 
-    An error that lasts becomes a `RunError`. A missing file and a full disk are answers, and are raised as they are.
+    An error that lasts becomes a `RunError`. A missing file and a full disk are not retried, and are raised as is.
     """
     waits = list(_WAITS)
     while True:
@@ -41,7 +41,7 @@ def patiently(path: Path, action: Callable[[], T]) -> T:
 
 
 def if_there(path: Path, action: Callable[[Path], T]) -> T | None:
-    """Return what ``action`` gives for ``path``, trying `patiently`, or None if there is no such file."""
+    """Return what ``action`` gives for ``path``, with retries, or None if there is no such file."""
     with suppress(FileNotFoundError, NotADirectoryError):
         return patiently(path, lambda: action(path))
     return None
@@ -53,14 +53,14 @@ def read(path: Path) -> bytes | None:
 
 
 def exists(path: Path) -> bool:
-    """Say whether a file or folder is there. Unlike `Path.exists`, this never takes an error for a no."""
+    """Say whether a file or folder is there. Unlike `Path.exists`, this never mistakes an error for a missing file."""
     return if_there(path, os.stat) is not None
 
 
 def names_in(folder: Path) -> list[str]:
     """List a folder, which may be missing, without the files that a desktop leaves behind.
 
-    Unlike `Path.glob`, this never takes an error for an empty folder.
+    Unlike `Path.glob`, this never mistakes an error for an empty folder.
     """
     names = if_there(folder, lambda path: os.listdir(path)) or []
     return sorted(name for name in names if not _DESKTOP_FILE.fullmatch(name))
@@ -80,7 +80,10 @@ def write_whole(path: Path, content: bytes | Callable[[Path], object]) -> None:
 
     def write() -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        content(draft) if callable(content) else draft.write_bytes(content)
+        if callable(content):
+            content(draft)
+        else:
+            draft.write_bytes(content)
         os.replace(draft, path)
 
     try:

@@ -26,7 +26,10 @@ def _marker(folder: Path, kind: str) -> Path:
 
 def kind_of(folder: Path) -> str | None:
     """Return which of `KINDS` a folder is the output of, or None if it is not ours."""
-    return next((kind for kind in KINDS if exists(_marker(folder, kind))), None)
+    for kind in KINDS:
+        if exists(_marker(folder, kind)):
+            return kind
+    return None
 
 
 def check_own(folder: Path, kind: str) -> None:
@@ -62,7 +65,7 @@ def _lock(folder: Path, kind: str, stack: ExitStack) -> Lease:
 
 @contextmanager
 def held(folder: Path, kind: str) -> Iterator[Lease]:
-    """Hold a folder for writing. Whatever an interrupted publication left there is settled first."""
+    """Hold a folder for writing. Whatever an interrupted publication left there is completed or removed first."""
     check_own(folder, kind)
     with _disk_errors(folder), ExitStack() as stack:
         lease = _lock(folder, kind, stack)
@@ -70,16 +73,20 @@ def held(folder: Path, kind: str) -> Iterator[Lease]:
         try:
             yield lease
         except BaseException:
-            with suppress(OSError, RunError):  # the first error is the one to tell
+            with suppress(OSError, RunError):  # the first error is the one to report
                 publication.finish(lease)
             raise
 
 
 def settle(folder: Path) -> None:
-    """Complete an interrupted publication, so that the folder's own run file and inputs can be read."""
+    """Complete an interrupted publication, so that the folder's own run file and inputs can be read.
+
+    A publication replaces the files of the earlier results with the new ones, all together.
+    """
     if publication.is_unfinished(folder):
-        with held(folder, kind_of(folder) or "run"):
-            pass
+        kind = kind_of(folder) or "run"
+        with held(folder, kind):
+            pass  # taking the folder completes the publication
 
 
 @contextmanager
@@ -93,9 +100,11 @@ def claimed(folder: Path, kind: str) -> Iterator["Status"]:
                 yield status
             status.update(state="done")
         except BaseException as error:
+            # After Ctrl-C or a fault of the cluster, the same command may succeed.
             is_own_fault = isinstance(error, Exception) and not isinstance(error, ClusterError)
+            state = "failed" if is_own_fault else "interrupted"
             with suppress(RunError):  # the folder may be another run's by now
-                status.update(state="failed" if is_own_fault else "interrupted", message=str(error))
+                status.update(state=state, message=str(error))
             raise
 
 
@@ -120,13 +129,13 @@ class Status:
         self.lease = lease
         self.fields: dict[str, Any] = {"pid": os.getpid(), "host": socket.gethostname(), "started": time.time()}
         with suppress(OSError):
-            (lease.folder / _FAILURES).unlink()
+            (lease.folder / _FAILURES).unlink()  # those of an earlier run
 
     def update(self, **fields: object) -> None:
         """Record some fields. This is also where a run learns that its folder has been taken over."""
         self.lease.check()
         self.fields |= {**fields, "updated": time.time()}
-        with suppress(OSError, RunError):  # never worth a run
+        with suppress(OSError, RunError):  # a status that cannot be written must not end the run
             write_whole(self.lease.folder / _STATUS, json.dumps(self.fields).encode())
 
     def add_failure(self, target: str, message: str) -> None:
@@ -138,7 +147,8 @@ class Status:
 
 def is_busy(folder: Path) -> bool:
     """Say whether a live process holds the folder."""
-    return is_locked(_marker(folder, kind_of(folder) or "run"))
+    kind = kind_of(folder) or "run"
+    return is_locked(_marker(folder, kind))
 
 
 def read_status(folder: Path) -> dict[str, Any]:

@@ -20,9 +20,15 @@ from pathlib import Path
 from ..errors import RunError
 from .files import exists, if_there, names_in, read
 
-#: Seconds between touches, and without one before a lease is dead: longer than a hiccup, yet soon waited out.
-_BEAT, _SILENCE = 2.0, 20.0
-_SKEW = 3600.0  # seconds; a lease that is older by this host's clock is most likely dead, and is only watched briefly
+_TOUCH_INTERVAL = 2.0  # seconds between two touches of a lease
+#: Seconds without a touch before a lease is dead. This is longer than a brief stall, and still a short wait.
+_DEAD_AFTER = 20.0
+#: Seconds. A lease that is older than this by this host's clock is most likely dead, and is only watched briefly.
+_MAX_CLOCK_SKEW = 3600.0
+_CHECKS_PER_SECOND = 5  # of a lease that is being watched
+# A reader holds flock for a moment, so a writer tries again for half a second.
+_FLOCK_RETRIES = 10
+_FLOCK_PAUSE = 0.05  # seconds
 _PREFIX = ".hcitasks-lease."
 _HELD: set[str] = set()  # the tokens of this process's leases; one that it could not delete must not block it
 
@@ -37,7 +43,7 @@ class Lease:
 
     folder: Path
     number: int
-    token: str  # numbers are used again
+    token: str  # unique to this lease, since numbers are used again
 
     @property
     def path(self) -> Path:
@@ -62,17 +68,20 @@ class Lease:
 def _flock(marker: Path, *, writing: bool) -> Iterator[None]:
     """Hold flock on the marker, or raise `Busy` if another process does. Where there is no flock, do nothing."""
     with marker.open("ab" if writing else "rb") as file:
-        for retries in range(10 * writing, -1, -1):  # a reader holds it for a moment
+        retries = _FLOCK_RETRIES if writing else 0
+        while True:
             try:
                 import fcntl
 
-                fcntl.flock(file.fileno(), (fcntl.LOCK_EX if writing else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+                mode = fcntl.LOCK_EX if writing else fcntl.LOCK_SH
+                fcntl.flock(file.fileno(), mode | fcntl.LOCK_NB)
                 break
             except BlockingIOError:
-                if not retries:
+                if retries == 0:
                     raise Busy from None
-                time.sleep(0.05)
-            except (OSError, ImportError):
+                retries -= 1
+                time.sleep(_FLOCK_PAUSE)
+            except (OSError, ImportError):  # this file system or platform has no flock
                 break
         yield
 
@@ -84,7 +93,8 @@ def _identity(pid: int) -> list[object]:
     process = psutil.Process(pid)
     if process.status() == psutil.STATUS_ZOMBIE:
         raise psutil.NoSuchProcess(pid)
-    return [pid, round(process.create_time() - psutil.boot_time(), 1)]
+    started = process.create_time() - psutil.boot_time()
+    return [pid, round(started, 1)]
 
 
 def _machine() -> str:
@@ -96,39 +106,68 @@ def _machine() -> str:
 
 def _leases(marker: Path) -> dict[int, Path]:
     """Return the lease files beside a marker, by number."""
-    numbers = (name.removeprefix(_PREFIX) for name in names_in(marker.parent) if name.startswith(_PREFIX))
-    return {int(number): marker.with_name(_PREFIX + number) for number in numbers if number.isdigit()}
+    leases = {}
+    for name in names_in(marker.parent):
+        number = name.removeprefix(_PREFIX)
+        if name.startswith(_PREFIX) and number.isdigit():
+            leases[int(number)] = marker.with_name(name)
+    return leases
 
 
-def _touched(lease: Path) -> float:
-    with lease.open("rb") as file:  # opening makes NFS look again
+def _touched_at(lease: Path) -> float:
+    """Return a lease file's modification time."""
+    with lease.open("rb") as file:  # opening makes NFS refresh its cached attributes
         return os.fstat(file.fileno()).st_mtime
+
+
+def _is_being_touched(lease: Path, *, patient: bool) -> bool:
+    """Watch a lease file, and say whether it is touched meanwhile.
+
+    The watch lasts two touch intervals, or if ``patient`` until the lease counts as dead.
+    """
+    touched_at = _touched_at(lease)
+    is_recent = time.time() - touched_at < _MAX_CLOCK_SKEW
+    seconds = _DEAD_AFTER if patient and is_recent else 2 * _TOUCH_INTERVAL
+    for _ in range(round(_CHECKS_PER_SECOND * seconds)):
+        time.sleep(1 / _CHECKS_PER_SECOND)
+        if _touched_at(lease) != touched_at:
+            return True
+    return False
 
 
 def _is_live(lease: Path, *, patient: bool) -> bool:
     """Say whether the holder of a lease is still at work.
 
     On this machine its process is looked up. Another machine's lease is watched for a touch, since its clock need not
-    agree with ours: for two beats, or if ``patient`` for as long as a hiccup may last.
+    agree with ours. If ``patient``, that watch is long enough to outlast a brief stall of the holder.
     """
     import psutil
 
     try:
-        with suppress(ValueError, KeyError, TypeError):
+        with suppress(ValueError, KeyError, TypeError):  # a half-written lease is watched, too
             holder = json.loads(lease.read_bytes())
-            if holder["machine"] == _machine() and holder["process"] == _identity(os.getpid()):
-                return holder["token"] in _HELD
             if holder["machine"] == _machine():
-                return _identity(holder["process"][0]) == holder["process"]
-        touched = _touched(lease)
-        seconds = _SILENCE if patient and time.time() - touched < _SKEW else 2 * _BEAT
-        for _ in range(round(5 * seconds)):
-            time.sleep(0.2)
-            if _touched(lease) != touched:
-                return True
+                if holder["process"] == _identity(os.getpid()):
+                    return holder["token"] in _HELD
+                pid = holder["process"][0]
+                return _identity(pid) == holder["process"]
+        return _is_being_touched(lease, patient=patient)
+    except (FileNotFoundError, psutil.Error):  # the lease or its process is gone
         return False
-    except (FileNotFoundError, psutil.Error):
-        return False
+
+
+def _heartbeat(lease: Lease, released: threading.Event) -> None:
+    """Touch a lease at intervals until it is released, unless another run has taken the folder over."""
+    path = str(lease.path)
+    touched_at = time.time()
+    while not released.wait(_TOUCH_INTERVAL):
+        with suppress(OSError, RunError):
+            # Only a gap in the touches lets another run take over. Not reading the lease otherwise saves time for a
+            # survey's driver, which holds hundreds.
+            is_on_time = time.time() - touched_at < 2 * _TOUCH_INTERVAL
+            if is_on_time or lease.is_held():
+                os.utime(path)
+                touched_at = time.time()
 
 
 @contextmanager
@@ -146,29 +185,21 @@ def locked(marker: Path) -> Iterator[Lease]:
         except FileExistsError:
             raise Busy from None
         released = threading.Event()
-
-        def beat() -> None:
-            path, touched = str(lease.path), time.time()
-            while not released.wait(_BEAT):
-                # Only a silence lets another run take over. Not reading the lease otherwise spares a survey's driver.
-                with suppress(OSError, RunError):
-                    if time.time() - touched < 2 * _BEAT or lease.is_held():
-                        os.utime(path)
-                        touched = time.time()
-
         _HELD.add(lease.token)
         try:
             with file:
                 file.write(holder)
             for path in earlier.values():
                 if_there(path, Path.unlink)
-            threading.Thread(target=beat, daemon=True).start()
+            threading.Thread(target=_heartbeat, args=(lease, released), daemon=True).start()
             yield lease
         finally:
             released.set()
             _HELD.discard(lease.token)
             with suppress(OSError, RunError):  # a lease that is left behind is dead, and blocks nobody for long
-                if holder.encode().startswith(lease.path.read_bytes()):  # and else it is another run's by now
+                # The file is ours if it holds our text, or the start of it after a failed write.
+                content = lease.path.read_bytes()
+                if holder.encode().startswith(content):
                     lease.path.unlink()
 
 
@@ -179,4 +210,7 @@ def is_locked(marker: Path) -> bool:
             leases = _leases(marker)
     except Busy:
         return True
-    return bool(leases) and _is_live(leases[max(leases)], patient=False)
+    if not leases:
+        return False
+    newest = leases[max(leases)]
+    return _is_live(newest, patient=False)

@@ -26,7 +26,10 @@ def drafts_of(lease: Lease) -> Path:
 
 
 def publish(lease: Lease, contents: Mapping[str, bytes | Callable[[Path], object]]) -> None:
-    """Put these files into the held folder, together with any that are among its drafts already."""
+    """Put these files into the held folder, together with any that are among its drafts already.
+
+    ``contents`` maps each file's relative path to its bytes, or to a function that writes it to a given path.
+    """
     drafts = drafts_of(lease)
     for name, content in contents.items():
         write_whole(drafts / name, content)
@@ -36,7 +39,7 @@ def publish(lease: Lease, contents: Mapping[str, bytes | Callable[[Path], object
 
 
 def _move_into(target: Path, source: Path) -> None:
-    """Move a folder's files, and those of its subfolders, to the same places under ``target``."""
+    """Move a folder's files, and those of its subfolders, to the same paths under ``target``."""
     for name in names_in(source):
         if patiently(source, (source / name).is_dir):
             patiently(target, partial((target / name).mkdir, exist_ok=True))

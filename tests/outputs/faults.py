@@ -17,7 +17,7 @@ def _audit(event, arguments):
         folder, watcher = _watchers[-1]
         # shutil.rmtree names files relative to an open folder.
         relative = event in ("os.remove", "os.rmdir") and arguments[1] not in (None, -1)
-        beating = "(beat)" in threading.current_thread().name  # its moments are the clock's, and cannot be repeated
+        beating = "(_heartbeat)" in threading.current_thread().name  # its timing cannot be repeated
         if (relative or str(arguments[0]).startswith(str(folder))) and not beating:
             writes = event not in ("open", "os.listdir", "os.scandir") or (
                 event == "open" and bool(arguments[2] & (os.O_WRONLY | os.O_RDWR))

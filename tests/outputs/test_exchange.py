@@ -62,7 +62,7 @@ def test_export(finished, tmp_path, cli):
     assert all(b"<svg" in (tmp_path / f"{name}.svg").read_bytes() for name in ("limits", "grid"))
 
 
-def test_export_without_the_stars_place_gives_offsets(finished, tmp_path):
+def test_export_without_the_stars_position_gives_offsets(finished, tmp_path):
     hci.export(finished, tmp_path)
     east, north = WCS(fits.getheader(tmp_path / "residual.fits", 1)).wcs_pix2world([[20, 27]], 0)[0]
     assert (east, north) == pytest.approx((0.1, 0.04))

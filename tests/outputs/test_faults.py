@@ -5,6 +5,7 @@ import io
 import random
 import shutil
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -36,16 +37,26 @@ def job(seed, contrasts=(3, 7, 11)):
     }
 
 
+def shorten_waits_and_pages(monkeypatch):
+    monkeypatch.setattr(files, "_WAITS", (0, 0))
+    monkeypatch.setattr(lock, "_DEAD_AFTER", 0.0)
+    monkeypatch.setattr(lock, "_TOUCH_INTERVAL", 0.05)
+    monkeypatch.setattr(run_files, "_page", lambda results, _: results.attrs["run_digest"].encode())
+
+
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
-    monkeypatch.setattr(files, "_WAITS", (0, 0))
-    monkeypatch.setattr(lock, "_SILENCE", 0.0)
-    monkeypatch.setattr(lock, "_BEAT", 0.05)
-    monkeypatch.setattr(run_files, "_page", lambda results, _: results.attrs["run_digest"].encode())
+    shorten_waits_and_pages(monkeypatch)
 
 
 def whole_chunks(out):
     return {path for path in out.glob("residuals/*/*/c.*.0") if store._is_whole(path)}
+
+
+@lru_cache(maxsize=16)
+def digest_in(content):
+    """Load a whole results.nc, and return its run's digest. Loading is expensive, and the same bytes recur."""
+    return xr.load_dataset(io.BytesIO(content), engine="h5netcdf").attrs["run_digest"]
 
 
 class Rerun:
@@ -71,10 +82,10 @@ class Rerun:
     def published(self):
         """What a person would read, file by file."""
         names = ("limits.csv", "run.toml", "report.html", "inputs/cube.npy", "inputs/angles.npy")
-        results = xr.load_dataset(io.BytesIO((self.out / "results.nc").read_bytes()), engine="h5netcdf")
+        digest = digest_in((self.out / "results.nc").read_bytes())
         return [
             *((self.out / name).read_bytes() for name in names),
-            results.attrs["run_digest"],
+            digest,
             store.last_run(self.out / "residuals"),
         ]
 
@@ -89,24 +100,35 @@ class Rerun:
                     reader(self.out)
         again = hci.run(self.later, self.out)
         assert_same(again, self.expected, atol=0)
-        assert self.published() == self.runs[1] and finished <= whole_chunks(self.out) and counts(again)[1] >= 3, what
+        assert self.published() == self.runs[1], what
+        assert finished <= whole_chunks(self.out), what
+        assert counts(again)[1] >= 3, what
         assert not [*self.out.glob("UNFINISHED*"), *self.out.glob(".hcitasks-drafts*")], what
 
 
-def chosen(count, share):
-    return sorted(random.Random(0).sample(range(count), round(share * count)))
+@pytest.fixture(scope="module")
+def rerun(tmp_path_factory):
+    """Tests share this folder, so each begins by restoring it."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        shorten_waits_and_pages(monkeypatch)
+        return Rerun(tmp_path_factory.mktemp("rerun"), job(0))
 
 
-SHARES = [0.02, pytest.param(1, marks=pytest.mark.slow)]
+def chosen(total, fraction):
+    return sorted(random.Random(0).sample(range(total), round(fraction * total)))
 
 
-@pytest.mark.parametrize("share", SHARES)
+SHARES_RERUN = pytest.mark.xdist_group("rerun")
+# The slow cases are in no group, so that they can run side by side.
+EVERY_OPERATION = pytest.param(1, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("fraction", [pytest.param(0.02, marks=SHARES_RERUN), EVERY_OPERATION])
 @pytest.mark.parametrize(("lasting", "code"), [(False, errno.ESTALE), (True, errno.EIO), (False, errno.ENOENT)])
-def test_any_operation_may_fail(tmp_path, share, lasting, code):
-    rerun = Rerun(tmp_path, job(0))
+def test_any_operation_may_fail(rerun, fraction, lasting, code):
     assert len(rerun.operations) > 100
     stopped = []
-    for number in chosen(len(rerun.operations), share):
+    for number in chosen(len(rerun.operations), fraction):
         if code == errno.ENOENT and rerun.operations[number][2]:
             continue  # a stale cache hides a file from those who read it
         finished = rerun.restore()
@@ -120,15 +142,15 @@ def test_any_operation_may_fail(tmp_path, share, lasting, code):
             rerun.check(finished, failed[:1])
         else:
             assert_same(results, rerun.expected, atol=0)
-            assert rerun.published() == rerun.runs[1] and finished <= whole_chunks(rerun.out), failed
+            assert rerun.published() == rerun.runs[1], failed
+            assert finished <= whole_chunks(rerun.out), failed
     if code == errno.ESTALE:  # a passing error stops a run only before it has begun, while it takes the folder
         assert all("residuals" not in path for _, path in stopped), stopped
 
 
-@pytest.mark.parametrize("share", [0.05, SHARES[1]])
-def test_a_kill_may_follow_any_operation(tmp_path, share):
+@pytest.mark.parametrize("fraction", [pytest.param(0.05, marks=SHARES_RERUN), EVERY_OPERATION])
+def test_a_kill_may_follow_any_operation(rerun, tmp_path, fraction):
     """A kill leaves the folder as it is at that moment, so it is copied at each one in a single run."""
-    rerun = Rerun(tmp_path, job(0))
     states = []
 
     def copy(event, path, writes):
@@ -143,13 +165,14 @@ def test_a_kill_may_follow_any_operation(tmp_path, share):
     with watching(rerun.out, copy):
         hci.run(rerun.later, rerun.out)
     assert sum((state / publication.UNFINISHED).exists() for state in states) > 5
-    for number in chosen(len(states), share):
+    for number in chosen(len(states), fraction):
         rerun.restore(states[number])
         rerun.check({rerun.out / path for path in before}, number)
 
 
-def killed_while_publishing(tmp_path):
-    rerun = Rerun(tmp_path, job(0))
+@pytest.fixture
+def half_replaced(rerun, tmp_path):
+    """The folder as a kill leaves it while the new files are moved in."""
     rerun.restore()
 
     def copy(event, path, writes):
@@ -163,17 +186,19 @@ def killed_while_publishing(tmp_path):
     return rerun
 
 
-def test_a_half_replaced_folder_says_so_and_report_finishes_it(tmp_path, cli):
-    rerun = killed_while_publishing(tmp_path)
-    assert "of two runs" in cli("status", rerun.out)[1]
-    assert cli("run", rerun.out / "run.toml", "--out", tmp_path / "other")[0] == 2
-    assert cli("report", rerun.out)[0] == 0
-    assert rerun.published() == rerun.runs[1]
+@SHARES_RERUN
+def test_a_half_replaced_folder_says_so_and_report_finishes_it(half_replaced, tmp_path, cli):
+    out = half_replaced.out
+    assert "of two runs" in cli("status", out)[1]
+    assert cli("run", out / "run.toml", "--out", tmp_path / "other")[0] == 2
+    assert cli("report", out)[0] == 0
+    assert half_replaced.published() == half_replaced.runs[1]
 
 
-def test_a_half_replaced_folder_can_be_run_from_its_own_run_file(tmp_path):
-    rerun = killed_while_publishing(tmp_path)
-    assert_same(hci.run(rerun.out / "run.toml", rerun.out), rerun.expected, atol=0)
+@SHARES_RERUN
+def test_a_half_replaced_folder_can_be_run_from_its_own_run_file(half_replaced):
+    out = half_replaced.out
+    assert_same(hci.run(out / "run.toml", out), half_replaced.expected, atol=0)
 
 
 def test_a_failed_run_from_arrays_leaves_the_earlier_inputs(tmp_path):
@@ -234,7 +259,8 @@ def test_a_run_whose_lease_is_taken_over_stops_writing(tmp_path, successor):
     assert len(whole_chunks(out)) <= 4
     assert not (out / "results.nc").exists()
     assert (out / ".hcitasks-status.json").read_text() == "another run's"
-    assert [path.read_text() for path in out.glob("*lease*")] == ["another run's"] * (successor != "has ended")
+    expected_leases = [] if successor == "has ended" else ["another run's"]
+    assert [path.read_text() for path in out.glob("*lease*")] == expected_leases
 
 
 def test_an_export_is_of_one_run_or_says_that_it_is_outdated(tmp_path):

@@ -19,7 +19,7 @@ import errno, fcntl, pathlib, socket, sys, time
 from hcitasks.outputs import folder, lock
 def flock(*_):
     raise OSError(errno.ENOSYS, "Function not implemented")
-fcntl.flock, lock._BEAT = flock, 0.1
+fcntl.flock, lock._TOUCH_INTERVAL = flock, 0.1
 if sys.argv[2] == "another node":
     socket.gethostname = lambda: "elsewhere"
 with folder.claimed(pathlib.Path(sys.argv[1]), "run"):
@@ -44,7 +44,7 @@ def test_without_flock_a_live_run_blocks_and_a_killed_one_does_not(tmp_path, mon
                 pass
         finally:
             holder.kill()
-    monkeypatch.setattr(lock, "_SILENCE", 0.4)
+    monkeypatch.setattr(lock, "_DEAD_AFTER", 0.4)
     with folder.claimed(tmp_path, "run"):
         assert folder.is_busy(tmp_path)
     assert not folder.is_busy(tmp_path)
@@ -61,7 +61,7 @@ def test_clocks_of_two_nodes_need_not_agree(tmp_path, monkeypatch, skew):
             assert folder.is_busy(tmp_path)
         finally:
             holder.kill()
-    monkeypatch.setattr(lock, "_BEAT", 0.1)
+    monkeypatch.setattr(lock, "_TOUCH_INTERVAL", 0.1)
     assert not folder.is_busy(tmp_path)
 
 

@@ -5,33 +5,40 @@ from typing import NamedTuple, Protocol
 
 from ...types import Array
 
-#: One residual's name: (separation in px, position angle, component count, contrast).
+#: One residual's name: (separation in px, position angle in degrees, number of components, contrast in mag).
 Cell = tuple[float, float, int, float]
 
 
 class Group(NamedTuple):
-    """A Group names the residuals at one position, for every pair of some component counts and contrasts."""
+    """A Group names the residuals at one position, for every pair of a number of components and a contrast."""
 
     separation: float  # px
-    position_angle: float
-    counts: tuple[int, ...]
-    contrasts: tuple[float, ...]
+    position_angle: float  # degrees
+    counts: tuple[int, ...]  # the numbers of components
+    contrasts: tuple[float, ...]  # mag
 
     def cells(self) -> Iterator[Cell]:
-        return ((self.separation, self.position_angle, k, c) for k in self.counts for c in self.contrasts)
+        """Yield the cells in the order in which they are stored: the contrast changes fastest."""
+        for n_components in self.counts:
+            for contrast in self.contrasts:
+                yield self.separation, self.position_angle, n_components, contrast
 
     @property
     def size(self) -> int:
+        """Return the number of cells."""
         return len(self.counts) * len(self.contrasts)
 
 
-def planet_free(counts: Sequence[int]) -> Group:
-    """Return the group that stands for no planet: one that is infinitely faint, at the star."""
-    return Group(0.0, 0.0, tuple(counts), (float("inf"),))
+def planet_free(components: Sequence[int]) -> Group:
+    """Return the group that stands for no fake planet: one that is infinitely faint, at the star."""
+    return Group(0.0, 0.0, tuple(components), (float("inf"),))
 
 
 class Slot(Protocol):
-    """A Slot is one task's share of a cache: what it can read there, and where it saves the rest."""
+    """A Slot is one task's access to a cache: what it can read there, and where it saves the rest.
+
+    An item is the array that is kept for one cell, such as a residual image.
+    """
 
     @property
     def missing(self) -> Sequence[Group]:
@@ -60,7 +67,8 @@ class Uncached(NamedTuple):
     missing: Sequence[Group]
 
     def load(self) -> dict[Cell, Array]:
+        """Return no items, since none are kept."""
         return {}
 
     def save(self, computed: Sequence[Array]) -> None:
-        pass
+        """Discard the items."""
