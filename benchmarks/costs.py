@@ -11,10 +11,10 @@ from hcitasks.graphs.observation_graph import scene_of
 from hcitasks.graphs.run_cost import estimate_cost
 from hcitasks.graphs.tasks.residual_tasks import decompose
 from hcitasks.imaging.blas import one_thread
-from hcitasks.planning.scales import Scales
 from hcitasks.planning.settings import reduction_of
 from hcitasks.reductions import ALGORITHMS, algorithm_of, pca
 from hcitasks.runfile.keys import ReductionTable
+from hcitasks.schema.scales import Scales
 from hcitasks.statistics import footprint
 
 COUNTS = [5, 10, 20]

@@ -17,8 +17,9 @@ from pathlib import Path
 from distributed import Client, LocalCluster
 
 import hcitasks as hci
-from hcitasks.api import survey, targets
-from hcitasks.runfile.manifest import Target
+from hcitasks.api import survey
+from hcitasks.surveys import targets
+from hcitasks.surveys.manifest import Target
 
 TARGETS, WORKERS = 1000, 500
 FOLDER = Path(sys.argv[1])
@@ -59,14 +60,14 @@ def read_each(function, folders):
 
 def main():
     warnings.simplefilter("ignore", hci.DataWarning)
-    limits = survey.essentials(hci.run(FOLDER / "run.toml", FOLDER / "star"))
+    limits = targets.essentials(hci.run(FOLDER / "run.toml", FOLDER / "star"))
     (plan, _), seconds = _timed(_inspect, Target("star", FOLDER / "run.toml", {}), FOLDER / "none", 4e9)
     (FOLDER / "star.pickle").write_bytes(pickle.dumps({"plan": plan, "limits": limits, "inspecting": seconds}))
     (FOLDER / "survey.csv").write_text("target,run_file\n" + "".join(f"s{i},run.toml\n" for i in range(TARGETS)))
     shutil.rmtree(FOLDER / "survey", ignore_errors=True)
     targets._inspect, targets._in_one_task, targets._read_each = inspect, in_one_task, read_each
-    write, marks = survey._write, []
-    survey._write = lambda *arguments: (marks.append(time.perf_counter()), write(*arguments))
+    write, marks = survey.publish_survey, []
+    survey.publish_survey = lambda *arguments: (marks.append(time.perf_counter()), write(*arguments))
     local = {
         "n_workers": 2,
         "threads_per_worker": WORKERS // 2,

@@ -10,12 +10,11 @@ import tomli_w
 from harness import ONE_THREAD, TUTORIAL, run, run_file, simulated
 
 from hcitasks.api.simulate import toy_model
-from hcitasks.graphs.tasks.mass_tasks import _maps
+from hcitasks.graphs.tasks.mass_tasks import RunVariables, detection_maps
 from hcitasks.imaging.blas import one_thread
 from hcitasks.outputs.results import read_results
 from hcitasks.planning.plan import make_plan
 from hcitasks.runfile.document import read_run_file
-from hcitasks.stages.masses import Masses
 
 TABLES = {
     "star": {"distance": 30, "magnitude": 5.5, "age": 24, "age_range": [19, 30]},
@@ -37,11 +36,11 @@ def planets(root, python):
     )
 
     results = read_results(folder / "out")
-    options = make_plan(read_run_file(run_file(folder, TUTORIAL), TABLES), np.inf).options
-    population, tried = Masses().task(results, options).args
-    arrays = [results[name].values for name in Masses.reads[:4]]
+    stage = make_plan(read_run_file(run_file(folder, TUTORIAL), TABLES), np.inf).stages[-1]
+    population, grid = stage.task(results).args
+    variables = RunVariables(*(results[name].values for name in stage.reads))
     with one_thread():
-        seconds = min(timeit.repeat(lambda: _maps(population, tried, 3.4, *arrays), number=1, repeat=9))
+        seconds = min(timeit.repeat(lambda: detection_maps(population, grid, 3.4, variables), number=1, repeat=9))
     ours = seconds / results.sizes["noise"] / results.sizes["sigma"]
     script = Path(__file__).with_name("survey_tools.py")
     theirs = json.loads(subprocess.check_output([python, script], env=ONE_THREAD).splitlines()[-1])

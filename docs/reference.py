@@ -11,9 +11,12 @@ import tomli_w
 from hcitasks.api.documented import KEYWORDS, meaning_of
 from hcitasks.api.occurrence import OCCURRENCE_VARIABLES
 from hcitasks.cli import commands
-from hcitasks.graphs import companion_graph, depth, leads, pooling, variables
-from hcitasks.runfile.keys import TABLES, Table
+from hcitasks.graphs import companion_graph, variables
+from hcitasks.runfile.keys import TABLES
+from hcitasks.schema.table import Table
 from hcitasks.stages import STAGES
+from hcitasks.surveys import leads
+from hcitasks.surveys.stages import SURVEY_STAGES
 
 REPO = Path(__file__).parents[1]
 GENERATED = "<!-- `make reference` writes this page from the code. -->"
@@ -86,7 +89,7 @@ def variables_page():
     registries = {
         "Observations, residuals and limits": variables.VARIABLES,
         **{f"The stage to {stage.summary}": stage.variables for stage in STAGES},
-        "Surveys": pooling._POOLED | depth.DEPTH_VARIABLES,
+        "Surveys": {name: row for stage in SURVEY_STAGES for name, row in stage.variables.items()},
         "`occurrence`": OCCURRENCE_VARIABLES,
         "`detect`": variables.DETECTION,
         "`fit`": companion_graph._VARIABLES,

@@ -14,10 +14,10 @@ import xarray as xr
 from bokeh.models import LayoutDOM
 
 from .errors import warn
-from .graphs.depth import depth_of
 from .graphs.selections import is_cut, restored
 from .report import curves, grids, images, mass_plots, noise
 from .stages import ALL_VARIABLES
+from .surveys.depth import depth_of
 
 __all__ = ["correlation", "grid", "limits", "mass_limits", "probability", "qq", "residual", "shapiro", "throughput"]
 

@@ -1,4 +1,4 @@
-"""A new algorithm or stage is one file and its entry in one table. Each is added here to a copy of the package."""
+"""A new algorithm, stage or survey stage is one file and one line. Each is added here to a copy of the package."""
 
 import os
 import shutil
@@ -36,35 +36,70 @@ ALGORITHM = Algorithm(
 )
 """
 
-STAGE = """
+STAGE = '''
+from dataclasses import dataclass
 from functools import partial
 
 from ..report.sections import Section
-from ..types import Setting
-from .base import Stage
+from ..schema.table import Table
+from .stage import Stage
+
+
+class SpareTable(Table):
+    margin: float = 0.25
+    """How much to leave, in mag."""
 
 
 def spare(margin, best_limit):
     return {"spare_limit": best_limit - margin}
 
 
+@dataclass(frozen=True)
 class Spare(Stage):
     name = "spare"
     summary = "leave a margin"
     reads = ("best_limit",)
-    after_limits = True
     variables = {"spare_limit": ("noise sigma separation", "mag", "best limit less a margin")}
-    settings = {"margin": Setting("number", 0.25, "How much to leave, in mag.")}
+    tables = {"spare": SpareTable}
 
-    def task(self, data, options):
-        return partial(spare, options.settings["spare"]["margin"])
+    margin: float
 
-    def warnings(self, results):
+    @classmethod
+    def planned(cls, request):
+        return cls(request.statistics, request.tables.get("spare", SpareTable()).margin)
+
+    def task(self, data):
+        return partial(spare, self.margin)
+
+    @staticmethod
+    def warnings(results):
         return ["A margin was left."]
 
-    def sections(self, results):
+    @staticmethod
+    def sections(results):
         deepest = float(results["spare_limit"].max())
         return [Section("With a margin", [f"The deepest is <{deepest:.2f}> mag."], after="limits")]
+'''
+
+SURVEY_STAGE = """
+from ...graphs.variables import dataset
+from ...report.sections import Section
+from .survey_stage import SurveyStage
+
+
+def frames_of(results):
+    return results.sizes["time"]
+
+
+class Frames(SurveyStage):
+    variables = {"frames": ("target", "1", "number of frames")}
+
+    def summary(self, survey, targets):
+        frames = list(targets.map(frames_of, list(targets.finished)))
+        return dataset({"frames": frames}, {}, {}, self.variables), ["The frames were counted."]
+
+    def sections(self, survey):
+        return [Section("Frames", [f"There are <{int(survey['frames'].sum())}>."])]
 """
 
 
@@ -74,7 +109,8 @@ def extended(tmp_path, folder, code, last_line, line):
     (package / folder / "new.py").write_text(code)
     table = package / folder / "__init__.py"
     assert table.read_text().count(last_line) == 1
-    new = f'__import__("hcitasks.{folder}.new", fromlist=["new"])'  # which spares the test a line among the imports
+    module = folder.replace("/", ".")
+    new = f'__import__("hcitasks.{module}.new", fromlist=["new"])'  # which spares the test a line among the imports
     table.write_text(table.read_text().replace(last_line, f"{last_line}\n    {line.format(new=new)}"))
 
     def command(*arguments, program=("-m", "hcitasks")):
@@ -105,7 +141,7 @@ def test_a_new_algorithm_reaches_the_run_file_check_the_results_and_the_report(t
 
 @pytest.mark.slow
 def test_a_new_stage_reaches_the_run_file_check_the_results_and_the_report(tmp_path):
-    command = extended(tmp_path, "stages", STAGE, "    Diagnostics(),", "{new}.Spare(),")
+    command = extended(tmp_path, "stages", STAGE, "    Diagnostics,", "{new}.Spare,")
     assert "Did you mean 'margin'?" in command("check", write_run(tmp_path, spare={"margn": 1}))
     run = write_run(tmp_path, spare={"margin": 0.5}, injection={"contrasts": "auto"})
     assert "; leave a margin" in command("check", run)
@@ -118,3 +154,14 @@ def test_a_new_stage_reaches_the_run_file_check_the_results_and_the_report(tmp_p
     page = (tmp_path / "out" / "report.html").read_text()
     assert f">With a margin</h2>\n<p>The deepest is &lt;{float(results['spare_limit'].max()):.2f}&gt; mag.</p>" in page
     assert ">With a margin</a>" in page
+
+
+@pytest.mark.slow
+def test_a_new_survey_stage_reaches_the_results_the_warnings_and_the_report(tmp_path):
+    command = extended(tmp_path, "surveys/stages", SURVEY_STAGE, "    PooledNoise(),", "{new}.Frames(),")
+    write_run(tmp_path / "a", small(24))
+    write_run(tmp_path / "b", small(12))
+    (tmp_path / "survey.toml").write_text('targets = ["?/run.toml"]')
+    assert "Warning: The frames were counted." in command("survey", "survey.toml", "--out", "out", "--workers", 1)
+    assert xr.load_dataset(tmp_path / "out" / "survey.nc")["frames"].to_series().to_dict() == {"a": 24, "b": 12}
+    assert ">Frames</h2>\n<p>There are &lt;36&gt;.</p>" in (tmp_path / "out" / "report.html").read_text()

@@ -10,8 +10,8 @@ from support import REPO
 
 #: From the top down.
 ORDER = """
-cli api plots clusters planning runfile outputs stages report graphs graphs.tasks inputs planets statistics reductions
-imaging kernels
+cli api plots surveys running clusters planning runfile outputs stages report schema graphs graphs.tasks inputs planets
+statistics reductions imaging kernels
 """
 LAYERS = [*ORDER.split(), "errors", "types", "_version"]
 NUMERIC = {"numpy", "scipy", "threadpoolctl"}

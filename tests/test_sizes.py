@@ -16,17 +16,21 @@ from support import small, write_run
 
 import hcitasks as hci
 from hcitasks.graphs.run_cost import estimate_finish
-from hcitasks.graphs.tasks.limit_tasks import Statistics, analytic_limits, grid_limits
 from hcitasks.inputs import contrast_curves, sizes, tables
 from hcitasks.inputs.models import read_model
-from hcitasks.planning import channels, population
+from hcitasks.planning import channels
 from hcitasks.planning.plan import make_plan
 from hcitasks.planning.settings import LONGEST
 from hcitasks.report import common
 from hcitasks.report.mass_plots import Map
-from hcitasks.runfile import keys, values
+from hcitasks.runfile import data_keys, keys
 from hcitasks.runfile.document import read_run_file
+from hcitasks.schema import values
+from hcitasks.stages import mass_keys, population
+from hcitasks.statistics.analysis import Statistics
 from hcitasks.statistics.candidates import MOST_PEAKS
+from hcitasks.statistics.contrast_curve import analytic_limits
+from hcitasks.statistics.contrast_grid import grid_limits
 from hcitasks.statistics.t_statistic import Measurement, ring
 
 MANUAL = Path(__file__).parents[1] / "docs" / "sizes.md"
@@ -76,13 +80,13 @@ def test_the_manual_gives_each_limit_as_the_code_has_it():
         "Stored residuals": "The free disk space",
         "Planets in a grid": f"{values.MOST_PLANETS:,}",
         "Values in a list": f"{values.MOST_PLANETS:,}",
-        "`companions`": f"{keys.MOST_COMPANIONS:,}",
-        "`noise` models": f"{keys.MOST_MODELS:,}",
+        "`companions`": f"{data_keys.MOST_COMPANIONS:,}",
+        "`noise` models": f"{values.MOST_MODELS:,}",
         "`noise` x": f"{keys.MOST_CURVES:,}",
         "`rotations`": f"{keys.MOST_ROTATIONS:,}",
         "`search`": f"{keys.MOST_SEARCH:,} px",
         **{f"`{name}`": f"{limit:,} px" for name, limit in LONGEST.items()},
-        "`masses`": f"{keys.MOST_MAP_SIDE:,}",
+        "`masses`": f"{mass_keys.MOST_MAP_SIDE:,}",
         "Cells of all maps": f"{population.MOST_MAP_CELLS:,}",
         "Wavelength channels": f"{channels.MOST_CHANNELS:,}",
         "Frames of a cube": f"{sizes.MOST_VALUES:,}",
@@ -236,7 +240,9 @@ def test_a_map_is_made_within_its_estimate(finished, tmp_path):
     usual = plan(tmp_path, **with_map(tmp_path, 2, 2))
     large = plan(tmp_path, **run)
     # Without curves, what is left of the estimates is the maps'.
-    memories = [estimate_finish(p.statistics, 0, (), 0, p.options.population).memory for p in (usual, large)]
+    memories = [
+        estimate_finish(p.statistics, 0, (), 0, [stage.cost() for stage in p.stages]).memory for p in (usual, large)
+    ]
     given = {**run["star"], **run["planets"], "models": [tmp_path / "grid.h5"]}
     peak = peak_bytes(lambda: hci.planet_limits(finished, **given).compute())
     assert 0.4 < peak / (memories[1] - memories[0]) < 1.2
@@ -266,8 +272,8 @@ def test_the_limits_are_made_within_their_estimate(separation, angles):
         grid_limits(planets, contrasts, counts, statistics)
         analytic_limits(rings, np.array([separation]), np.ones((2, 1)), statistics, None)
 
-    estimate = estimate_finish(statistics, len(counts), [separation], len(contrasts) * angles, None)
-    idle = estimate_finish(statistics, 0, [], 0, None)
+    estimate = estimate_finish(statistics, len(counts), [separation], len(contrasts) * angles, [])
+    idle = estimate_finish(statistics, 0, [], 0, [])
     assert 0.5 < peak_bytes(limits) / (estimate.memory - idle.memory) < 1.2
 
 

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..outputs.files import write_whole
-from ..planning.plan import Plan, overview_of
+from ..planning.data_overview import overview_of
+from ..planning.plan import Plan
 
 _FIGURES = (".png", ".pdf", ".svg")
 

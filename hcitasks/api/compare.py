@@ -2,28 +2,28 @@
 
 import json
 import os
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import xarray as xr
 
 from ..errors import InputError, warn
-from ..graphs.leads import leads
-from ..graphs.stacking import combined
+from ..graphs.recorded_run import RecordedRun
 from ..outputs.files import write_whole
 from ..outputs.results import read_results
 from ..report.run_page import comparison_page
 from ..statistics.noise import MEASURED
+from ..surveys.leads import leads
+from ..surveys.stacking import combined
 from ..types import PathName, Record
 
 
 def _conditions(results: xr.Dataset) -> dict[str, Record]:
     """Return, by topic, what has to be equal in two runs for their comparison to be fair."""
-    run = tomllib.loads(results.attrs["run"])
+    run = RecordedRun.of(results)
     digests = json.loads(results.attrs["input_digests"])
-    data = run.get("data", {})
-    statistics = run["statistics"]
+    data = run.table("data")
+    statistics = run.table("statistics")
     return {
         "data": {
             "frames or field": digests.get("cube"),

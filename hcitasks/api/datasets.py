@@ -1,19 +1,20 @@
 """This module checks the Datasets that users hand to the steps."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..graphs.selections import is_cut, restored, star_is_lost
-from ..graphs.tasks.limit_tasks import Statistics
+from ..graphs.selections import is_cut, restored, rings_hold, star_is_lost
 from ..imaging.geometry import middle
 from ..planning.grid import outermost
-from ..planning.scales import Scales
 from ..planning.settings import statistics_of
-from ..runfile.keys import StatisticsTable, validated
+from ..runfile.keys import StatisticsTable
+from ..schema.scales import Scales
+from ..schema.validation import validated
+from ..statistics.analysis import Statistics
 
 #: For each input that an observation may have been given, the variables that stand for it.
 _FROM_INPUTS = {
@@ -42,11 +43,14 @@ def checked_observation(observation: xr.Dataset) -> xr.Dataset:
 
 
 def checked_residuals(
-    residuals: xr.Dataset, needed: Iterable[str], keywords: Mapping[str, object]
+    residuals: xr.Dataset, needed: Sequence[str], keywords: Mapping[str, object]
 ) -> tuple[xr.Dataset, Statistics]:
     """Return what a step reads of some residuals, and its [statistics] keywords as the graphs take them."""
     maker = "reduce (given contrasts, for planets) or open_residuals"
-    residuals = restored(residuals, maker, needed, ["plain_residual", "null_residual", "frame_scatter"])
+    optional = ["plain_residual", "null_residual", "frame_scatter"]
+    if "planet_residual" in needed and isinstance(residuals, xr.Dataset) and rings_hold(residuals):
+        optional.append("planet_ring")
+    residuals = restored(residuals, maker, needed, optional)
     statistics = statistics_of(validated(StatisticsTable, dict(keywords)), Scales.of(residuals))
     if "planet_residual" in residuals and is_cut(residuals):
         # What is left of a ring that the cut has opened would still give a number.

@@ -12,16 +12,17 @@ from ..clusters.choice import Cluster, choose_site
 from ..errors import InputError, warn
 from ..graphs import calibration_graph, residual_graph
 from ..graphs.residual_graph import Layout
-from ..graphs.tasks.limit_tasks import Statistics
 from ..graphs.variables import as_task, dataset, gathered
 from ..imaging import geometry
 from ..inputs.arrays import opened, reader_of, split_source
 from ..inputs.instruments import centre_conventions
 from ..planning.plan import make_plan
-from ..planning.scales import Scales
 from ..runfile.document import read_run_file
-from ..runfile.keys import Table, validated
-from ..runfile.values import CheckedSource, Number, Positive
+from ..schema.scales import Scales
+from ..schema.table import Table
+from ..schema.validation import validated
+from ..schema.values import CheckedSource, Number, Positive
+from ..statistics.analysis import Statistics
 from ..types import Given, Length, Record, RunFileSource
 from .datasets import checked_residuals
 from .documented import IMAGE_KEYS, with_keys

@@ -10,6 +10,7 @@ from ..outputs.files import names_in, read
 from ..outputs.results import read_results
 from ..outputs.run_files import EXPORTED, OUTDATED, residuals_of
 from ..report import figures, mass_figures
+from ..stages import stages_in
 from ..types import PathName, Point
 
 #: The files that one export writes and another may not. They are deleted once another run is exported to their folder.
@@ -96,9 +97,8 @@ def export(
         f"limits.{kind}": exports.figure_bytes(figures.limits_figure(one), kind),
         f"grid.{kind}": exports.figure_bytes(figures.grid_figure(results), kind),
     }
-    if "mass_limit" in results:
-        files[f"masses.{kind}"] = exports.figure_bytes(mass_figures.mass_figure(one), kind)
-        files[f"probability.{kind}"] = exports.figure_bytes(mass_figures.map_figure(one), kind)
+    for stage in stages_in(results):
+        files |= {f"{name}.{kind}": exports.figure_bytes(figure, kind) for name, figure in stage.figures(one).items()}
     if scaled:
         files |= exports.survey_tool_arrays(one)
     else:

@@ -10,11 +10,9 @@ from ..clusters.choice import Cluster, choose_site
 from ..clusters.progress import stage
 from ..errors import InputError, listing, warn
 from ..graphs import companion_graph
-from ..graphs.tasks.mass_tasks import masses
-from ..graphs.variables import dataset
 from ..planning.plan import Plan, make_plan
 from ..runfile.document import read_run_file
-from ..stages.masses import mass_variables
+from ..stages.masses import Masses
 from ..statistics.negative_injection import Solution
 from ..types import Length, RunFileSource
 from .place import place_in, removed_near
@@ -131,12 +129,9 @@ def fit(
             "Start closer to the source, or try fewer components."
         )
     result = companion_graph.result(plan.observation, count, found, misses)
-    if population := plan.options.population:
-        values, known = (
-            masses(population, "mass", result["contrast"].values),
-            mass_variables("mass", "model", "mass, if bound"),
-        )
-        result = result.assign(dataset(values, {"model": list(population.models)}, {}, known).data_vars)
+    for planned in plan.stages:
+        if isinstance(planned, Masses):
+            result = result.assign(planned.of_fit(result["contrast"].values).data_vars)
     doubts = list(_doubts(plan, found, ridge, result))
     warn(doubts)
     return result.assign_attrs(warnings="\n".join(doubts))

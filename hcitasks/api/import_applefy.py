@@ -21,11 +21,15 @@ from ..imaging.psf import centred
 from ..inputs.applefy import Checkpoint, read_checkpoint
 from ..outputs import folder, run_files, store
 from ..planning.psf_preparation import prepare_psf
-from ..planning.scales import Scales
-from ..planning.settings import options_of
-from ..runfile.keys import DataTable, StatisticsTable, validated
+from ..planning.settings import statistics_of
+from ..runfile.data_keys import DataTable
+from ..runfile.keys import StatisticsTable
+from ..running.assembly import Provenance, results_of
+from ..schema.scales import Scales
+from ..schema.validation import validated, without_required
+from ..stages import planned_stages
+from ..stages.stage import Request
 from ..types import Array, Given, PathName, Record
-from .assembly import Provenance, computed, result_tasks, with_late_stages
 from .documented import IMPORT_KEYS, with_keys
 from .keywords import ImportKeys
 
@@ -122,7 +126,7 @@ def import_applefy(
     source = Path(checkpoint).expanduser()
     out = Path(out).expanduser()
     given = {name: value for name, value in keywords.items() if name in IMPORT_KEYS}
-    data = validated(DataTable, {"cube": ".", "angles": ".", "psf": psf, "fwhm": fwhm, **given})
+    data = validated(without_required(DataTable), {"psf": psf, "fwhm": fwhm, **given})
     table = validated(StatisticsTable, {name: value for name, value in keywords.items() if name not in given})
     found = read_checkpoint(source, method)
     star, warnings = prepare_psf(data)
@@ -133,7 +137,8 @@ def import_applefy(
     grid = Grid(tuple(found.methods), contrasts, tuple(round(r / star.fwhm, 12) for r in radii), angles)
     side = len(found.residual(grid.n_components[0], None))
     layout = Layout(side, centred(star.image, fit, side) * np.array(data.scale), attrs)
-    options = options_of({"statistics": table}, Scales(star.fwhm, data.pixel_scale))
+    scales = Scales(star.fwhm, data.pixel_scale)
+    statistics = statistics_of(table, scales)
     files = [found.file(count, planet) for count in found.methods for planet in (None, *found.planets)]
     identity = digest(
         list(found.planets), list(found.methods), star.fwhm, [digest(file.read_bytes()) for file in files]
@@ -145,13 +150,11 @@ def import_applefy(
         residuals = residual_graph.residuals(
             layout, grid, chunks, None, _Filling(kept, _Copier(found, side)), str(kept.folder)
         )
-        results = computed(result_tasks(residuals, options), executor)
-        results["residual"] = residuals["residual"].variable.compute()
-        results = with_late_stages(results, options, executor)
+        results = results_of(residuals, statistics, planned_stages(Request(statistics, scales)), executor.compute)
         record: Record = {
             "applefy": {"checkpoint": str(source.absolute()), "method": found.name, "psf_scale": data.scale, **attrs}
         }
-        record["statistics"] = {**table.model_dump(), "noise": options.statistics.names}
+        record["statistics"] = {**table.model_dump(), "noise": statistics.names}
         Provenance(
             name=data.name or source.absolute().name,
             algorithm=f"{found.name} (applefy)",

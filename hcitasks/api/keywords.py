@@ -95,6 +95,12 @@ class ReductionKeys(TypedDict, total=False):
     """A table of keywords for your own algorithm."""
     detection_map: object
     """`true` if your own algorithm returns a detection map, and no flux. Default: `false`."""
+    annulus_width: object
+    """For `"annular"`. The width of an annulus, as a length. Default: `1.0`."""
+    rotation_threshold: object
+    """For `"annular"`. The length that a planet must have moved in a library frame. Default: `0.5`."""
+    library_size: object
+    """For `"annular"`. The most frames in a library. Default: `200`."""
     patch_radius: object
     """For `"matched"`. The radius of a patch whose covariance is used, as a length. Default: `1.4`."""
     tile_width: object
@@ -105,12 +111,6 @@ class ReductionKeys(TypedDict, total=False):
     """For `"matched"`. What is added to the diagonal of a patch's covariance. Default: `0.02`."""
     ring_share: object
     """For `"matched"`. The share of that covariance which is its ring's mean. Default: `0.5`."""
-    annulus_width: object
-    """For `"annular"`. The width of an annulus, as a length. Default: `1.0`."""
-    rotation_threshold: object
-    """For `"annular"`. The length that a planet must have moved in a library frame. Default: `0.5`."""
-    library_size: object
-    """For `"annular"`. The most frames in a library. Default: `200`."""
 
 
 class StatisticsKeys(TypedDict, total=False):

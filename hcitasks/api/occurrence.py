@@ -2,7 +2,6 @@
 
 import math
 import os
-import tomllib
 from collections.abc import Iterable
 from numbers import Integral, Real
 from pathlib import Path
@@ -12,12 +11,13 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, warn
-from ..graphs.depth import MAP_DIMS, MAP_VARIABLES, PUBLISHED, TargetMap, depth_of, depth_of_search, star_key
+from ..graphs.recorded_run import RecordedRun
 from ..graphs.selections import restored
 from ..graphs.variables import dataset
 from ..outputs.results import read_results
 from ..planets.rates import PRIORS, fraction_below, mean_weights, rates
 from ..stages import ALL_VARIABLES
+from ..surveys.depth import MAP_DIMS, MAP_VARIABLES, PUBLISHED, TargetMap, depth_of, depth_of_search, star_key
 from ..types import Array, PathName
 
 #: Results, or the output folder that holds them.
@@ -75,7 +75,7 @@ def _target_map(results: xr.Dataset, name: str) -> TargetMap:
             f"{name} is from an earlier release, which missed heavy planets. Pass it to planet_limits first."
         )
     data = restored(results, "planet_limits", MAP_VARIABLES, known=ALL_VARIABLES)
-    star = results.attrs.get("star") or tomllib.loads(results.attrs.get("run", "")).get("star", {}).get("name", "")
+    star = RecordedRun.of(results).star_name
     own_name = star or results.attrs.get("name")
     target = f"{name} ({own_name})" if own_name else name
     return TargetMap(target, star_key(star, target), data)

@@ -5,9 +5,11 @@ import math
 from ..imaging import geometry
 from ..planning.grid import check_in_sector, check_inside
 from ..planning.plan import Plan, naming
-from ..planning.scales import Scales
-from ..runfile.keys import CompanionTable, Table, validated
-from ..runfile.values import CheckedLength, Number
+from ..runfile.data_keys import CompanionTable
+from ..schema.scales import Scales
+from ..schema.table import Table
+from ..schema.validation import validated
+from ..schema.values import CheckedLength, Number
 from ..types import Length
 
 

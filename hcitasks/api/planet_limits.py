@@ -2,7 +2,6 @@
 
 import math
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
@@ -11,23 +10,25 @@ import xarray as xr
 
 from ..clusters.executor import Executor
 from ..errors import InputError, did_you_mean, warn
-from ..graphs.depth import PUBLISHED
+from ..graphs.recorded_run import RecordedRun
 from ..graphs.selections import restored
-from ..graphs.tasks.limit_tasks import Statistics
 from ..graphs.tasks.mass_tasks import curve_limits
 from ..graphs.variables import dataset
 from ..inputs.contrast_curves import ContrastCurve, curve_of_columns, curve_of_file
 from ..outputs.results import read_results
-from ..planets.star import Population
-from ..planning.population import band_warnings, check_map_size, check_pixel_scale, population_of
 from ..runfile.document import merged
-from ..runfile.keys import DataTable, PlanetsTable, StarTable, validated
+from ..running.assembly import computed
+from ..schema.scales import Scales
+from ..schema.table import Table
+from ..schema.validation import validated
+from ..schema.values import PixelScale
 from ..stages import ALL_VARIABLES
-from ..stages.masses import Masses
-from ..stages.stage import Options, tasks_of
-from ..statistics.t_statistic import Measurement
+from ..stages.masses import Masses, population_coords
+from ..stages.population import check_map_size, population_of
+from ..stages.stage import Request, tasks_of
+from ..statistics.analysis import Statistics
+from ..surveys.depth import PUBLISHED
 from ..types import PathName, Record
-from .assembly import computed
 from .documented import KEYWORDS, with_keys
 from .keywords import PlanetKeys
 
@@ -35,17 +36,20 @@ _PUBLISHED_SIGMA = 5.0  # the threshold of nearly all published curves
 _CURVE_VARIABLES = {**Masses.variables, "separation": ("separation", "arcsec", "separation from the star")}
 
 
-def _tables(run: Record, keys: Record) -> tuple[StarTable, PlanetsTable]:
+class _ScaleTable(Table):
+    pixel_scale: PixelScale | None = None
+
+
+def _tables(run: RecordedRun, keys: Record) -> Record:
     """Return the tables [star] and [planets] of a run, with some ``keys`` in place of their own."""
     unknown = [key for key in keys if key not in KEYWORDS["PlanetKeys"]]
     if unknown:
         raise InputError(f"Unknown keyword {unknown[0]!r}.{did_you_mean(unknown[0], KEYWORDS['PlanetKeys'])}")
-    overrides = {
-        "star": {key: value for key, value in keys.items() if key in StarTable.model_fields},
-        "planets": {key: value for key, value in keys.items() if key in PlanetsTable.model_fields},
-    }
-    tables = merged(run, overrides)
-    return validated(StarTable, tables["star"]), validated(PlanetsTable, tables["planets"])
+    tables = {}
+    for name, table in Masses.tables.items():
+        overrides = {key: value for key, value in keys.items() if key in table.model_fields}
+        tables[name] = validated(table, merged(run.tables, {name: overrides})[name])
+    return tables
 
 
 def _read(source: Any) -> xr.Dataset | ContrastCurve:
@@ -61,34 +65,28 @@ def _read(source: Any) -> xr.Dataset | ContrastCurve:
     return curve_of_columns(source)
 
 
-def _of_curve(curve: ContrastCurve, population: Population) -> xr.Dataset:
-    """Return the masses and the map of a published contrast curve."""
+def _of_curve(curve: ContrastCurve, tables: Record) -> tuple[xr.Dataset, list[str]]:
+    """Return the masses and the map of a published contrast curve, with warnings about the inputs."""
+    population, notes = population_of(tables["star"], tables["planets"])
     check_map_size(population, 1, 1)
-    coords = {
-        "model": list(population.models),
-        "noise": [PUBLISHED],
-        "sigma": [_PUBLISHED_SIGMA],
-        "separation": curve.separations,
-        "mass": population.masses,
-        "semi_major_axis": population.semi_major_axes,
-    }
-    return dataset(curve_limits(population, curve.separations, curve.contrasts), coords, {}, _CURVE_VARIABLES)
+    coords = {"noise": [PUBLISHED], "sigma": [_PUBLISHED_SIGMA], "separation": curve.separations}
+    values = curve_limits(population, curve.separations, curve.contrasts)
+    return dataset(values, {**coords, **population_coords(population)}, {}, _CURVE_VARIABLES), notes + curve.warnings
 
 
-def _of_run(results: xr.Dataset, run: Record, population: Population, pixel_scale: object) -> xr.Dataset:
-    """Return the masses and the maps of a run's fake planets. ``run`` holds the tables of its run file."""
-    data = restored(results, "run", Masses.reads[:3], Masses.reads[3:], known=ALL_VARIABLES).compute()
-    scale = validated(
-        DataTable, {"cube": "c", "angles": "a", "psf": "p", "psf_scale": 1, "pixel_scale": pixel_scale}
-    ).pixel_scale
-    check_pixel_scale(scale)
-    check_map_size(population, data.sizes["noise"], data.sizes["sigma"])
-    sector = (data.attrs["sector"][0], data.attrs["sector"][1]) if "sector" in data.attrs else None
-    measurement = Measurement(data.attrs["fwhm"], run.get("statistics", {}).get("photometry", "pixel"), sector=sector)
-    options = Options(Statistics(measurement), population=population)
-    found = computed(tasks_of([Masses()], data.assign_attrs(pixel_scale=scale), options), Executor(1, math.inf))
+def _of_run(results: xr.Dataset, tables: Record, pixel_scale: object) -> tuple[xr.Dataset, list[str]]:
+    """Return the masses and the maps of a run's fake planets, with warnings about the inputs."""
+    data = restored(results, "run", Masses.reads[:2], Masses.reads[2:], known=ALL_VARIABLES).compute()
+    scale = validated(_ScaleTable, {"pixel_scale": pixel_scale}).pixel_scale
+    statistics = Statistics(
+        RecordedRun.of(data).measurement, tuple(data["noise"].values.tolist()), tuple(data["sigma"].values)
+    )
+    wavelengths = results["wavelength"].values if "wavelength" in results else None
+    stage = Masses.planned(Request(statistics, Scales(data.attrs["fwhm"], scale), tables, wavelengths))
+    assert stage
+    found = computed(tasks_of([stage], data.assign_attrs(pixel_scale=scale)), Executor(1, math.inf).compute)
     kept = {name: data.attrs[name] for name in ("name", "fwhm") if name in data.attrs}
-    return found.drop_attrs(deep=False).assign_attrs(kept, pixel_scale=scale)
+    return found.drop_attrs(deep=False).assign_attrs(kept, pixel_scale=scale), list(stage.input_warnings)
 
 
 @with_keys(PlanetKeys)
@@ -130,16 +128,12 @@ def planet_limits(results: xr.Dataset | PathName | Mapping[str, Any], **keys: Un
     ('model', 'noise', 'sigma', 'separation')
     """
     source = _read(results)
-    run = tomllib.loads(source.attrs.get("run", "")) if isinstance(source, xr.Dataset) else {}
-    star, planets = _tables(run, dict(keys))
-    population, notes = population_of(star, planets)
     if isinstance(source, ContrastCurve):
-        found = _of_curve(source, population)
-        notes += source.warnings
+        tables = _tables(RecordedRun({}, {}), dict(keys))
+        found, notes = _of_curve(source, tables)
     else:
-        found = _of_run(source, run, population, keys.get("pixel_scale", source.attrs.get("pixel_scale")))
-        if "wavelength" in source:
-            notes += band_warnings(population, source["wavelength"].values)
-    notes += Masses().warnings(found)
+        tables = _tables(RecordedRun.of(source), dict(keys))
+        found, notes = _of_run(source, tables, keys.get("pixel_scale", source.attrs.get("pixel_scale")))
+    notes += Masses.warnings(found)
     warn(notes)
-    return found.assign_attrs(star=star.name or "", warnings="\n".join(notes))
+    return found.assign_attrs(star=tables["star"].name or "", warnings="\n".join(notes))

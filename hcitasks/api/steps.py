@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..clusters.choice import choose_site
 from ..errors import InputError, warn
-from ..graphs import auto_contrasts, limit_graph, residual_graph
+from ..graphs import limit_graph, residual_graph
 from ..graphs.observation_graph import scene_of
 from ..graphs.residual_graph import Grid, Layout
 from ..graphs.run_cost import estimate_cost
@@ -20,17 +20,20 @@ from ..planning.grid import chunks_of, grid_of, grid_warnings, separations_of, s
 from ..planning.observation import observation_of, read_inputs, with_spectrum
 from ..planning.outline import make_outline
 from ..planning.plan import check_inputs_are_of_one_run, naming
-from ..planning.scales import Scales
 from ..planning.settings import components_of, reduction_of, statistics_of
+from ..runfile.data_keys import DataTable
 from ..runfile.document import read_run_file
-from ..runfile.keys import ChunksTable, DataTable, InjectionTable, ReductionTable, StatisticsTable, validated
+from ..runfile.keys import ChunksTable, InjectionTable, ReductionTable, StatisticsTable
+from ..running import auto_contrasts
+from ..running.assembly import computed
+from ..schema.scales import Scales
+from ..schema.validation import validated
 from ..stages.diagnostics import Diagnostics
 from ..stages.measured_noise import MeasuredNoise
 from ..stages.search import Search, untested_warnings
-from ..stages.stage import Options, tasks_of
+from ..stages.stage import Stage, tasks_of
 from ..statistics.noise import portable
 from ..types import Given, Length, RunFileSource
-from .assembly import computed
 from .datasets import checked_observation, checked_residuals
 from .documented import with_keys
 from .keywords import DataKeys, ReductionKeys, StatisticsKeys
@@ -121,7 +124,7 @@ def _observed(data: DataTable, field_radius: Length | None, injection: Injection
 
 def _at_once(parts: Sequence[ResultTask]) -> xr.Dataset:
     with choose_site().start(None, ()) as executor:
-        return computed(parts, executor)
+        return computed(parts, executor.compute)
 
 
 @with_keys(ReductionKeys)
@@ -317,10 +320,11 @@ def search(residuals: xr.Dataset, *, threshold: float = 5.0, **statistics: Unpac
     120.0
     """
     residuals, settings = checked_residuals(residuals, ["residual"], statistics)
-    result = _at_once(
-        tasks_of([Search(portable(settings.assumed[0]), threshold), MeasuredNoise()], residuals, Options(settings))
-    )
-    warn([*untested_warnings(result), *(() if settings.measured is None else MeasuredNoise().warnings(result))])
+    stages: list[Stage] = [Search(settings, portable(settings.assumed[0]), threshold)]
+    if settings.measured is not None:
+        stages.append(MeasuredNoise(settings))
+    result = _at_once(tasks_of(stages, residuals))
+    warn([*untested_warnings(result), *(() if settings.measured is None else MeasuredNoise.warnings(result))])
     return result
 
 
@@ -363,6 +367,6 @@ def diagnose(residuals: xr.Dataset, *, separations: Values = None, **statistics:
     residuals, settings = checked_residuals(residuals, ["residual", "correlation_sums", "psf"], statistics)
     lengths = validated(InjectionTable, {"separations": separations}).separations
     rings = separations_of(lengths, Scales.of(residuals), residuals.sizes["x"], 0, 0.5)
-    result = _at_once(tasks_of([Diagnostics()], residuals.assign_coords(separation=list(rings)), Options(settings)))
-    warn(Diagnostics().warnings(result))
+    result = _at_once(tasks_of([Diagnostics(settings)], residuals.assign_coords(separation=list(rings))))
+    warn(Diagnostics.warnings(result))
     return result

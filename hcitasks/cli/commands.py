@@ -107,7 +107,8 @@ def check(
     """Validate a run file and its inputs, and state what was understood and what the run will cost."""
     from ..api.check import check_plot_path, write_plot
     from ..clusters.choice import choose_site
-    from ..planning.plan import check_disk, make_plan
+    from ..planning.disk import check_disk
+    from ..planning.plan import make_plan
     from ..runfile.document import read_run_file
 
     if plot:
@@ -233,9 +234,9 @@ def status(folder: Path, /) -> None:
 @app.command
 def report(folder: Path, /) -> None:
     """Write the report of a run or survey again."""
-    from ..api.survey import rewrite_report
     from ..outputs import run_files
     from ..outputs.folder import kind_of
+    from ..surveys.summary import rewrite_report
 
     print(f"Report: {rewrite_report(folder) if kind_of(folder) == 'survey' else run_files.rewrite_report(folder)}")
 

@@ -39,9 +39,9 @@ def size(count: float) -> str:
 def limits(results: "xr.Dataset", out: Path) -> str:
     """Format a run's best limits at its highest threshold, with what it computed and where its report is."""
     from ..report.run_page import best_limit_rows
-    from ..report.verdicts import ruled_out
+    from ..stages import stages_in
 
-    verdicts = "".join(f"{text}\n" for text in ruled_out(results)) if "mass_limit" in results else ""
+    verdicts = "".join(f"{text}\n" for stage in stages_in(results) for text in stage.conclusions(results))
     rows = [
         [f"{row['fwhm']:.2f}", f"{row['arcsec']:.3f}" if row["arcsec"] else "-", *row["limits"], *row["interval"]]
         for row in best_limit_rows(results)
@@ -90,24 +90,10 @@ def _channels(plan: "Plan") -> dict[str, str]:
     }
 
 
-def _models(plan: "Plan") -> dict[str, str]:
-    if not (population := plan.options.population):
-        return {}
-    star = population.star
-    radius_au = (plan.outline.field.side - 1) / 2 * (plan.outline.data.pixel_scale or math.nan) * star.distance
-    spans = ((name, model, model.isochrones.at(star.ages[0])[0]) for name, model in population.models.items())
-    return {
-        "Star": f"{star.distance:g} pc, {star.ages[0]:g} Myr, absolute magnitude {star.absolute_magnitude:.2f}; "
-        f"the field's radius is {radius_au:.3g} au",
-        "Models": "; ".join(f"{name}, {m.band}, {span[0]:.3g} to {span[-1]:.3g} Jupiters" for name, m, span in spans),
-    }
-
-
 def plan(plan: "Plan", site: "Site") -> str:
     """Format what `hcitasks check` understood of a run, its estimated cost, and its warnings."""
     from ..imaging.geometry import rotation
     from ..planning.grid import smear_note
-    from ..stages import STAGES
 
     outline = plan.outline
     grid = plan.grid
@@ -115,6 +101,7 @@ def plan(plan: "Plan", site: "Site") -> str:
     angles = plan.observation["angles"].values
     ny, nx = outline.frames.shape
     radius = (outline.field.side - 1) / 2
+    radius_arcsec = radius * (data.pixel_scale or math.nan)
     contrasts = (
         f"{len(grid.contrast)} from {grid.contrast[0]:g} to {grid.contrast[-1]:g} mag" if grid.contrast else "auto"
     )
@@ -125,7 +112,7 @@ def plan(plan: "Plan", site: "Site") -> str:
         + f", binned by {data.bin}" * (data.bin > 1),
         **_channels(plan),
         "Field": f"{outline.field.side} x {outline.field.side} px, out to {radius / outline.scales.fwhm:.1f} FWHM"
-        + (f" ({radius * data.pixel_scale:.2f} arcsec)" if data.pixel_scale else ""),
+        + (f" ({radius_arcsec:.2f} arcsec)" if data.pixel_scale else ""),
         "Rotation": f"{rotation(angles):.1f} degrees",
         "Star centre": f"x = {outline.star_center[0]:g}, y = {outline.star_center[1]:g} (zero-based)"
         + "; assumed, as star_center is not given" * (not data.star_center),
@@ -139,8 +126,8 @@ def plan(plan: "Plan", site: "Site") -> str:
         "Contrasts": contrasts,
         "Planets": f"{'' if grid.contrast else 'about '}{plan.planets}, at {len(grid.position_angle)} position angles",
         "Reduction": f"{plan.reduction.name}, components {list(grid.n_components)}",
-        **_models(plan),
-        "Stages": "; ".join(stage.summary for stage in STAGES if stage.is_wanted(plan.options)),
+        **{label: text for stage in plan.stages for label, text in stage.facts(radius_arcsec).items()},
+        "Stages": "; ".join(stage.summary for stage in plan.stages),
         "Time": f"about {duration(seconds)} on {site.workers} worker(s)"
         + ("" if isinstance(plan.reduction.algorithm, str) else ", if your algorithm is as quick as textbook PCA"),
         "Memory": f"about {size(plan.cost.memory)} a worker"

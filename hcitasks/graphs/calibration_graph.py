@@ -7,19 +7,23 @@ import dask
 import xarray as xr
 
 from ..errors import warn
+from ..statistics.analysis import Statistics
 from ..statistics.calibration import Calibration
 from ..statistics.null_tests import Tally
 from .tasks import diagnostic_tasks
 from .tasks.calibration_tasks import calibrate, calibration_warnings, try_nulls
-from .tasks.limit_tasks import Statistics
 from .variables import DETECTION, Graph, dataset, task_of, task_on
+
+
+def default_search(residuals: xr.Dataset, statistics: Statistics) -> tuple[Graph, str]:
+    """Return the task that finds sources at 5 sigma under Gaussian noise. A run's search stage is this very task."""
+    search = partial(diagnostic_tasks.search, statistics, "gaussian", 5.0)
+    return task_on("search", search, (task_of(residuals, name) for name in diagnostic_tasks.SEARCHED))
 
 
 def calibration(residuals: xr.Dataset, statistics: Statistics) -> tuple[Graph, str]:
     """Return the task that gives the `Calibration`. Without null images it counts in the residual alone."""
-    # It leaves out the rings of sources. A run's search stage finds those with this very task, which then runs once.
-    search = partial(diagnostic_tasks.search, statistics, "gaussian", 5.0)
-    found = task_on("search", search, (task_of(residuals, name) for name in diagnostic_tasks.SEARCHED))
+    found = default_search(residuals, statistics)  # the rings of sources are left out
     residual, nulls = (task_of(residuals, name) for name in ("residual", "null_residual"))
     tests = task_on("null-tests", partial(try_nulls, statistics), [nulls])
     return task_on("calibrate", partial(calibrate, statistics), [residual, nulls, tests, found])

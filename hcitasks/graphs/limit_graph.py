@@ -1,8 +1,10 @@
 """This module builds the graph from a residuals Dataset to its contrast grid and contrast curves."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -11,13 +13,13 @@ from dask.base import tokenize
 
 from ..errors import DataWarning
 from ..statistics import footprint
-from ..statistics.t_statistic import Measurement
+from ..statistics.analysis import Statistics
+from ..statistics.contrast_curve import throughput_warnings
 from ..types import Array, Record
-from . import calibration_graph
-from .residual_graph import Blocks, rings_of
+from .calibration_graph import calibration
 from .run_cost import DIMS
-from .tasks.limit_tasks import Earlier, Statistics, gather_limits, measure, throughput_warnings
-from .variables import ResultTask, as_task, task_of
+from .tasks.limit_tasks import gather_limits, measure
+from .variables import VARIABLES, Graph, Key, ResultTask, task_of, task_on
 
 #: The limits' variables: those of the grid, those that measured noise adds, and those of the analytic curve.
 GRID = (
@@ -29,61 +31,64 @@ INTERVAL = ("measured_limit_bright", "measured_limit_faint")
 CURVE = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
 
 
-def planet_blocks(residuals: xr.Dataset, measurement: Measurement) -> Blocks:
-    """Return the planets' residuals: the rings if they hold all that ``measurement`` reads, else whole images."""
-    if "planet_residual" not in residuals:
-        return Blocks({}, "", ((),) * len(DIMS))
-    rings = rings_of(residuals)
-    if rings and footprint.serves(measurement, residuals.attrs["fwhm"]):
-        return rings
-    planets = da.asarray(residuals["planet_residual"].data).rechunk({4: -1, 5: -1})
-    return Blocks(dict(planets.dask), planets.name, planets.chunks[:4])
+class PlanetTests(NamedTuple):
+    """PlanetTests is the task that gives the tests of all fake planets, as `measure` lays them out."""
+
+    graph: Graph
+    key: Key
+    residuals: dict[Key, int]  # how many each `measure` task tests
 
 
-def limits(residuals: xr.Dataset, statistics: Statistics, earlier: xr.Dataset | None = None) -> ResultTask:
-    """Build a `measure` task for each block of residuals, and one that makes the variables of `GRID` and `CURVE`.
+def planet_tests(residuals: xr.Dataset, statistics: Statistics) -> PlanetTests:
+    """Build a `measure` task for each block of planets, and one that joins them.
 
-    The planets of ``earlier`` limits, which were measured at other contrasts, are merged into the result. With
-    those, ``residuals`` need have no planets.
+    They read the planets' rings if there are any and those hold all that is measured, and else the whole images.
     """
-    planets = planet_blocks(residuals, statistics.measurement)
-    grid = residuals if planets.graph or earlier is None else earlier.isel(contrast=[])
-    coords = {dim: grid[dim].values for dim in DIMS}
-    graph, residual = as_task(residuals["residual"].data)
-    graph |= planets.graph
+    fwhm = statistics.measurement.fwhm
+    by_rings = "planet_ring" in residuals and footprint.serves(statistics.measurement, residuals.attrs["fwhm"])
+    planets = da.asarray(residuals["planet_ring" if by_rings else "planet_residual"].data)
+    pixel_axes = range(len(DIMS), planets.ndim)
+    planets = planets.rechunk(dict.fromkeys(pixel_axes, -1))
+    separations, angles = residuals["separation"].values, residuals["position_angle"].values
+    token = tokenize(planets.name, statistics, separations, angles)
+    radii_by_block = np.split(np.round(separations * fwhm, 9), np.cumsum(planets.chunks[2]))
+    angles_by_block = np.split(angles, np.cumsum(planets.chunks[3]))
+    graph = dict(planets.dask)
+    sizes: dict[Key, int] = {}
+    keys = np.empty((*planets.numblocks[: len(DIMS)], 1), object)
+    for index in np.ndindex(keys.shape[:-1]):
+        key = (f"measure-{token}", *index)
+        radii, own_angles = radii_by_block[index[2]].tolist(), angles_by_block[index[3]].tolist()
+        task = partial(measure, statistics, residuals.sizes["x"], radii, own_angles)
+        graph[key] = (task, (planets.name, *index, *[0] * len(pixel_axes)))
+        sizes[key] = math.prod(lengths[i] for lengths, i in zip(planets.chunks, index, strict=False))
+        keys[(*index, 0)] = key
+    graph[f"join-{token}"] = (np.block, keys.tolist())
+    return PlanetTests(graph, f"join-{token}", sizes)
+
+
+def limits(residuals: xr.Dataset, statistics: Statistics, tests: tuple[Graph, Key] | None = None) -> ResultTask:
+    """Build the task that makes the variables of `GRID` and `CURVE`, at the coordinates of ``residuals``.
+
+    If the planets' ``tests`` are given, the Dataset needs only its planet-free variables.
+    """
+    inputs = [
+        tests or planet_tests(residuals, statistics)[:2],
+        task_of(residuals, "residual"),
+        task_of(residuals, "flux_exponent"),
+    ]
+    if statistics.measured is not None:
+        inputs.append(calibration(residuals, statistics))
+    coords = {dim: residuals[dim].values for dim in DIMS}
     stellar_flux = statistics.measurement.stellar_flux(residuals["psf"].values)
-    token = tokenize(planets.name, residual, statistics, coords, stellar_flux)
-    radii = np.split(np.round(coords["separation"] * statistics.measurement.fwhm, 9), np.cumsum(planets.chunks[2]))
-    angles = np.split(coords["position_angle"], np.cumsum(planets.chunks[3]))
-    keys = np.empty((*map(len, planets.chunks), 1), object)
-    for k, c, s, a in np.ndindex(*keys.shape[:4]):
-        keys[k, c, s, a, 0] = key = (f"measure-{token}", k, c, s, a)
-        places = [[(r, angle) for angle in angles[a].tolist()] for r in radii[s].tolist()]
-        task = partial(measure, statistics, (planets.chunks[0][k], planets.chunks[1][c]), places)
-        graph[key] = (task, (planets.name, k, c, s, a, 0, 0))
+    graph, key = task_on("limits", partial(gather_limits, statistics, coords, stellar_flux), inputs)
     labels = {**coords, "noise": statistics.names, "sigma": statistics.sigma, "share": statistics.shares}
-    known = None
-    if earlier is not None:
-        known = Earlier(*(earlier[name].values for name in ("contrast", "planet_significance", "throughput")))
-        labels["contrast"] = np.union1d(coords["contrast"], known.contrasts)
-    more, exponent = task_of(residuals, "flux_exponent")
-    graph |= more
-    inputs = [residual, keys.tolist(), exponent]
-    gather = partial(gather_limits, statistics, coords, stellar_flux, known)
-    if statistics.measured is not None and earlier is not None:
-        gather = partial(gather, calibration=calibration_graph.calibration_of(earlier))
-    elif statistics.measured is not None:
-        more, calibration = calibration_graph.calibration(residuals, statistics)
-        graph |= more
-        inputs.append(calibration)
-        token = tokenize(token, calibration)
-    token = tokenize(token, exponent, known)
-    graph[f"limits-{token}"] = (gather, *inputs)
-    return ResultTask(graph, f"limits-{token}", labels, {**residuals.attrs, "stellar_flux": stellar_flux})
+    variables = {name: VARIABLES[name] for name in (*GRID, *CURVE)}
+    return ResultTask(graph, key, labels, {**residuals.attrs, "stellar_flux": stellar_flux}, variables)
 
 
 def _warn(separations: Array, values: Record) -> Record:
-    """Pass on the limits, and warn of a doubtful throughput. As a task, it warns when a lazy curve is computed."""
+    """Pass on the limits, and warn of an unreliable throughput. As a task, it warns when a lazy curve is computed."""
     for text in throughput_warnings(values["throughput"], separations, float(values.get("flux_exponent", 1))):
         warnings.warn(text, DataWarning, stacklevel=1)
     return values

@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -20,7 +20,7 @@ from ..types import Array, Record
 from .observation_graph import content_name, digest, scene_of
 from .run_cost import DIMS
 from .selections import with_offsets
-from .tasks import residual_tasks
+from .tasks import residual_tasks, ring_tasks
 from .tasks.cells import Cache, Group, Slot, Uncached, planet_free
 from .variables import Graph, Key, as_task, dataset, gathered, single_chunk
 
@@ -129,21 +129,6 @@ def _slots(cache: Cache | None, kind: str, shape: tuple[int, ...], wanted: list[
     return cache.slots(kind, shape, wanted) if cache else [Uncached(groups) for groups in wanted]
 
 
-@dataclass(frozen=True, eq=False)
-class Blocks:
-    """Blocks are the tasks that give the planets' residuals, keyed as a Dask array whose images are in one piece."""
-
-    graph: Graph
-    name: str
-    chunks: tuple[tuple[int, ...], ...]  # along `DIMS`
-
-    def __deepcopy__(self, memo: object) -> "Blocks":
-        return self  # xarray copies a variable's encoding, where this travels
-
-    def array(self, side: int) -> da.Array:
-        return da.Array(self.graph, self.name, (*self.chunks, (side,), (side,)), np.float32)
-
-
 def _planets(
     layout: Layout,
     grid: Grid,
@@ -153,93 +138,100 @@ def _planets(
     cache: Cache | None,
     *,
     rings: bool = False,
-) -> Blocks:
+) -> da.Array:
     """Build a task for each block of the grid, which reads what the cache has and reduces the rest.
 
-    ``chunks`` gives a block's length along each of `DIMS`. A task gives an array (*DIMS, y, x), or with ``rings`` a
-    list that has a `Patch` of the ring and stamp for each position, so that those blocks make no Dask array.
+    ``chunks`` gives a block's length along each of `DIMS`. The array is (*DIMS, y, x), or with ``rings`` it is
+    (*DIMS, pixel) and holds only each planet's ring and stamp.
     """
     side, fwhm = layout.side, layout.attrs["fwhm"]
-    pixels = tuple(round(s * fwhm, 9) for s in grid.separation)
-    axes: tuple[Any, ...] = (grid.n_components, grid.contrast, pixels, grid.position_angle)
+    radii = tuple(round(separation * fwhm, 9) for separation in grid.separation)
+    axes: tuple[Any, ...] = (grid.n_components, grid.contrast, radii, grid.position_angle)
     pieces = [
         [axis[i : i + chunks[dim]] for i in range(0, len(axis), chunks[dim])]
         for dim, axis in zip(DIMS, axes, strict=True)
     ]
     blocks = list(itertools.product(*pieces))
-    wanted = [[Group(r, angle, k, c) for r in radii for angle in angles] for k, c, radii, angles in blocks]
+    wanted = [
+        [Group(radius, angle, components, contrasts) for radius in own_radii for angle in angles]
+        for components, contrasts, own_radii, angles in blocks
+    ]
+    pixels: tuple[int, ...] = (side, side)
     if rings:
-        slots = _slots(cache, "ring", (1, max(footprint.most_pixels(side, fwhm, r) for r in pixels)), wanted)
+        pixels = (max(footprint.most_pixels(side, fwhm, radius) for radius in radii),)
+        slots = _slots(cache, "ring", (1, *pixels), wanted)
     else:
-        slots = _slots(cache, "residual", (side, side), wanted)
+        slots = _slots(cache, "residual", pixels, wanted)
     name = f"{'reduce' if any(slot.missing for slot in slots) else 'read'}-{token}"
     graph = dict(start.graph) if start else {}
     for index, block, groups, slot in zip(np.ndindex(*map(len, pieces)), blocks, wanted, slots, strict=True):
-        task: Callable[..., object] = partial(residual_tasks.reduce, slot, groups, (*map(len, block), side, side))
+        shape = (*map(len, block), *pixels)
+        task = partial(residual_tasks.reduce, slot, groups, shape)
         if rings:
-            task = partial(residual_tasks.reduce_rings, slot, groups, side, fwhm)
-        graph[(name, *index, 0, 0)] = (task, start.reducer) if start and slot.missing else (task,)
-    return Blocks(graph, name, tuple(tuple(map(len, piece)) for piece in pieces))
+            task = partial(ring_tasks.reduce_rings, slot, groups, shape, side, fwhm)
+        key = (name, *index, *[0] * len(pixels))
+        graph[key] = (task, start.reducer) if start and slot.missing else (task,)
+    lengths = [tuple(map(len, piece)) for piece in pieces]
+    return da.Array(graph, name, (*lengths, *((length,) for length in pixels)), np.float32)
 
 
-def rings_of(residuals: xr.Dataset) -> Blocks | None:
-    """Return the tasks that read the stored rings behind ``planet_residual``, if it has any and is as it was made.
+class _Product(NamedTuple):
+    """A _Product is an array that no fake planet enters."""
 
-    `residuals` leaves them in the variable's ``encoding``, with the name of its Dask array. Selecting from that array
-    or changing it gives it another name, and then the rings no longer stand for it.
-    """
-    planets = residuals["planet_residual"]
-    name, rings = planets.encoding.get("rings", ("", None))
-    return rings if getattr(planets.data, "name", None) == name else None
+    task_name: str  # on the dashboard
+    make: residual_tasks.Maker
+    #: What ``make`` takes. Each product waits only for its own: the cube's loading, its decomposition, or both.
+    inputs: tuple[Literal["scene", "reducer", "cube"], ...]
 
 
 def _planet_free(
-    layout: Layout, counts: Sequence[int], token: str, start: Source | None, cache: Cache | None, *, nulls: bool
+    layout: Layout, components: Sequence[int], token: str, start: Source | None, cache: Cache | None, *, nulls: bool
 ) -> Record:
     """Return the lazy variables that no fake planet enters. variables.py gives their dimensions and meanings.
 
-    The ``frame-statistics`` item of a count is one row: the residual frames' scatter over time at each pixel, and then
-    the sums from which their correlation is found. A count's null images are stored one above the other.
+    A ``frame-statistics`` item is one row: the residual frames' scatter over time at each pixel, and then the sums
+    from which their correlation is found. A ``null`` item holds the null images one above the other.
     """
+    side, length = layout.side, len(components)
+    sums = (2, correlation.rings(side), len(correlation.lags(layout.attrs["fwhm"], side)))
+    width = side**2 + math.prod(sums)
+    products = {  # by their kind in the cache
+        "residual": _Product("planet-free", residual_tasks.residual, ("reducer",)),
+        "plain": _Product("plain", residual_tasks.plain_residual, ("scene", "cube")),
+        "null": _Product("nulls", residual_tasks.nulls, ("reducer", "cube")),
+        "frame-statistics": _Product(
+            "frame-statistics", partial(residual_tasks.frame_statistics, width), ("reducer", "cube")
+        ),
+        "flux-exponent": _Product("flux-exponent", residual_tasks.flux_exponent, ("reducer",)),
+    }
 
-    def stored(
-        kind: str, make: residual_tasks.Maker, counts: Sequence[int], item: tuple[int, int], shape: tuple[int, ...]
-    ) -> da.Array:
-        """Return the array of ``shape`` that the cache holds as an ``item`` for each count, or that ``make`` gives.
-
-        ``item`` is the shape in which one count is stored. ``make`` gives such items for the counts that are missing.
-        """
-        group = planet_free(counts)
+    def stored(kind: str, components: Sequence[int], item: tuple[int, int], shape: tuple[int, ...]) -> da.Array:
+        """Return a product of ``shape``, which the cache holds as an ``item`` for each number of components."""
+        product = products[kind]
+        group = planet_free(components)
         [slot] = _slots(cache, kind, item, [[group]])
         task: tuple[object, ...] = (partial(residual_tasks.planet_free, slot, group, shape),)
         if start and slot.missing:
-            # The plain residual needs no decomposition, and the residual itself no cube, so they do not wait for one.
-            inputs = [start.reducer, *start.inputs[: kind not in ("residual", "flux-exponent")]]
-            make, inputs = (partial(make, start.scene), inputs[1:]) if kind == "plain" else (make, inputs)
+            make = partial(product.make, start.scene) if "scene" in product.inputs else product.make
+            keys = {"reducer": start.reducer, "cube": start.inputs[0]}
+            inputs = [keys[name] for name in product.inputs if name in keys]
             task = (partial(residual_tasks.planet_free, slot, group, shape, make), *inputs)
-        name = f"{ {'residual': 'planet-free', 'null': 'nulls'}.get(kind, kind) }-{token}"
-        return single_chunk(start.graph if start else {}, name, task, shape, np.float32)
+        return single_chunk(start.graph if start else {}, f"{product.task_name}-{token}", task, shape, np.float32)
 
-    side, count = layout.side, len(counts)
-    sums = (2, correlation.rings(side), len(correlation.lags(layout.attrs["fwhm"], side)))
-    width = side**2 + math.prod(sums)
-    both = stored(
-        "frame-statistics", partial(residual_tasks.frame_statistics, width), counts, (1, width), (count, width)
-    )
+    both = stored("frame-statistics", components, (1, width), (length, width))
     values = {
-        "residual": stored("residual", residual_tasks.residual, counts, (side, side), (count, side, side)),
-        "frame_scatter": both[:, : side**2].reshape(count, side, side),
-        "correlation_sums": both[:, side**2 :].reshape(count, *sums),
+        "residual": stored("residual", components, (side, side), (length, side, side)),
+        "frame_scatter": both[:, : side**2].reshape(length, side, side),
+        "correlation_sums": both[:, side**2 :].reshape(length, *sums),
     }
     if start or (cache and cache.has("plain")):
-        values["plain_residual"] = stored("plain", residual_tasks.plain_residual, [0], (side, side), (side, side))
+        values["plain_residual"] = stored("plain", [0], (side, side), (side, side))
     if nulls:
-        values["null_residual"] = stored(
-            "null", residual_tasks.nulls, counts, (NULLS * side, side), (count, NULLS, side, side)
-        )
+        values["null_residual"] = stored("null", components, (NULLS * side, side), (length, NULLS, side, side))
     # Only a plug-in's result may be something other than a flux.
-    if not algorithm_of(start.scene.reduction).built_in if start else cache and cache.has("flux-exponent"):
-        values["flux_exponent"] = stored("flux-exponent", residual_tasks.flux_exponent, counts[:1], (1, 1), ())
+    is_plugin = not algorithm_of(start.scene.reduction).built_in if start else cache and cache.has("flux-exponent")
+    if is_plugin:
+        values["flux_exponent"] = stored("flux-exponent", components[:1], (1, 1), ())
     return values
 
 
@@ -257,10 +249,11 @@ def residuals(
     salt: str = "",
     *,
     nulls: bool = False,
+    with_planet_free: bool = True,
 ) -> xr.Dataset:
     """Build the lazy residuals Dataset. Without a ``start``, the cache has to hold everything.
 
-    With a ``start`` that goes by rings, only those are cached, and whole images are reduced when they are asked for. A
+    With a ``start`` that goes by rings, only ``planet_ring`` is cached, and whole images are reduced on demand. A
     graph with a cache stands for one state of it, so ``salt`` has to tell such graphs apart.
 
     ``chunks`` gives the length of a task's block along each of `DIMS`. ``nulls`` adds the null images: the planet-free
@@ -268,20 +261,15 @@ def residuals(
     """
     token = digest(start and start.reducer, grid, sorted(chunks.items()), salt)
     values: Record = {}
-    rings = None
     if grid.planets and start and start.scene.by_rings:
-        rings = _planets(layout, grid, chunks, token, start, cache, rings=True)
         few = {**dict.fromkeys(DIMS, 1), "n_components": len(grid.n_components), "contrast": _few(layout.side, grid)}
-        values["planet_residual"] = _planets(layout, grid, few, f"whole-{token}", start, None).array(layout.side)
+        values["planet_residual"] = _planets(layout, grid, few, f"whole-{token}", start, None)
+        values["planet_ring"] = _planets(layout, grid, chunks, token, start, cache, rings=True)
     elif grid.planets:
-        values["planet_residual"] = _planets(layout, grid, chunks, token, start, cache).array(layout.side)
-    values |= _planet_free(layout, grid.n_components, token, start, cache, nulls=nulls)
+        values["planet_residual"] = _planets(layout, grid, chunks, token, start, cache)
+    if with_planet_free:
+        values |= _planet_free(layout, grid.n_components, token, start, cache, nulls=nulls)
     coords = {dim: getattr(grid, dim) for dim in DIMS} | {"lag": correlation.lags(layout.attrs["fwhm"], layout.side)}
     out = dataset({**values, "psf": layout.psf}, coords, layout.attrs)
     # As a coordinate, it stays with the residuals when some of the variables are selected.
-    out = with_offsets(out.set_coords({"flux_exponent"} & set(values)))
-    if rings:
-        # A second graph for the same variable has no place in a Dataset: as a variable it would be computed along with
-        # the rest, and as an attribute it would be written to files. So it rides here, where `rings_of` finds it.
-        out["planet_residual"].encoding["rings"] = values["planet_residual"].name, rings
-    return out
+    return with_offsets(out.set_coords({"flux_exponent"} & set(values)))

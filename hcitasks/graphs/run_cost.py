@@ -4,11 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ..planets.star import Population
 from ..reductions import algorithm_of, together_of
 from ..reductions.cost import Size
 from ..reductions.scene import Reduction
-from .tasks.limit_tasks import Statistics
+from ..statistics.analysis import Statistics
 
 #: The dimensions along which planets' residuals are laid out.
 DIMS = ("n_components", "contrast", "separation", "position_angle")
@@ -26,10 +25,7 @@ _SMALL_FIELD = 128  # px; below it a ring and its stamp are a large part of the 
 _VALUE_SECONDS = 5e-8
 _PLANET_BYTES, _APERTURE_BYTES = 22, 45
 _ROW_SECONDS, _ROW_BYTES = 2e-5, 1000  # for a curve at one separation, which is a row of limits.csv
-_MAP_SECONDS = 3e-3  # for a map of the detection probability, however small
-_CELL_SECONDS, _AGE_SECONDS = 3e-8, 4e-9  # for a cell of it: to store and draw it, and for each age of the star
-_CELL_BYTES, _WORKING_CELL_BYTES = 12, 24  # for a cell of any map, and for one of the map that is being made
-_ROW_DISK, _CELL_DISK = 250, 1  # bytes in the results, which are compressed
+_ROW_DISK = 250  # bytes in the results, which are compressed
 
 
 @dataclass(frozen=True)
@@ -58,15 +54,16 @@ class Cost:
 class Finish:
     """A Finish is the estimated work of turning the planets' tests into limits and maps, in one process."""
 
-    memory: float  # bytes
-    seconds: float
-    disk: float  # bytes
+    memory: float = 0  # bytes
+    seconds: float = 0
+    disk: float = 0  # bytes
+    keys: str = ""  # of the run file, that this work grows with
 
 
 def estimate_finish(
-    statistics: Statistics, counts: int, separations: Sequence[float], planets: int, population: Population | None
+    statistics: Statistics, counts: int, separations: Sequence[float], planets: int, stages: Sequence[Finish]
 ) -> Finish:
-    """Estimate the work for the limits at some ``separations`` in FWHM, and for the maps of any ``population``."""
+    """Estimate the work for the limits at some ``separations`` in FWHM, together with that of the ``stages``."""
     thresholds = len(statistics.noise) * len(statistics.sigma)
     curves = thresholds * counts
     apertures = [2 * math.pi * separation * statistics.measurement.rotations for separation in separations]
@@ -76,14 +73,12 @@ def estimate_finish(
     # The rings are worked on one at a time.
     per_curve = max(_PLANET_BYTES * planets, _APERTURE_BYTES * max(apertures, default=0))
     memory = curves * per_curve + _APERTURE_BYTES * shared + _ROW_BYTES * rows
-    disk = _ROW_DISK * rows
-    if population:
-        ages = len(population.star.likely_ages)
-        cells = len(population.models) * len(population.masses) * len(population.semi_major_axes)
-        seconds += thresholds * (_MAP_SECONDS + cells * (_CELL_SECONDS + ages * _AGE_SECONDS))
-        memory = max(memory, cells * (thresholds * _CELL_BYTES + _WORKING_CELL_BYTES))
-        disk += _CELL_DISK * cells * thresholds
-    return Finish(_WORKER_BYTES + memory, seconds, disk)
+    return Finish(
+        memory=_WORKER_BYTES + max([memory, *(stage.memory for stage in stages)]),
+        seconds=seconds + sum(stage.seconds for stage in stages),
+        disk=_ROW_DISK * rows + sum(stage.disk for stage in stages),
+        keys=", ".join(stage.keys for stage in stages if stage.keys) or "rotations",
+    )
 
 
 def ring_pixels(

@@ -31,6 +31,8 @@ _LABELLED = (
     *("noise", "sigma", "share", "n_components", "contrast", "separation", "position_angle"),
     *("channel", "transmission_separation", "lag", "mass", "semi_major_axis"),
 )
+#: How Dask names the tasks that pick, reorder or regroup an array's values without changing any.
+_SELECTING_TASKS = ("getitem-", "shuffle-", "transpose-", "rechunk-")
 
 
 def _assumed_star(dataset: xr.Dataset, dim: str) -> float:
@@ -58,6 +60,25 @@ def with_offsets(dataset: xr.Dataset) -> xr.Dataset:
 def is_cut(dataset: xr.Dataset) -> bool:
     """Say whether a Dataset's images are smaller than those that were made."""
     return any(dataset.sizes[dim] != dataset.attrs.get("field_side", dataset.sizes[dim]) for dim in "xy")
+
+
+def _is_selection(array: xr.DataArray, made_by: tuple[str, ...]) -> bool:
+    """Say whether a lazy array comes from tasks whose names start with ``made_by``, through selections alone."""
+    layers = getattr(getattr(array.data, "dask", None), "layers", {})
+    made = [name for name in layers if not name.startswith(_SELECTING_TASKS)]
+    return len(made) == 1 and made[0].startswith(made_by)
+
+
+def rings_hold(residuals: xr.Dataset) -> bool:
+    """Say whether ``planet_ring`` still stands for ``planet_residual``: both have at most been selected from."""
+    if "planet_ring" not in residuals or "planet_residual" not in residuals:
+        return False
+    is_whole = all(residuals.sizes.get(dim) == residuals.attrs.get("field_side") for dim in "xy")
+    return (
+        is_whole
+        and _is_selection(residuals["planet_residual"], ("reduce-whole-",))
+        and _is_selection(residuals["planet_ring"], ("reduce-", "read-"))
+    )
 
 
 def _check_meaning(name: str, variable: xr.Variable, known: Registry = VARIABLES) -> None:

@@ -87,6 +87,11 @@ VARIABLES: Registry = {
     **FRAME_TABLES,
     # Residuals
     "planet_residual": ("n_components contrast separation position_angle y x", "flux", "residual with one fake planet"),
+    "planet_ring": (
+        "n_components contrast separation position_angle ring_pixel",
+        "flux",
+        "planet_residual on the planet's ring and stamp, as a wide field stores it; padded with NaN",
+    ),
     "residual": ("n_components y x", "flux", "planet-free residual, north up and east left"),
     "plain_residual": ("y x", "flux", "planet-free residual of some frames, with only their median subtracted"),
     "null_residual": ("n_components null y x", "flux", "planet-free residual frames, combined with wrong angles"),
@@ -171,7 +176,7 @@ class ResultTask:
     key: str
     coords: Coords
     attrs: Mapping[str, object]
-    variables: Registry = field(default_factory=dict)  # those that `VARIABLES` lacks
+    variables: Registry = field(default_factory=dict)  # those that later tasks may read, and that `VARIABLES` lacks
 
     def dataset(self, values: Mapping[str, Data]) -> xr.Dataset:
         """Label the task's result."""

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
+from ..stages import stages_in
 from ..statistics.noise import MEASURED
 from ..types import Array, PathName, Record
 from .files import patiently, read
@@ -89,14 +90,8 @@ def limits_table(results: xr.Dataset) -> Record:
     table["is_best"] = column(results["best_n_components"]) == table["n_components"]
     for name in (name for name in ("measured_limit_bright", "measured_limit_faint") if name in results):
         table[f"{name}_mag"] = np.where(table["noise"] == MEASURED, column(results[name]), np.nan)
-    if "mass_limit" in results:
-        table["separation_au"] = column(results["separation_au"])
-        for name in results["model"].values.tolist():
-            own = results[["mass_limit", "mass_limit_young", "mass_limit_old", "mass_status"]].sel(model=name)
-            table |= {
-                f"{key}_{name}_mjup": np.where(table["is_best"], column(own[key]), np.nan) for key in list(own)[:3]
-            }
-            table[f"mass_status_{name}"] = column(own["mass_status"]).astype(str)
+    for stage in stages_in(results):
+        table |= {name: column(values) for name, values in stage.columns(results).items()}
     return table
 
 

@@ -15,7 +15,7 @@ from ..inputs.headers import evaluate, formula_of
 from ..inputs.instruments import instrument_of
 from ..inputs.series import read_angles
 from ..inputs.stored import Stored
-from ..runfile.keys import DataTable
+from ..runfile.data_keys import DataTable
 from ..types import Array
 
 

@@ -10,7 +10,7 @@ from ..imaging.band import Band, star_fluxes
 from ..imaging.psf import centred, fit_psf
 from ..inputs.arrays import label
 from ..inputs.frames import Frames
-from ..runfile.keys import DataTable
+from ..runfile.data_keys import DataTable
 from ..types import Array
 from .channels import Channels
 from .psf_preparation import NoStar, Psf, prepare_psf

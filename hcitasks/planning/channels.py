@@ -12,8 +12,8 @@ from ..inputs.frames import Frames
 from ..inputs.series import read_wavelengths
 from ..inputs.sizes import check_count
 from ..inputs.spectrum import read_spectrum
-from ..runfile.keys import DataTable
-from ..runfile.values import CheckedNumbers, check_mask
+from ..runfile.data_keys import DataTable
+from ..schema.values import CheckedNumbers, check_mask
 from ..types import Array
 
 MOST_CHANNELS = 10_000  # that are used together; the PSF of each is fitted before the run is sized

@@ -15,8 +15,8 @@ from ..imaging.geometry import Field
 from ..imaging.saturation import SaturationFinder
 from ..imaging.spikes import SpikeFinder, hot_pixels
 from ..inputs.frames import Frames, Reader
-from ..runfile.keys import DataTable
-from ..runfile.values import check_mask
+from ..runfile.data_keys import DataTable
+from ..schema.values import check_mask
 from ..types import Array
 
 _FEWEST_FRAMES = 2  # of a cube, since the star in one frame is modelled from the others

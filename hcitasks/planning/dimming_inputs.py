@@ -11,9 +11,9 @@ from ..inputs.arrays import label
 from ..inputs.frames import Frames
 from ..inputs.series import read_frame_flux
 from ..inputs.transmission import read_transmission
-from ..runfile.keys import DataTable
+from ..runfile.data_keys import DataTable
+from ..schema.scales import Scales
 from ..types import Array, ArraySource, Point
-from .scales import Scales
 
 
 def _frame_flux(source: ArraySource | float, frames: Frames, chosen: Array) -> tuple[Array, list[str]]:

@@ -5,9 +5,9 @@ from ..imaging import geometry
 from ..imaging.geometry import Field
 from ..inputs.frames import Frames
 from ..inputs.instruments import centre_conventions
-from ..runfile.keys import DataTable
+from ..runfile.data_keys import DataTable
+from ..schema.scales import Scales
 from ..types import Length, Point
-from .scales import Scales
 
 _SMALLEST_SIDE = 7  # px; what the rule in `field_of`, 2 FWHM + 3 px, gives for a barely sampled PSF of 2 px
 

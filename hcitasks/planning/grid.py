@@ -14,9 +14,9 @@ from ..imaging.band import Band
 from ..reductions import algorithm_of, together_of
 from ..reductions.scene import Reduction
 from ..runfile.keys import ChunksTable, InjectionTable
-from ..runfile.values import MOST_PLANETS
+from ..schema.scales import Scales
+from ..schema.values import MOST_PLANETS
 from ..types import Length, Sector
-from .scales import Scales
 
 _SMEAR = 0.5  # FWHM; a planet that is smeared over that much loses about 0.06 mag of its peak
 AUTO_CONTRASTS = 20  # contrasts that "auto" is assumed to need, for estimates: 10 mag in half magnitudes

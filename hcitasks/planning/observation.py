@@ -16,8 +16,8 @@ from ..imaging.band import Band
 from ..imaging.blas import one_thread
 from ..imaging.dimming import Dimming
 from ..inputs.timing import exposed_share
-from ..runfile.keys import DataTable
-from ..runfile.values import CheckedNumbers
+from ..runfile.data_keys import DataTable
+from ..schema.values import CheckedNumbers
 from ..types import Array, ArraySource, Record
 from .angles import check_known
 from .band_inputs import fitted_width

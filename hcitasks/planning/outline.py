@@ -12,8 +12,9 @@ from ..imaging.dimming import Dimming
 from ..imaging.geometry import Field
 from ..imaging.injection import flux_ratio
 from ..inputs.frames import Frames
-from ..runfile.keys import DataTable
-from ..runfile.values import CheckedNumbers
+from ..runfile.data_keys import DataTable
+from ..schema.scales import Scales
+from ..schema.values import CheckedNumbers
 from ..types import Array, Length, Point
 from .angles import frames_and_angles
 from .band_inputs import Psfs, channel_psfs
@@ -21,7 +22,6 @@ from .channels import Channels, channels_of, dropped_warning
 from .cube import chosen_frames, reference_frames
 from .dimming_inputs import coronagraph, star_flux
 from .field import field_of, star_center
-from .scales import Scales
 
 
 @dataclass(frozen=True, kw_only=True)

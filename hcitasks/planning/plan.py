@@ -1,34 +1,29 @@
 """This module turns a run file into a checked plan. Everything that can be refused is refused before any work."""
 
-import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..graphs.observation_graph import scene_of
 from ..graphs.residual_graph import Grid
-from ..graphs.run_cost import Cost, Finish, estimate_finish
-from ..graphs.tasks.limit_tasks import Statistics
-from ..graphs.variables import FRAME_TABLES
-from ..imaging.geometry import unwrap
+from ..graphs.run_cost import Cost
 from ..outputs.publication import check_finished
-from ..planets.star import Population
-from ..reductions import algorithm_of
 from ..reductions.scene import Reduction
 from ..runfile.document import RunFile
 from ..runfile.keys import Settings
-from ..stages.stage import Options
+from ..stages import planned_stages
+from ..stages.stage import Request, Stage
+from ..statistics.analysis import Statistics
 from ..types import Record
-from .grid import cost_of, grid_of, grid_warnings, planets_of, share_seen
+from .grid import grid_of, grid_warnings, planets_of, share_seen
+from .memory import finish_cost, reduction_cost
 from .observation import Inputs, observation_of, read_inputs
 from .outline import Outline, make_outline
-from .population import band_warnings, check_map_size, check_pixel_scale, population_of
-from .settings import components_of, options_of, reduction_of
+from .settings import components_of, reduction_of, statistics_of
 
 
 @contextmanager
@@ -51,17 +46,14 @@ class Plan:
     observation: xr.Dataset
     reduction: Reduction
     grid: Grid
-    options: Options
+    statistics: Statistics
+    stages: tuple[Stage, ...]
     cost: Cost
     warnings: list[str]
 
     @property
     def outline(self) -> Outline:
         return self.inputs.outline
-
-    @property
-    def statistics(self) -> Statistics:
-        return self.options.statistics
 
     @property
     def planets(self) -> int:
@@ -106,79 +98,40 @@ class Plan:
         )
 
 
-def _too_much_memory(subject: str, needed: float, memory: float, remedy: str) -> InputError:
-    return InputError(
-        f"{subject} need about {needed / 1e9:,.1f} GB of memory on a worker, which has {memory / 1e9:.1f} GB. "
-        f"{remedy}, or use fewer workers with more memory each."
-    )
-
-
-def _cost(run_file: RunFile, outline: Outline, grid: Grid, reduction: Reduction) -> Cost:
-    counts, channels = len(run_file.settings.reduction.components), len(outline.channels.numbers)
-    return cost_of(grid, outline.length, outline.field.side, counts, outline.scales.fwhm, reduction, channels)
-
-
-def _costly_keys(run_file: RunFile, outline: Outline, grid: Grid, reduction: Reduction) -> Iterator[str]:
-    """Yield those of the algorithm's own keys whose default would take less than half of the memory."""
-    needed = _cost(run_file, outline, grid, reduction).memory
-    for name, setting in algorithm_of(reduction).settings.items():
-        default = setting.default * outline.scales.fwhm if setting.kind == "length" else setting.default
-        usual = replace(reduction, options={**reduction.options, name: max(default, setting.least)})
-        if _cost(run_file, outline, grid, usual).memory < needed / 2:
-            yield name
-
-
-def _reduction_cost(run_file: RunFile, outline: Outline, grid: Grid, reduction: Reduction, memory: float) -> Cost:
-    """Estimate the reductions, and refuse them if they exceed ``memory``."""
-    cost = _cost(run_file, outline, grid, reduction)
-    if cost.memory > memory:
-        side = outline.field.side
-        subject = f"{outline.length * len(outline.channels.numbers):,} frames of {side} x {side} px"
-        keys = " and ".join(_costly_keys(run_file, outline, grid, reduction))
-        remedy = f"Lower {keys}" if keys else "Set field_radius, bin, frames or channels"
-        raise _too_much_memory(subject, cost.memory, memory, remedy)
-    return cost
-
-
-def _finish(options: Options, grid: Grid, counts: int, memory: float) -> Finish:
-    """Estimate the limits and maps, and refuse them if they exceed ``memory``."""
-    statistics = options.statistics
-    finish = estimate_finish(statistics, counts, grid.separation, planets_of(grid), options.population)
-    if finish.memory > memory:
-        subject = (
-            f"The limits for {len(statistics.noise)} noise x {len(statistics.sigma):,} sigma x {counts:,} components"
-        )
-        others = "masses, semi_major_axes" if options.population else "rotations"
-        raise _too_much_memory(subject, finish.memory, memory, f"Give fewer of those, or fewer {others} or planets")
-    return finish
-
-
-def _sized(
-    run_file: RunFile, outline: Outline, population: Population | None, memory: float, *, inject: bool
-) -> tuple[Reduction, Options, Grid, Cost]:
-    """Derive the reduction, options, grid and cost from an outline, and refuse a job that exceeds ``memory``."""
-    given, side, scales = run_file.settings, outline.field.side, outline.scales
-    channels = len(outline.channels.numbers)
-    reduction = reduction_of(
-        given.reduction, scales, run_file.folder, 0 if given.data.wavelengths is None else channels
-    )
-    options = replace(options_of(dict(given), scales), population=population)
-    grid = Grid((), (), (), ())
-    if inject:
-        seen = share_seen(outline.band, reduction)
-        grid = grid_of(
-            given.injection, scales, side, reduction.mask_radius, options.statistics.measurement.radius, seen
-        )
-    cost = _reduction_cost(run_file, outline, grid, reduction, memory)
-    if inject:
-        cost = cost.with_finish(_finish(options, grid, len(given.reduction.components), memory))
-    return reduction, options, grid, cost
-
-
 def check_inputs_are_of_one_run(run_file: RunFile) -> None:
     """Refuse the run.toml of an output folder whose files, and so perhaps its inputs, are only half replaced."""
     if run_file.origin:
         check_finished(run_file.folder)
+
+
+class _Job(NamedTuple):
+    """A _Job is the part of a plan that follows from the inputs' headers, before any frame is read."""
+
+    reduction: Reduction
+    statistics: Statistics
+    stages: tuple[Stage, ...]
+    grid: Grid
+    cost: Cost
+
+
+def _job(run_file: RunFile, outline: Outline, memory: float, *, inject: bool) -> _Job:
+    """Check a run file's tables against its inputs' outline, and refuse a job that exceeds ``memory``."""
+    given, scales = run_file.settings, outline.scales
+    is_spectral = given.data.wavelengths is not None
+    channels = len(outline.channels.numbers) if is_spectral else 0
+    reduction = reduction_of(given.reduction, scales, run_file.folder, channels)
+    statistics = statistics_of(given.statistics, scales)
+    tables = {name: table for name, table in given if name in given.model_fields_set}
+    stages = planned_stages(Request(statistics, scales, tables, outline.band.wavelengths if is_spectral else None))
+    grid = Grid((), (), (), ())
+    if inject:
+        seen = share_seen(outline.band, reduction)
+        side = outline.field.side
+        grid = grid_of(given.injection, scales, side, reduction.mask_radius, statistics.measurement.radius, seen)
+    cost = reduction_cost(run_file, outline, grid, reduction, memory)
+    if inject:
+        cost = cost.with_finish(finish_cost(statistics, stages, grid, len(given.reduction.components), memory))
+    return _Job(reduction, statistics, stages, grid, cost)
 
 
 def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
@@ -189,57 +142,23 @@ def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
     given = run_file.settings
     check_inputs_are_of_one_run(run_file)
     with naming(run_file.origin):
-        population, doubts = None, list[str]()
-        if "planets" in given.model_fields_set:
-            population, doubts = population_of(given.star, given.planets)
-            check_pixel_scale(given.data.pixel_scale)
-            check_map_size(population, len(given.statistics.noise), len(given.statistics.sigma))
         outline = make_outline(given.data, given.reduction.field_radius, given.injection.spectrum)
-        reduction, options, grid, cost = _sized(run_file, outline, population, memory, inject=inject)
+        job = _job(run_file, outline, memory, inject=inject)
         inputs = read_inputs(outline)
         if inputs.outline is not outline:  # channels were dropped
-            reduction, options, grid, cost = _sized(run_file, inputs.outline, population, memory, inject=inject)
+            job = _job(run_file, inputs.outline, memory, inject=inject)
         observation = observation_of(inputs)
-        counts, count_warnings = components_of(given.reduction, reduction, observation)
-    if population and "wavelength" in observation:
-        doubts += band_warnings(population, observation["wavelength"].values)
-    advice = grid_warnings(observation, reduction, grid) if inject else ()
+        components, component_warnings = components_of(given.reduction, job.reduction, observation)
+    advice = grid_warnings(observation, job.reduction, job.grid) if inject else ()
+    stage_warnings = [warning for stage in job.stages for warning in stage.input_warnings]
     return Plan(
         run_file=run_file,
         inputs=inputs,
         observation=observation,
-        reduction=reduction,
-        grid=replace(grid, n_components=counts),
-        options=options,
-        cost=cost,
-        warnings=[*inputs.warnings, *count_warnings, *advice, *doubts, *run_file.notes],
+        reduction=job.reduction,
+        grid=replace(job.grid, n_components=components),
+        statistics=job.statistics,
+        stages=job.stages,
+        cost=job.cost,
+        warnings=[*inputs.warnings, *component_warnings, *advice, *stage_warnings, *run_file.notes],
     )
-
-
-def check_disk(plan: Plan, out: Path) -> None:
-    """Refuse a run whose residuals cannot fit on the disk. Those already stored count as free space."""
-    nearest = next(folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists())
-    free = shutil.disk_usage(nearest).free
-    if plan.disk > free and plan.disk > free + sum(file.stat().st_size for file in out.glob("residuals/*/*/c.*")):
-        raise InputError(
-            f"{out}: the residuals need about {plan.disk / 1e9:.3g} GB of disk space, "
-            f"and {free / 1e9:.3g} GB are free. "
-            "Free some, choose another folder, or use fewer planets or a smaller field_radius."
-        )
-
-
-def overview_of(plan: Plan) -> xr.Dataset:
-    """Return a small Dataset that shows the data as they were understood: PSF, mean frame, fluxes and angles."""
-    observation = plan.observation
-    names = ("psf", "mean_frame", "halo_flux", "frame_flux", "angles", "wavelength", "spectrum", *FRAME_TABLES)
-    overview = observation[[name for name in names if name in observation]].reset_coords(drop=True)
-    used = scene_of(observation, plan.reduction).channels[0].used
-    overview["angles"] = overview["angles"].copy(data=unwrap(overview["angles"].values))
-    overview["mean_frame"] = overview["mean_frame"].copy(data=np.where(used, overview["mean_frame"], np.nan))
-    field = plan.outline.field
-    overview.attrs = {
-        "fwhm": observation.attrs["fwhm"],
-        "field_origin": np.array([field.x0, field.y0]),
-        "frame_center": np.array(plan.outline.frames.flipped(plan.outline.star_center), float),
-    }
-    return overview

@@ -21,7 +21,7 @@ from ..imaging.psf_repair import (
 from ..inputs.arrays import label
 from ..inputs.frames import Frames
 from ..inputs.psf_file import read_psf
-from ..runfile.keys import DataTable
+from ..runfile.data_keys import DataTable
 from ..statistics.limits import quantile
 from ..types import Array
 

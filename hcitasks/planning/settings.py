@@ -1,26 +1,24 @@
-"""This module checks the [reduction], [statistics] and stages' tables, and gives the graphs their values in px."""
+"""This module checks the tables [reduction] and [statistics], and gives the graphs their values in px."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from ..errors import InputError, did_you_mean
 from ..graphs.observation_graph import scene_of
-from ..graphs.tasks.limit_tasks import Statistics
 from ..reductions import ALGORITHMS, algorithm_of
 from ..reductions.algorithm import Algorithm
 from ..reductions.band_scene import MagnifiedScene
 from ..reductions.scene import Plugin, Reduction
 from ..runfile import plugins
-from ..runfile.keys import TABLES, ReductionTable, StatisticsTable, Table
-from ..stages import STAGES
-from ..stages.stage import Options
+from ..runfile.keys import ReductionTable, StatisticsTable
+from ..schema.scales import Scales
+from ..schema.table import Table
+from ..statistics.analysis import Statistics
 from ..statistics.noise import portable
 from ..statistics.t_statistic import Measurement
 from ..types import Length, Record, Setting
-from .scales import Scales
 
 #: The largest value in px of the lengths that size an array, whatever the field. Each is 10 FWHM of a wide PSF or more.
 LONGEST = {"patch_radius": 100, "tile_width": 100, "high_pass": 1000}
@@ -36,8 +34,8 @@ def _pixels(length: Length, name: str, scales: Scales) -> float:
     return pixels
 
 
-def values_of(settings: Mapping[str, Setting], table: Table, scales: Scales) -> Record:
-    """Return what a table gives for an algorithm's or a stage's own keys, with lengths in px."""
+def _values_of(settings: Mapping[str, Setting], table: Table, scales: Scales) -> Record:
+    """Return what a table gives for an algorithm's own keys, with lengths in px."""
     values = {name: getattr(table, name) for name in settings}
     for name, setting in settings.items():
         if setting.kind == "length":
@@ -73,7 +71,7 @@ def reduction_of(table: ReductionTable, scales: Scales, folder: Path, channels: 
             'Set spectral = "adi" under [reduction] to reduce each channel by itself.'
         )
     else:
-        options = values_of(ALGORITHMS[algorithm].settings, table, scales)
+        options = _values_of(ALGORITHMS[algorithm].settings, table, scales)
     high_pass = _pixels(table.high_pass or 0, "high_pass", scales) or None
     if high_pass and high_pass < 1:
         raise InputError("high_pass is below one pixel, and would leave nothing. Raise it to a few FWHM.")
@@ -99,16 +97,6 @@ def statistics_of(table: StatisticsTable, scales: Scales) -> Statistics:
     )
     noise = tuple(dict.fromkeys(map(portable, table.noise)))
     return Statistics(measurement=measurement, noise=noise, sigma=tuple(table.sigma), shares=tuple(table.shares))
-
-
-def options_of(tables: Mapping[str, Any], scales: Scales) -> Options:
-    """Return what some of a run file's tables ask of the stages. A stage whose table is missing gets its defaults."""
-    settings = {
-        stage.name: values_of(stage.settings, tables.get(stage.name) or TABLES[stage.name](), scales)
-        for stage in STAGES
-        if stage.settings
-    }
-    return Options(statistics_of(tables["statistics"], scales), settings)
 
 
 def _set_one(suits: Callable[[Algorithm], bool]) -> str:

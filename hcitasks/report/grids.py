@@ -4,16 +4,15 @@ import math
 from collections.abc import Iterable
 from functools import partial
 
-import dask
 import numpy as np
 import xarray as xr
 from bokeh import models, palettes
 from bokeh.layouts import column
 from bokeh.transform import linear_cmap
 
-from ..graphs.residual_graph import rings_of
+from ..graphs.selections import rings_hold
 from ..statistics import footprint
-from ..statistics.photometry import pick
+from ..statistics.photometry import Patch, pick
 from ..types import Array
 from . import common
 from .common import DASHES, Columns
@@ -46,7 +45,7 @@ def _places(residuals: xr.Dataset, dim: str, labels: Iterable[float]) -> list[in
 
 def _preview_side(residuals: xr.Dataset) -> int:
     """Return a preview's side in px before any shrinking: a stamp's if only rings are stored, else the residual's."""
-    return 2 * footprint.reach(residuals.attrs["fwhm"]) + 1 if rings_of(residuals) else residuals.sizes["x"]
+    return 2 * footprint.reach(residuals.attrs["fwhm"]) + 1 if rings_hold(residuals) else residuals.sizes["x"]
 
 
 def _planet_images(residuals: xr.Dataset, s: int, a: int) -> Array:
@@ -54,14 +53,16 @@ def _planet_images(residuals: xr.Dataset, s: int, a: int) -> Array:
 
     Where only rings are stored, the images are stamps around the planet.
     """
-    if not (rings := rings_of(residuals)):
-        images = residuals["planet_residual"].data[:, :, s, a]
-        return images.compute(scheduler="sync") if hasattr(images, "dask") else images
-    key = (rings.name, 0, 0, s, 0, 0, 0)  # an opened store has one block for each separation
-    patch = dask.get({key: rings.graph[key]}, key)[a]
-    fwhm = residuals.attrs["fwhm"]
+    has_rings = rings_hold(residuals)
+    images = residuals["planet_ring" if has_rings else "planet_residual"].data[:, :, s, a]
+    images = images.compute(scheduler="sync") if hasattr(images, "dask") else images
+    if not has_rings:
+        return images
+    side, fwhm = residuals.sizes["x"], residuals.attrs["fwhm"]
     place = round(float(residuals["separation"][s]) * fwhm, 9), float(residuals["position_angle"][a])
-    rows, columns = footprint.stamp(patch.side, fwhm, *place)
+    pixels = footprint.pixels(side, fwhm, *place)
+    patch = Patch(side, pixels, images.reshape(-1, images.shape[-1])[:, : len(pixels)])
+    rows, columns = footprint.stamp(side, fwhm, *place)
     stamps = pick(patch, rows[None], columns[None])
     return stamps.reshape(residuals.sizes["n_components"], -1, *stamps.shape[1:])
 
@@ -105,7 +106,7 @@ def _preview_plot(
         np.nan_to_num(np.abs(results["significance"].values[0, k] - 6), nan=np.inf).argmin(), stack.shape[1:3]
     )
     radii = results["separation"].values * results.attrs["fwhm"] * scale
-    if rings_of(residuals):
+    if rings_hold(residuals):
         radii = 0 * radii
         plot.xaxis.axis_label += " from the planet"
     turns = np.radians(angles)

@@ -1,12 +1,12 @@
 """This module builds the pages of one run, of several runs compared, and of a check of the data."""
 
-import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from bokeh.models import LayoutDOM
 
+from ..graphs.recorded_run import RecordedRun
 from ..statistics.noise import MEASURED
 from ..types import Array, Record
 from . import common, curves, grids, images, noise, overview
@@ -85,7 +85,7 @@ def _band(results: xr.Dataset) -> str:
     if "wavelength" not in results:
         return ""
     wavelengths, spectrum = results["wavelength"].values, results["spectrum"].values
-    mode = tomllib.loads(results.attrs["run"])["reduction"]["spectral"]
+    mode = RecordedRun.of(results).spectral_mode
     return (
         f"Contrasts are those of the whole band: {len(wavelengths)} channel(s) from {wavelengths.min():.4g} to "
         f"{wavelengths.max():.4g} µm, reduced {'together' if mode == 'asdi' else 'one by one'}. They hold for planets "
@@ -120,7 +120,7 @@ def run_page(results: xr.Dataset, residuals: xr.Dataset | None, sections: Iterab
             measured=MEASURED in results["noise"] and results["significance"].sel(noise=MEASURED).notnull().any(),
             warnings=results.attrs["warnings"].splitlines(),
             clickable=residuals is not None,
-            companions=tomllib.loads(results.attrs["run"]).get("data", {}).get("companions", []),
+            companions=RecordedRun.of(results).companions,
         )
 
 

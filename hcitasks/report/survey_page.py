@@ -1,15 +1,16 @@
 """This module builds the page of a survey, which draws the limits of all its targets together."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from bokeh import models
 
-from ..types import Array, Record
-from . import common, false_alarms, mass_plots
+from ..types import Array
+from . import common
 from .common import COLOURS, Columns
 from .run_page import candidate_rows
+from .sections import Section
 
 
 def _with_spread(
@@ -87,36 +88,28 @@ def survey_page(
     spread: xr.Dataset,
     folders: Mapping[str, str],
     failures: Mapping[str, str],
-    limits: xr.Dataset,
+    survey_warnings: Sequence[str],
+    sections: Iterable[Section],
 ) -> str:
     """Return the page of a survey.
 
-    ``spread`` holds the quantiles of the limits over targets, and ``limits`` any survey-wide threshold and its limits.
+    ``spread`` holds the quantiles of the limits over targets. The stages' ``sections`` are drawn here.
     ``folders`` and ``failures`` give, by target, its output folder and the error that stopped it.
     """
     with common.building:
         plots = {"curves": _curves(targets, spread)} if targets else {}
         if "laplace_cost" in spread:
             plots["cost"] = _laplace_cost(spread)
-        if "depth_of_search" in limits:
-            plots["depth"] = mass_plots.probability(limits)
-        pool: Record = {}
-        if np.isfinite(limits.get("survey_threshold", np.nan)):
-            plots["calibration"] = false_alarms.of_survey(limits)
-            rows = (
-                limits["target"].values,
-                limits["departure"].values,
-                np.fmax.reduce(limits["survey_limit"].values, 1),
-            )
-            pool = {"threshold": float(limits["survey_threshold"]), "targets": list(zip(*rows, strict=True))}
+        sections = list(sections)
+        # The template finds a stage's plot by its id.
+        plots |= {block.id: block for each in sections for block in each.blocks if isinstance(block, models.LayoutDOM)}
         angular = spread["radius"].attrs["units"] == "arcsec"
         return common.page(
             "survey.html",
             plots,
             title="Survey",
-            pool=pool,
-            depth_warnings=limits.attrs.get("depth_warnings", "").splitlines(),
-            survey_warnings=limits.attrs.get("warnings", "").splitlines(),
+            sections=sections,
+            survey_warnings=survey_warnings,
             folders=folders,
             failures=failures,
             warnings={name: run.attrs["warnings"].splitlines() for name, run in targets.items()},

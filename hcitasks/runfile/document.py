@@ -10,8 +10,11 @@ import tomli_w
 from ..errors import InputError
 from ..inputs.text import read_toml
 from ..reductions import ALGORITHMS
+from ..schema.validation import validated
+from ..stages import STAGE_TABLES
 from ..types import Record, RunFileSource
-from .keys import LOST, DataTable, Settings, validated
+from .data_keys import DataTable
+from .keys import LOST, Settings
 
 #: The two forms of the PSF's scale: one factor, or the exposure times and filter that it comes from.
 _SCALE_KEYS = {"psf_scale", "dit_science", "dit_psf", "nd_transmission"}
@@ -89,10 +92,9 @@ def to_toml(settings: Settings) -> str:
     tables["reduction"]["options"] = plain(settings.reduction.options)
     for key in {"frames", "drop_frames"} & set(tables["data"]):
         tables["data"][key] = as_range(tables["data"][key])
-    if settings.planets.models is None:
-        del tables["planets"]
-    if not tables["star"]:
-        del tables["star"]
+    for name in STAGE_TABLES:
+        if name not in settings.model_fields_set or not tables[name]:
+            del tables[name]
     if settings.data.wavelengths is None:
         del tables["reduction"]["spectral"]
     # The keys of the other algorithms mean nothing to this run.

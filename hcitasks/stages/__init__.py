@@ -7,20 +7,27 @@ from .diagnostics import Diagnostics
 from .masses import Masses
 from .measured_noise import MeasuredNoise
 from .search import Search
-from .stage import Stage
+from .stage import Request, Stage
 
 #: In the order in which they run, so that each can read the variables of those before it.
-STAGES: tuple[Stage, ...] = (
-    Search(),
-    MeasuredNoise(),
-    Diagnostics(),
-    Masses(),
+STAGES: tuple[type[Stage], ...] = (
+    Search,
+    MeasuredNoise,
+    Diagnostics,
+    Masses,
 )
 
 #: Every variable that results may hold.
 ALL_VARIABLES = VARIABLES | {name: row for stage in STAGES for name, row in stage.variables.items()}
+#: The tables of a run file that stages own.
+STAGE_TABLES = {name: table for stage in STAGES for name, table in stage.tables.items()}
 
 
-def stages_in(results: xr.Dataset) -> list[Stage]:
+def planned_stages(request: Request) -> tuple[Stage, ...]:
+    """Return the stages that a run asks for, ready to run."""
+    return tuple(filter(None, (stage.planned(request) for stage in STAGES)))
+
+
+def stages_in(results: xr.Dataset) -> list[type[Stage]]:
     """Return the stages that some results have been through."""
     return [stage for stage in STAGES if next(iter(stage.variables)) in results]

@@ -10,7 +10,7 @@ from ..graphs.tasks.diagnostic_tasks import diagnose
 from ..graphs.variables import Registry
 from ..report.sections import Section
 from ..types import Array
-from .stage import Options, Stage
+from .stage import Stage
 
 #: In FWHM. A speckle is correlated over 1, and at this width noise values one FWHM apart are no longer unrelated.
 _WIDE = 1.5
@@ -34,12 +34,13 @@ class Diagnostics(Stage):
         "psf_profile": ("lag", "1", "radial profile of the PSF, one at its centre"),
     }
 
-    def task(self, data: xr.Dataset, options: Options) -> partial[dict[str, Array]]:
+    def task(self, data: xr.Dataset) -> partial[dict[str, Array]]:
         return partial(
-            diagnose, options.statistics, np.round(data["separation"].values * options.statistics.measurement.fwhm, 9)
+            diagnose, self.statistics, np.round(data["separation"].values * self.statistics.measurement.fwhm, 9)
         )
 
-    def warnings(self, results: xr.Dataset) -> list[str]:
+    @staticmethod
+    def warnings(results: xr.Dataset) -> list[str]:
         wide, counts = results["correlation_width"].values > _WIDE, results["n_components"].values
         if not wide.any():
             return []
@@ -53,7 +54,8 @@ class Diagnostics(Stage):
             f"so its values are not independent and significances there may be too high. Try {remedy}high_pass."
         ]
 
-    def sections(self, results: xr.Dataset) -> list[Section]:
+    @staticmethod
+    def sections(results: xr.Dataset) -> list[Section]:
         from ..report import noise
 
         blocks = [

@@ -1,35 +1,56 @@
 """This stage goes on from contrasts to masses, and to the chance that a planet would have been found."""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
-from ..errors import listing
+from ..errors import InputError, listing
+from ..graphs.run_cost import Finish
 from ..graphs.tasks import mass_tasks
-from ..graphs.variables import Coords, Registry
+from ..graphs.variables import Coords, Registry, dataset
+from ..planets.star import Population
 from ..report.sections import Section
+from ..report.verdicts import ruled_out
 from ..types import Array
-from .stage import Options, Stage
+from .mass_keys import PlanetsTable, StarTable
+from .population import band_warnings, check_map_size, population_of
+from .stage import Request, Stage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LIMIT = "model noise sigma separation"
 _NO_CHANCE = 1e-3  # a map that stays below this is empty; a few orbits of any size cross even a tiny field
 
+# The prices of the maps, fitted to runs of beta Pic.
+_MAP_SECONDS = 3e-3  # for a map, however small
+_CELL_SECONDS, _AGE_SECONDS = 3e-8, 4e-9  # for a cell of it: to store and draw it, and for each age of the star
+_CELL_BYTES, _WORKING_CELL_BYTES = 12, 24  # for a cell of any map, and for one of the map that is being made
+_CELL_DISK = 1  # bytes in the results, which are compressed
 
-def mass_variables(name: str, dims: str, meaning: str) -> Registry:
-    """Describe the three variables that `planets.masses` gives."""
+
+def _mass_variables(name: str, dims: str, meaning: str) -> Registry:
+    """Describe the three variables that `mass_tasks.masses` gives."""
     ages = {"": "", "_young": ", at the young end of the age's range", "_old": ", at the old end of the age's range"}
     return {name + ending: (dims, "Mjup", meaning + words) for ending, words in ages.items()}
 
 
-class Masses(Stage):
-    """Planets applies each evolutionary model to the limits, the fake planets and the candidates."""
+def population_coords(population: Population) -> Coords:
+    """Return the labels of a population's models, masses and orbits."""
+    return {"model": list(population.models), "mass": population.masses, "semi_major_axis": population.semi_major_axes}
 
-    name = "planets"
+
+@dataclass(frozen=True)
+class Masses(Stage):
+    """Masses applies each evolutionary model to the limits, the fake planets and the candidates."""
+
+    name = "masses"
     summary = "turn contrasts into masses"
-    reads = mass_tasks.READ
-    after_limits = True
+    reads = mass_tasks.RunVariables._fields
+    tables: ClassVar = {"star": StarTable, "planets": PlanetsTable}
     variables: ClassVar[Registry] = {
         "detection_probability": (
             "model noise sigma mass semi_major_axis",
@@ -37,11 +58,11 @@ class Masses(Stage):
             "chance that such a planet on a random orbit would have been found",
         ),
         "separation_au": ("separation", "au", "projected separation"),
-        **mass_variables("mass_limit", _LIMIT, "best_limit as a mass"),
+        **_mass_variables("mass_limit", _LIMIT, "best_limit as a mass"),
         "mass_status": (_LIMIT, "1", "found, above_table, below_table, or no_limit in contrast"),
         "candidate_separation_au": ("candidate", "au", "projected separation of a candidate"),
         "candidate_contrast": ("candidate", "mag", "rough contrast of a candidate, from the throughput"),
-        **mass_variables("candidate_mass", "model candidate", "mass of a candidate, if it is bound"),
+        **_mass_variables("candidate_mass", "model candidate", "mass of a candidate, if it is bound"),
         "model_band": ("model", "1", "column of the model's table"),
         "model_digest": ("model", "1", "SHA-256 of the model's table"),
         "model_lightest": ("model", "Mjup", "lightest mass of the model's table, at the star's age"),
@@ -53,31 +74,88 @@ class Masses(Stage):
         "star_age_old": ("", "Myr", "84th percentile of that age"),
     }
 
-    def is_wanted(self, options: Options) -> bool:
-        return options.population is not None
+    population: Population
 
-    def task(self, data: xr.Dataset, options: Options) -> partial[dict[str, Array]]:
-        assert options.population
-        labels = {f"{dim}s": data[dim].values for dim in ("sigma", "contrast", "separation")}
-        tried = mass_tasks.Tried(
-            **labels,
-            counts=data["n_components"].values,
-            measurement=options.statistics.measurement,
+    @classmethod
+    def planned(cls, request: Request) -> Self | None:
+        planets = request.tables.get("planets")
+        star = request.tables.get("star", StarTable())
+        if not (isinstance(planets, PlanetsTable) and isinstance(star, StarTable)):
+            return None
+        population, notes = population_of(star, planets)
+        if request.scales.pixel_scale is None:
+            raise InputError("Separations in au need the size of a pixel. Give pixel_scale, in arcsec.")
+        check_map_size(population, len(request.statistics.noise), len(request.statistics.sigma))
+        if request.wavelengths is not None:
+            notes += band_warnings(population, request.wavelengths)
+        digests = [model.digest for model in population.models.values()]
+        return cls(request.statistics, population, input_warnings=notes, input_digests=digests)
+
+    def task(self, data: xr.Dataset) -> partial[dict[str, Array]]:
+        run = mass_tasks.RunGrid(
+            sigmas=data["sigma"].values,
+            contrasts=data["contrast"].values,
+            separations=data["separation"].values,
+            measurement=self.statistics.measurement,
             pixel_scale=data.attrs["pixel_scale"],
             stellar_flux=data.attrs.get("stellar_flux", np.nan),
         )
-        return partial(mass_tasks.planet_limits, options.population, tried)
+        return partial(mass_tasks.run_limits, self.population, run)
 
-    def coords(self, data: xr.Dataset, options: Options) -> Coords:
-        population = options.population
-        assert population
+    def coords(self) -> Coords:
+        return population_coords(self.population)
+
+    def cost(self) -> Finish:
+        population = self.population
+        maps = len(self.statistics.noise) * len(self.statistics.sigma)
+        cells = len(population.models) * len(population.masses) * len(population.semi_major_axes)
+        cell_seconds = _CELL_SECONDS + len(population.star.likely_ages) * _AGE_SECONDS
+        return Finish(
+            memory=cells * (maps * _CELL_BYTES + _WORKING_CELL_BYTES),
+            seconds=maps * (_MAP_SECONDS + cells * cell_seconds),
+            disk=_CELL_DISK * cells * maps,
+            keys="masses, semi_major_axes",
+        )
+
+    def facts(self, field_radius: float) -> dict[str, str]:
+        star, models = self.population.star, self.population.models
+        tables = [
+            f"{name}, {model.band}, {lightest:.3g} to {heaviest:.3g} Jupiters"
+            for (name, model), (lightest, heaviest) in zip(models.items(), self.population.mass_ranges().T, strict=True)
+        ]
         return {
-            "model": list(population.models),
-            "mass": population.masses,
-            "semi_major_axis": population.semi_major_axes,
+            "Star": f"{star.distance:g} pc, {star.ages[0]:g} Myr, absolute magnitude {star.absolute_magnitude:.2f}; "
+            f"the field's radius is {field_radius * star.distance:.3g} au",
+            "Models": "; ".join(tables),
         }
 
-    def warnings(self, results: xr.Dataset) -> list[str]:
+    def of_fit(self, contrast: Array) -> xr.Dataset:
+        """Return the masses of a fitted companion."""
+        values = mass_tasks.masses(self.population, "mass", contrast)
+        return dataset(
+            values, {"model": list(self.population.models)}, {}, _mass_variables("mass", "model", "mass, if bound")
+        )
+
+    conclusions = staticmethod(ruled_out)
+
+    @staticmethod
+    def columns(results: xr.Dataset) -> dict[str, xr.DataArray]:
+        is_best = results["best_n_components"] == results["n_components"]
+        columns = {"separation_au": results["separation_au"]}
+        for model in results["model"].values.tolist():
+            for name in ("mass_limit", "mass_limit_young", "mass_limit_old"):
+                columns[f"{name}_{model}_mjup"] = results[name].sel(model=model).where(is_best)
+            columns[f"mass_status_{model}"] = results["mass_status"].sel(model=model).astype(str)
+        return columns
+
+    @staticmethod
+    def figures(results: xr.Dataset) -> dict[str, "Figure"]:
+        from ..report.mass_figures import map_figure, mass_figure
+
+        return {"masses": mass_figure(results), "probability": map_figure(results)}
+
+    @staticmethod
+    def warnings(results: xr.Dataset) -> list[str]:
         notes = []
         if results.sizes["separation"] < 2:
             notes.append("One separation covers no area, so detection_probability is 0. Give two or more.")
@@ -98,9 +176,9 @@ class Masses(Stage):
                     notes.append(f"At {listing(where)} au a limit is {side} than the {ending.format(name)}.")
         return notes
 
-    def sections(self, results: xr.Dataset) -> list[Section]:
+    @staticmethod
+    def sections(results: xr.Dataset) -> list[Section]:
         from ..report import mass_plots
-        from ..report.verdicts import ruled_out
 
         limits = (
             "Each line is the best limit as a mass, and its band spans the range of the star's age. Half of the "

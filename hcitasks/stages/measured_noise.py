@@ -1,7 +1,7 @@
 """This stage counts false alarms in images that hold no planet, and judges the candidates by those counts."""
 
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import xarray as xr
 
@@ -14,7 +14,7 @@ from ..statistics.noise import MEASURED
 from ..statistics.null_tests import LEVELS
 from ..types import Array
 from .search import Search
-from .stage import CALIBRATION, Options, Stage
+from .stage import CALIBRATION, Request, Stage
 
 
 class MeasuredNoise(Stage):
@@ -42,20 +42,23 @@ class MeasuredNoise(Stage):
         "candidate_significance": Search.variables["candidate_significance"],  # with the measured noise filled in
     }
 
-    def is_wanted(self, options: Options) -> bool:
-        return options.statistics.measured is not None
+    @classmethod
+    def planned(cls, request: Request) -> Self | None:
+        return None if request.statistics.measured is None else cls(request.statistics)
 
-    def task(self, data: xr.Dataset, options: Options) -> partial[dict[str, Array]]:
-        return partial(counted, options.statistics)
+    def task(self, data: xr.Dataset) -> partial[dict[str, Array]]:
+        return partial(counted, self.statistics)
 
-    def coords(self, data: xr.Dataset, options: Options) -> Coords:
+    def coords(self) -> Coords:
         return {"level": SHOWN, "null_level": LEVELS}
 
-    def warnings(self, results: xr.Dataset) -> list[str]:
+    @staticmethod
+    def warnings(results: xr.Dataset) -> list[str]:
         low = results["counted_fpf_low"].sel(noise="laplace").values if "laplace" in results["noise"] else None
         return calibration_warnings(calibration_of(results), results["n_components"].values, low)
 
-    def sections(self, results: xr.Dataset) -> list[Section]:
+    @staticmethod
+    def sections(results: xr.Dataset) -> list[Section]:
         from ..report import false_alarms
 
         if results["significance"].sel(noise=MEASURED).isnull().all():

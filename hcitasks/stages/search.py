@@ -12,7 +12,7 @@ from ..graphs.variables import Registry
 from ..report.sections import Section
 from ..statistics.candidates import MOST_PEAKS
 from ..types import Array, Noise
-from .stage import Options, Stage
+from .stage import Stage
 
 _NAMED = 4  # candidates that get a warning of their own; more would bury the other warnings
 #: False alarms as strong, expected in the whole search, from which a candidate may well be one and earns no warning.
@@ -49,10 +49,11 @@ class Search(Stage):
         "untested_significance": ("n_components", "sigma", "highest peak that the search had no room for; NaN if none"),
     }
 
-    def task(self, data: xr.Dataset, options: Options) -> partial[dict[str, Array]]:
-        return partial(diagnostic_tasks.search, options.statistics, self.model, self.threshold)
+    def task(self, data: xr.Dataset) -> partial[dict[str, Array]]:
+        return partial(diagnostic_tasks.search, self.statistics, self.model, self.threshold)
 
-    def warnings(self, results: xr.Dataset) -> list[str]:
+    @staticmethod
+    def warnings(results: xr.Dataset) -> list[str]:
         places = zip(results["candidate_separation"].values, results["candidate_position_angle"].values, strict=True)
         alarms = results.get("candidate_false_alarms", 0 * results["candidate_separation"]).values
         notes = [
@@ -69,7 +70,8 @@ class Search(Stage):
             ]
         return notes + untested_warnings(results)
 
-    def sections(self, results: xr.Dataset) -> list[Section]:
+    @staticmethod
+    def sections(results: xr.Dataset) -> list[Section]:
         from ..report import common, images, run_page
 
         table = common.fragment("candidates.html", candidates=run_page.candidate_rows(results))

@@ -1,81 +1,122 @@
-"""A stage is a step of a run besides the limits. It says what it reads, what it gives, and how that is shown."""
+"""A stage is a step of a run besides the limits. It has its own keys, variables, warnings and plots."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import xarray as xr
 
 from ..graphs.calibration_graph import calibration
-from ..graphs.tasks.limit_tasks import Statistics
+from ..graphs.run_cost import Finish
 from ..graphs.variables import Coords, Graph, Key, Registry, ResultTask, task_of, task_on
-from ..planets.star import Population
 from ..report.sections import Section
-from ..types import Array, Record, Setting
+from ..schema.scales import Scales
+from ..schema.table import Table
+from ..statistics.analysis import Statistics
+from ..types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: A stage may read this like a variable. It is the `Calibration` of the measured noise, which the limits share.
 CALIBRATION = "calibration"
 
 
 @dataclass(frozen=True)
-class Options:
-    """Options are what the run file asks of the stages."""
+class Request:
+    """A Request is what a stage is planned from, before any frame is read."""
 
     statistics: Statistics
-    #: By a stage's name, the values of its own keys, with lengths in px.
-    settings: Mapping[str, Record] = field(default_factory=dict)
-    population: Population | None = None  # if there is a [planets] table
+    scales: Scales
+    tables: Mapping[str, Table] = field(default_factory=dict)  # those that the run file gives, by name
+    wavelengths: Array | None = None  # µm, of a spectral cube
 
 
+@dataclass(frozen=True)
 class Stage(ABC):
-    """A Stage is one task. Its ``data`` are the lazy residuals, or the results if it comes ``after_limits``."""
+    """A Stage is one task of a run. Its static methods show its variables in finished results."""
 
-    #: Of its task, and of its table in the run file if it has `settings`.
-    name: ClassVar[str]
-    #: For `hcitasks check`: what it does.
-    summary: ClassVar[str]
-    #: The variables that its task gets, of ``data`` or of earlier stages. One that is missing comes as None.
+    name: ClassVar[str]  # of its task
+    summary: ClassVar[str]  # what it does, for `hcitasks check`
+    #: The variables that its task gets, of the residuals, the limits or earlier stages. A missing one comes as None.
     reads: ClassVar[tuple[str, ...]]
     #: What it adds to the results. A Dataset that has the first has been through this stage.
     variables: ClassVar[Registry]
-    settings: ClassVar[Mapping[str, Setting]] = {}
-    after_limits: ClassVar[bool] = False
+    #: Its own tables of the run file, by name.
+    tables: ClassVar[Mapping[str, type[Table]]] = {}
 
-    def is_wanted(self, options: Options) -> bool:
-        return True
+    statistics: Statistics
+    input_warnings: Sequence[str] = field(default=(), kw_only=True)
+    input_digests: Sequence[str] = field(default=(), kw_only=True)  # of any files that it has read
+
+    @classmethod
+    def planned(cls, request: Request) -> Self | None:
+        """Check the stage's keys and inputs, and return it ready to run, or None if it is not asked for."""
+        return cls(request.statistics)
 
     @abstractmethod
-    def task(self, data: xr.Dataset, options: Options) -> Callable[..., Mapping[str, Array]]:
-        """Return the function that a worker calls with the `reads`, and that gives the `variables` by name."""
+    def task(self, data: xr.Dataset) -> Callable[..., Mapping[str, Array]]:
+        """Return the function that a worker calls with the `reads`. ``data`` has the run's labels and attributes."""
 
-    def coords(self, data: xr.Dataset, options: Options) -> Coords:
-        """Return the labels along those of its variables' dimensions that ``data`` lacks."""
+    def coords(self) -> Coords:
+        """Return the labels along the dimensions that only its variables have."""
         return {}
 
-    def warnings(self, results: xr.Dataset) -> list[str]:
-        """Return what the user should be told of its variables in the finished results."""
+    def cost(self) -> Finish:
+        """Estimate its work, where that can be large."""
+        return Finish()
+
+    def facts(self, field_radius: float) -> dict[str, str]:
+        """Return its lines of `hcitasks check`, by their labels. The field's radius is in arcsec."""
+        return {}
+
+    @staticmethod
+    def warnings(results: xr.Dataset) -> list[str]:
+        """Return what the user should be warned of."""
         return []
 
-    def sections(self, results: xr.Dataset) -> list[Section]:
+    @staticmethod
+    def conclusions(results: xr.Dataset) -> list[str]:
+        """Return the sentences that a finished run prints."""
+        return []
+
+    @staticmethod
+    def columns(results: xr.Dataset) -> dict[str, xr.DataArray]:
+        """Return its columns of the table of limits, along any of that table's dimensions."""
+        return {}
+
+    @staticmethod
+    def sections(results: xr.Dataset) -> list[Section]:
         """Return its parts of the report. Plots are imported here, since Bokeh is slow to load."""
         return []
 
+    @staticmethod
+    def figures(results: xr.Dataset) -> dict[str, "Figure"]:
+        """Return its figures for `export` by name, from results that have been cut to one threshold."""
+        return {}
 
-def tasks_of(stages: Iterable[Stage], data: xr.Dataset, options: Options) -> list[ResultTask]:
-    """Build the tasks of those stages that are wanted, in order."""
-    tasks: list[ResultTask] = []
 
-    def source(name: str) -> tuple[Graph, Key | None]:
-        if maker := next((task for task in reversed(tasks) if name in task.variables), None):
-            return task_on(name.replace("_", "-"), itemgetter(name), [(maker.graph, maker.key)])
-        return calibration(data, options.statistics) if name == CALIBRATION else task_of(data, name)
+def tasks_of(stages: Iterable[Stage], data: xr.Dataset, limits: ResultTask | None = None) -> list[ResultTask]:
+    """Build the stages' tasks in order, after any task of the ``limits``. They read what those lack from ``data``."""
+    tasks = [limits] if limits else []
+    if limits:
+        data = data.assign_coords({dim: list(labels) for dim, labels in limits.coords.items()}).assign_attrs(
+            limits.attrs
+        )
+
+    def source(stage: Stage, name: str) -> tuple[Graph, Key | None]:
+        for earlier in reversed(tasks):
+            if name in earlier.variables:
+                return task_on(name.replace("_", "-"), itemgetter(name), [(earlier.graph, earlier.key)])
+        return calibration(data, stage.statistics) if name == CALIBRATION else task_of(data, name)
 
     for stage in stages:
-        if stage.is_wanted(options):
-            graph, key = task_on(stage.name, stage.task(data, options), map(source, stage.reads))
-            known = {str(dim): index.values for dim, index in data.indexes.items()}
-            coords = {"noise": options.statistics.names, **known, **stage.coords(data, options)}
-            tasks.append(ResultTask(graph, key, coords, data.attrs, stage.variables))
+        graph, key = task_on(stage.name, stage.task(data), [source(stage, name) for name in stage.reads])
+        labels = {str(dim): index.values for dim, index in data.indexes.items()}
+        coords = {**labels, **stage.coords()}
+        if "noise" not in coords:  # residuals have none. Results name theirs, which need not be scipy.stats' own
+            coords["noise"] = stage.statistics.names
+        tasks.append(ResultTask(graph, key, coords, data.attrs, stage.variables))
     return tasks

@@ -51,15 +51,24 @@ def crossing(values: Array, contrasts: Array, threshold: float | Array) -> tuple
     return np.where(status == FOUND, limit, np.nan), status
 
 
-def best_limit(limit: Array, status: Array, counts: Array) -> tuple[Array, Array]:
-    """Return the deepest limit along the last axis, and the component count that gives it.
+def best_index(limit: Array, status: Array, axis: int = -1) -> Array:
+    """Return the index of the best number of components along an axis, from the limits and statuses of `crossing`.
 
-    Both are NaN if no limit was found, or if one lies beyond the faint end of the grid.
+    The best has the deepest limit, and one beyond the faint end of the grid is deepest of all. Of equals, as where none
+    has a limit, it is the first. That has the fewest components, which absorb a bright source least.
     """
-    index = np.nan_to_num(limit, nan=-np.inf).argmax(axis=-1)
-    known = (status == FOUND).any(axis=-1) & ~(status == ALWAYS).any(axis=-1)
+    depth = np.select([status == ALWAYS, status == FOUND], [np.inf, limit], -np.inf)
+    return depth.argmax(axis=axis)
+
+
+def best_limit(limit: Array, status: Array, components: Array) -> tuple[Array, Array]:
+    """Return the limit of the best number of components along the last axis, and that number.
+
+    Both are NaN if no limit was found, or if the best lies beyond the faint end of the grid.
+    """
+    index = best_index(limit, status)
     deepest = np.take_along_axis(limit, index[..., None], axis=-1)[..., 0]
-    return np.where(known, deepest, np.nan), np.where(known, counts[index], np.nan)
+    return deepest, np.where(np.isnan(deepest), np.nan, components[index])
 
 
 def share_limits(limit: Array, status: Array, share: float) -> Array:

@@ -11,7 +11,7 @@ from support import assert_same, counts, shell, small, write_run
 import hcitasks as hci
 from hcitasks.clusters.choice import choose_site
 from hcitasks.clusters.executor import Executor
-from hcitasks.graphs.stacking import by_angle
+from hcitasks.surveys.stacking import by_angle
 
 
 @pytest.fixture

@@ -19,9 +19,9 @@ from distributed import Future
 from support import assert_same, small, write_run
 
 import hcitasks as hci
-from hcitasks.api import targets
 from hcitasks.clusters.choice import choose_site
 from hcitasks.clusters.executor import ClusterExecutor
+from hcitasks.surveys import targets
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("survey faults")]
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import this file

@@ -10,8 +10,9 @@ from support import assert_same, counts, numbers, small, write_run
 
 import hcitasks as hci
 from hcitasks.clusters.progress import Progress
-from hcitasks.graphs import auto_contrasts, run_cost
+from hcitasks.graphs import run_cost
 from hcitasks.graphs.tasks import residual_tasks
+from hcitasks.running import auto_contrasts
 
 GRID = {"separations": [2, 13], "contrasts": [2, 8, 12], "position_angles": 2}
 DATA = small(12, 128)
@@ -64,6 +65,15 @@ def test_other_statistics_need_no_reduction(folder, direct, monkeypatch):
     assert counts(again) == (0, 26)
     for results in (opened, again):
         np.testing.assert_allclose(results["planet_significance"], expected, atol=5e-3)
+
+
+def test_a_selection_is_measured_on_its_stored_rings(made, direct, monkeypatch):
+    monkeypatch.setattr(residual_tasks, "prepare", None)
+    selection = {"separation": 13, "contrast": [12, 2]}
+    got, expected = (
+        hci.contrast_grid(r.sel(selection)) for r in (hci.open_residuals(made / "out").transpose(), direct)
+    )
+    np.testing.assert_allclose(got["planet_significance"], expected["planet_significance"], atol=5e-3)
 
 
 @pytest.mark.parametrize(

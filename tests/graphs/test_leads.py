@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hcitasks.graphs.leads import leads
-from hcitasks.graphs.tasks.limit_tasks import Statistics, grid_limits
 from hcitasks.graphs.variables import dataset
+from hcitasks.statistics.analysis import Statistics
+from hcitasks.statistics.contrast_grid import grid_limits
 from hcitasks.statistics.t_statistic import Measurement
+from hcitasks.surveys.leads import leads
 
 CONTRASTS = np.arange(4, 14.0)
 

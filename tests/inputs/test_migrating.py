@@ -6,7 +6,7 @@ import tomllib
 import pytest
 from support import REPO
 
-from hcitasks.runfile.values import split_length
+from hcitasks.schema.values import split_length
 
 
 @pytest.mark.parametrize(("argument", "unit"), [("asize", "px"), ("radius_int", "px"), ("delta_rot", "fwhm")])

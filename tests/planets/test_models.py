@@ -11,8 +11,9 @@ import hcitasks as hci
 from hcitasks.api.simulate import toy_model
 from hcitasks.inputs.models import read_model
 from hcitasks.planets.isochrones import STATUSES, Isochrones
-from hcitasks.planning.population import band_warnings, population_of
-from hcitasks.runfile.keys import PlanetsTable, StarTable, validated
+from hcitasks.schema.validation import validated
+from hcitasks.stages.mass_keys import PlanetsTable, StarTable
+from hcitasks.stages.population import band_warnings, population_of
 
 MODELS = SHARED / "data" / "models"
 COND, DUSTY = "model.AMES-Cond-2003.M-0.0.NaCo", "model.AMES-dusty-2000.M-0.0.NaCo"

@@ -13,10 +13,11 @@ from simulated import planet
 from support import SHARED, needs_shared, small
 
 import hcitasks as hci
-from hcitasks.graphs.tasks.limit_tasks import Statistics, grid_limits
 from hcitasks.graphs.variables import dataset
 from hcitasks.planets.orbits import share_within
 from hcitasks.report.verdicts import ruled_out
+from hcitasks.statistics.analysis import Statistics
+from hcitasks.statistics.contrast_grid import grid_limits
 from hcitasks.statistics.t_statistic import Measurement
 
 PRIORS = {

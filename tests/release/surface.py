@@ -20,7 +20,9 @@ from astropy.io import fits
 import hcitasks as hci
 from hcitasks.api.simulate import toy_model
 from hcitasks.cli.commands import app
-from hcitasks.runfile.keys import TABLES, ChunksTable, CompanionTable, Table
+from hcitasks.runfile.data_keys import CompanionTable
+from hcitasks.runfile.keys import TABLES, ChunksTable
+from hcitasks.schema.table import Table
 
 #: Each released commit and the version that it reports, the oldest first.
 RELEASES = {"9d8605d": "0.1.0", "3717f79": "0.1.0", "9273c02": "0.2.0"}

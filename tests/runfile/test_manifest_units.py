@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 import hcitasks as hci
-from hcitasks.runfile.manifest import read_manifest
+from hcitasks.surveys.manifest import read_manifest
 
 STAR = {"age": 24, "distance": 20, "magnitude": 3.5}
 

@@ -10,7 +10,7 @@ from support import REPO, small, write_run
 import hcitasks as hci
 from hcitasks.runfile.document import read_run_file
 from hcitasks.runfile.keys import TABLES
-from hcitasks.runfile.manifest import read_manifest
+from hcitasks.surveys.manifest import read_manifest
 
 BAD = [
     ({"data": {"cube": "gone.fits"}}, "gone.fits.*does not exist"),

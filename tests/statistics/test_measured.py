@@ -11,7 +11,6 @@ from support import REPO, counts, small, write_run
 import hcitasks as hci
 from hcitasks.graphs.calibration_graph import calibration_of
 from hcitasks.graphs.observation_graph import scene_of
-from hcitasks.graphs.tasks.limit_tasks import Statistics, grid_limits
 from hcitasks.graphs.tasks.residual_tasks import decompose
 from hcitasks.imaging.geometry import sky_position
 from hcitasks.reductions import nulls
@@ -20,7 +19,9 @@ from hcitasks.reductions.scene import Reduction
 from hcitasks.report import common, run_page
 from hcitasks.stages.search import Search
 from hcitasks.statistics import null_tests
+from hcitasks.statistics.analysis import Statistics
 from hcitasks.statistics.calibration import Calibration
+from hcitasks.statistics.contrast_grid import grid_limits
 from hcitasks.statistics.noise.measured import Tail
 from hcitasks.statistics.null_tests import LEVELS
 from hcitasks.statistics.t_statistic import Measurement, source_test
@@ -143,8 +144,8 @@ def test_far_fewer_false_alarms_than_were_counted_are_shown_as_a_bound(made):
 
 def test_a_peak_that_chance_explains_is_listed_and_not_warned_of(made):
     assert "significant source is left" in made[1].attrs["warnings"]
-    assert Search().warnings(made[1].assign(candidate_false_alarms=("candidate", [0.4]))) == []
-    assert len(Search().warnings(made[1].assign(candidate_false_alarms=("candidate", [np.nan])))) == 1
+    assert Search.warnings(made[1].assign(candidate_false_alarms=("candidate", [0.4]))) == []
+    assert len(Search.warnings(made[1].assign(candidate_false_alarms=("candidate", [np.nan])))) == 1
 
 
 def test_the_steps_and_detect_give_the_runs_numbers(made):
@@ -160,7 +161,7 @@ def test_the_steps_and_detect_give_the_runs_numbers(made):
 
 
 def test_adding_it_to_a_run_reduces_no_planet_and_survives_widening(tmp_path, monkeypatch):
-    monkeypatch.setattr("hcitasks.graphs.auto_contrasts.first_guess", lambda *_: (8.0, 8.5, 9.0))
+    monkeypatch.setattr("hcitasks.running.auto_contrasts.first_guess", lambda *_: (8.0, 8.5, 9.0))
     widened = hci.run(measured_run(tmp_path, injection={**GRID, "contrasts": "auto"}), tmp_path / "out")
     grid = {**GRID, "contrasts": widened["contrast"].values.tolist()}
     hci.run(measured_run(tmp_path, injection=grid, statistics={}), tmp_path / "other")

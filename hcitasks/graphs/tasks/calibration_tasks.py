@@ -4,11 +4,11 @@ import numpy as np
 
 from ...imaging.blas import one_thread
 from ...statistics import null_tests
+from ...statistics.analysis import Statistics
 from ...statistics.calibration import FEWEST, SHOWN, Calibration
 from ...statistics.noise import MEASURED, MODELS, noise_model
 from ...statistics.noise.model import log_fpf
 from ...types import Array
-from .limit_tasks import Statistics
 
 _BRIGHT = 8.0  # a judgement: the T from which a source is no speckle, and may show in a null image
 

@@ -9,6 +9,7 @@ from ...imaging.blas import one_thread
 from ...imaging.geometry import in_sector, polar_pixels, sky_position
 from ...imaging.psf import radial_profile
 from ...statistics import correlation, maps, normality
+from ...statistics.analysis import Statistics, placement_significance
 from ...statistics.calibration import Calibration
 from ...statistics.candidates import Candidate, find_candidates
 from ...statistics.limits import median_deviation, quantile
@@ -16,7 +17,6 @@ from ...statistics.noise import noise_model
 from ...statistics.noise.model import log_fpf, median_significance
 from ...statistics.t_statistic import ring, source_test
 from ...types import Array, Noise, Point
-from .limit_tasks import Statistics, placement_significance
 
 _QQ_POINTS = 60  # the most that are kept of a Q-Q plot: enough to draw it, and few enough to keep the results small
 

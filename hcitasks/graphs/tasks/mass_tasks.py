@@ -1,6 +1,7 @@
 """These tasks turn a run's contrasts into masses, and its fake planets into the chance of finding a real one."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,29 +11,34 @@ from ...imaging.injection import flux_ratio
 from ...planets import detection
 from ...planets.isochrones import STATUSES
 from ...planets.star import Population
-from ...statistics.limits import ALWAYS, NEVER, crossing
+from ...statistics.limits import ALWAYS, NEVER, best_index, crossing
+from ...statistics.noise.model import median_significance
 from ...statistics.photometry import flux_at
 from ...statistics.t_statistic import Measurement
 from ...types import Array
 
-#: The variables of the results that `planet_limits` takes. Only the first three are needed.
-READ = (
-    *("planet_significance", "best_limit", "best_n_components"),
-    *("residual", "throughput", "candidate_separation", "candidate_position_angle"),
-)
+
+class RunVariables(NamedTuple):
+    """RunVariables are those of a run's results that masses are made from. Only the first two are needed."""
+
+    planet_significance: Array  # (noise, n_components, contrast, separation, angle)
+    best_limit: Array  # (noise, sigma, separation)
+    residual: Array | None  # (n_components, y, x), planet-free
+    throughput: Array | None  # (n_components, contrast, separation)
+    candidate_separation: Array | None  # FWHM
+    candidate_position_angle: Array | None
 
 
-@dataclass(frozen=True)
-class Tried:
-    """Tried holds the labels of a run's grid, and how it was measured."""
+@dataclass(frozen=True, kw_only=True)
+class RunGrid:
+    """A RunGrid holds the labels of a run's grid of fake planets, and how they were measured."""
 
     sigmas: Array
-    counts: Array
     contrasts: Array
     separations: Array  # FWHM
     measurement: Measurement
-    pixel_scale: float
-    stellar_flux: float
+    pixel_scale: float  # arcsec
+    stellar_flux: float  # in one aperture
 
 
 def masses(population: Population, name: str, contrasts: Array) -> dict[str, Array]:
@@ -40,56 +46,46 @@ def masses(population: Population, name: str, contrasts: Array) -> dict[str, Arr
     return dict(zip((name, f"{name}_young", f"{name}_old"), population.masses_of(contrasts)[0], strict=True))
 
 
-def _valid_shares(tried: Tried, radii: Array, planets: Array, residual: Array | None) -> Array:
+def _valid_shares(grid: RunGrid, radii: Array, planets: Array, residual: Array | None) -> Array:
     """Return the share of the circle at some radii (FWHM) on which a planet could be tested."""
-    sector = tried.measurement.sector
+    sector = grid.measurement.sector
     if residual is None:  # the fake planets that could not be tested then stand for what is masked
         tested = np.mean(~np.isnan(planets).all(axis=(0, 1, 2)), axis=-1)
-        return np.interp(radii, tried.separations, tested) * (sector_width(sector) / 360 if sector else 1)
+        return np.interp(radii, grid.separations, tested) * (sector_width(sector) / 360 if sector else 1)
     radius, theta = polar_pixels(residual.shape[-1])
     ring = np.rint(radius).astype(int).ravel()
     valid = np.bincount(ring, (np.isfinite(residual[0]) & in_sector(np.degrees(theta) - 90, sector)).ravel())
-    return np.interp(radii * tried.measurement.fwhm, np.arange(len(valid)), valid / np.maximum(np.bincount(ring), 1))
+    return np.interp(radii * grid.measurement.fwhm, np.arange(len(valid)), valid / np.maximum(np.bincount(ring), 1))
 
 
 def _limits_by_position(planets: Array, contrasts: Array, sigma: float) -> Array:
-    """Return the faintest contrast that is found at each position, as `detection.Limits` holds it.
+    """Return the faintest contrast (separation, angle) that the best number of components finds at each position.
 
-    ``planets`` holds the significances (n_components, contrast, separation, angle), and the result lacks the contrast.
+    ``planets`` holds the significances (n_components, contrast, separation, angle). The result is -inf where nothing is
+    found, and NaN where nothing was tested.
     """
     significance = np.moveaxis(planets, 1, -1)
+    cells = np.moveaxis(median_significance(planets), 1, -1)
+    best = best_index(*crossing(cells, contrasts, sigma), axis=0)
+    significance = significance[best, np.arange(len(best))]
     limit, status = crossing(significance, contrasts, sigma)
     faintest_found = np.where(significance >= sigma, contrasts, -np.inf).max(axis=-1)
     return np.where((status == ALWAYS) | (status == NEVER), faintest_found, limit)
 
 
-def _best_index(limits: Array, counts: Array, best_counts: Array) -> Array:
-    """Return the index of each separation's best number of components, from `_limits_by_position`.
-
-    Where none has a limit, it is the one that finds planets at most angles, and of those the deepest.
-    """
-    is_found = np.isfinite(limits)
-    depth = np.where(is_found, limits, 0).sum(axis=-1)
-    most_found = np.lexsort((depth, is_found.sum(axis=-1)), axis=0)[-1]
-    is_best = counts[:, None] == best_counts
-    return np.where(is_best.any(axis=0), is_best.argmax(axis=0), most_found)
-
-
-def _maps(
-    population: Population, tried: Tried, au: float, planets: Array, best: Array, counts: Array, residual: Array | None
-) -> Array:
-    """Return the chance of a detection (model, noise, sigma, mass, axis). ``au`` is the length of one FWHM."""
-    rings = detection.Rings.between(tried.separations)
-    chances = rings.chances(population.semi_major_axes / au, population.eccentricity)
-    chances *= _valid_shares(tried, rings.middles, planets, residual)[:, None]
+def detection_maps(population: Population, grid: RunGrid, au_per_fwhm: float, variables: RunVariables) -> Array:
+    """Return the chance of a detection (model, noise, sigma, mass, axis)."""
+    planets, best = variables.planet_significance, variables.best_limit
+    rings = detection.Rings.between(grid.separations)
+    chances = rings.chances(population.semi_major_axes / au_per_fwhm, population.eccentricity)
+    chances *= _valid_shares(grid, rings.middles, planets, variables.residual)[:, None]
     contrasts = population.contrasts()
-    out = np.empty((len(contrasts), *best.shape[:2], contrasts.shape[2], chances.shape[1]), np.float32)
+    maps = np.empty((len(contrasts), *best.shape[:2], len(population.masses), chances.shape[1]), np.float32)
     for noise, sigma in np.ndindex(best.shape[:2]):
-        by_position = _limits_by_position(planets[noise], tried.contrasts, float(tried.sigmas[sigma]))
-        index = _best_index(by_position, tried.counts, counts[noise, sigma])
-        limits = detection.Limits(by_position[index, np.arange(len(index))], best[noise, sigma], tried.contrasts[-1])
-        out[:, noise, sigma] = detection.probability(limits, rings, chances, contrasts)
-    return out
+        by_position = _limits_by_position(planets[noise], grid.contrasts, float(grid.sigmas[sigma]))
+        limits = detection.Limits(by_position, best[noise, sigma], grid.contrasts[-1])
+        maps[:, noise, sigma] = detection.probability(limits, rings, chances, contrasts)
+    return maps
 
 
 def _mass_limits(population: Population, separations_au: Array, limits: Array) -> dict[str, Array]:
@@ -126,41 +122,33 @@ def curve_limits(population: Population, arcsec: Array, contrasts: Array) -> dic
     }
 
 
-def _contrast(tried: Tried, residual: Array, throughput: Array, separation: float, position_angle: float) -> float:
+def _contrast(grid: RunGrid, residual: Array, throughput: Array, separation: float, position_angle: float) -> float:
     """Return the contrast of a fake planet that leaves as much flux as a source, or NaN if none that was tried does.
 
     It takes the fewest components, which absorb a bright source least.
     """
-    if not tried.separations[0] - 0.5 <= separation <= tried.separations[-1] + 0.5:
+    if not grid.separations[0] - 0.5 <= separation <= grid.separations[-1] + 0.5:
         return np.nan
-    place = locate(residual.shape[-1], separation * tried.measurement.fwhm, position_angle)
-    flux = flux_at(residual[:1], place, tried.measurement.radius)[0] / tried.stellar_flux
-    kept = np.array([np.interp(separation, tried.separations, row) for row in throughput[0]])
+    place = locate(residual.shape[-1], separation * grid.measurement.fwhm, position_angle)
+    flux = flux_at(residual[:1], place, grid.measurement.radius)[0] / grid.stellar_flux
+    kept = np.array([np.interp(separation, grid.separations, row) for row in throughput[0]])
     with np.errstate(invalid="ignore", divide="ignore"):
-        return float(crossing(np.log(kept * flux_ratio(tried.contrasts) / flux), tried.contrasts, 0)[0])
+        return float(crossing(np.log(kept * flux_ratio(grid.contrasts) / flux), grid.contrasts, 0)[0])
 
 
 @one_thread()
-def planet_limits(
-    population: Population,
-    tried: Tried,
-    planets: Array,
-    best: Array,
-    counts: Array,
-    residual: Array | None,
-    throughput: Array | None,
-    separations: Array | None,
-    position_angles: Array | None,
-) -> dict[str, Array]:
-    """Return the variables of the stage `Masses`, from those of `READ`."""
-    au = tried.measurement.fwhm * tried.pixel_scale * population.star.distance
+def run_limits(population: Population, grid: RunGrid, *arrays: Array) -> dict[str, Array]:
+    """Return the variables of the stage `Masses`, from the ``arrays`` that `RunVariables` names."""
+    run = RunVariables(*arrays)
+    au_per_fwhm = grid.measurement.fwhm * grid.pixel_scale * population.star.distance
     out = {
-        "detection_probability": _maps(population, tried, au, planets, best, counts, residual),
-        **_mass_limits(population, tried.separations * au, best),
+        "detection_probability": detection_maps(population, grid, au_per_fwhm, run),
+        **_mass_limits(population, grid.separations * au_per_fwhm, run.best_limit),
     }
-    if residual is None or throughput is None or separations is None or position_angles is None:
+    separations, angles = run.candidate_separation, run.candidate_position_angle
+    if run.residual is None or run.throughput is None or separations is None or angles is None:
         return out
-    places = zip(separations, position_angles, strict=True)
-    contrasts = np.array([_contrast(tried, residual, throughput, *place) for place in places])
-    own = {"candidate_separation_au": separations * au, "candidate_contrast": contrasts}
-    return out | own | masses(population, "candidate_mass", contrasts)
+    positions = zip(separations, angles, strict=True)
+    contrasts = np.array([_contrast(grid, run.residual, run.throughput, *position) for position in positions])
+    out |= {"candidate_separation_au": separations * au_per_fwhm, "candidate_contrast": contrasts}
+    return out | masses(population, "candidate_mass", contrasts)

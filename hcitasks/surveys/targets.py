@@ -13,17 +13,17 @@ import xarray as xr
 from ..clusters.executor import Executor
 from ..clusters.faults import WorkerKilled
 from ..errors import ClusterError, InputError, RunError
-from ..graphs.stacking import essentials
 from ..graphs.variables import Graph
 from ..outputs import folder, publication, results, run_files
 from ..outputs.files import exists
 from ..outputs.lock import Lease
 from ..planning.plan import Plan, make_plan
-from ..planning.population import lacking
 from ..runfile.document import RunFile, merged, read_run_file
-from ..runfile.manifest import Target
+from ..running.execution import check_output, execute, fingerprint
+from ..stages.population import lacking
 from ..types import RunFileSource
-from .run import check_output, execute, fingerprint
+from .manifest import Target
+from .stacking import essentials
 
 _MOST_IN_FLIGHT = 1024  # each is a thread of the driver, which mostly sleeps
 _SPARE = 1.1  # targets in flight for each worker, so that none waits for the driver between two tasks
@@ -80,10 +80,12 @@ def _run_file(target: Target) -> RunFile:
         raise InputError(target.fault_for_masses)
     if target.for_masses:
         job = read_run_file(source, merged(overrides, target.for_masses))
-    given = job.settings
-    if lacking(given.star):
-        job = replace(job, settings=given.model_construct(**{k: v for k, v in given if k != "planets"}))
-        return replace(job, notes=(f"[star] lacks {', '.join(lacking(given.star))}, so this target has no masses.",))
+    tables = dict(job.settings)
+    missing = lacking(tables["star"])
+    if missing:
+        del tables["planets"]
+        note = f"[star] lacks {', '.join(missing)}, so this target has no masses."
+        return replace(job, settings=job.settings.model_construct(**tables), notes=(note,))
     return job
 
 
@@ -106,7 +108,8 @@ def _reuse(earlier: xr.Dataset, lease: Lease, *, keep: bool) -> None:
 
 
 def _in_one_task(plan: Plan, lease: Lease, memory: float) -> xr.Dataset:
-    return essentials(execute(plan, lease, Executor(1, memory), None))
+    finished, _ = execute(plan, lease, Executor(1, memory), None)
+    return essentials(finished)
 
 
 def _run_target(target: Target, root: Path, executor: Executor, *, may_be_one_task: bool) -> xr.Dataset:
@@ -120,7 +123,8 @@ def _run_target(target: Target, root: Path, executor: Executor, *, may_be_one_ta
         if may_be_one_task and plan.cost.seconds(plan.planets, 1) < _LONGEST_TARGET:
             status.update(stage="reducing")
             return executor.call("target", partial(_in_one_task, plan, status.lease, executor.memory))
-        return essentials(execute(plan, status.lease, executor, status, in_survey=True))
+        finished, _ = execute(plan, status.lease, executor, status, in_survey=True)
+        return essentials(finished)
 
 
 def _outcome(target: Target, root: Path, executor: Executor, *, is_alone: bool, is_crowd: bool) -> Outcome | None:

@@ -13,8 +13,9 @@ from ..errors import InputError, did_you_mean, warn
 from ..inputs import quantities, tables
 from ..inputs.headed_table import HeadedTable, read_headed_table
 from ..inputs.quantities import Quantity, Unit
+from ..runfile.keys import TABLES, Settings
+from ..schema.table import table_of
 from ..types import Record
-from .keys import TABLES, table_of
 
 #: The keys that may name a file, which is then relative to the manifest.
 PATH_KEYS = ("cube", "angles", "psf", "reference", "transmission", "frame_flux", "wavelengths", "spectrum")
@@ -111,7 +112,7 @@ def _column_of(index: int, heading: str) -> _Column | None:
     with_unit = re.fullmatch(rf"(.+?)\s*[\[(]({'|'.join(_LENGTH_UNITS)}|fwhm|deg|mag)[\])]", heading, re.IGNORECASE)
     name, unit = with_unit.groups() if with_unit else (heading, "")
     table, _, key = tables.key(name).rpartition(".")
-    table = table or table_of(key) or ""
+    table = table or table_of(Settings, key) or ""
     if table in TABLES and key in TABLES[table].model_fields and key != "name":
         return _Column(index, table, key, unit)
     return None

@@ -1,49 +1,55 @@
 """This module puts results.nc together, whether the residuals were made here or imported."""
 
-import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..clusters.executor import Executor
 from ..errors import listing
 from ..graphs import limit_graph
-from ..graphs.tasks.limit_tasks import throughput_warnings
-from ..graphs.variables import ResultTask, gathered
+from ..graphs.recorded_run import RecordedRun
+from ..graphs.variables import Graph, Key, ResultTask, gathered, task_of, task_on
 from ..outputs import run_files
-from ..stages import STAGES, stages_in
-from ..stages.stage import Options, tasks_of
+from ..stages import stages_in
+from ..stages.stage import Stage, tasks_of
+from ..statistics.analysis import Statistics
+from ..statistics.contrast_curve import throughput_warnings
 from ..types import Array
 
 _RISING = 0.1  # sigma per mag; chosen above the slope of a significance that has levelled off
 _SATURATED = 1.5  # mag above the analytic limit; a planet there has four times the flux that it should need
 
 
-def result_tasks(residuals: xr.Dataset, options: Options) -> list[ResultTask]:
-    """Return the tasks that read the residuals: that of the limits first, and then those of the stages."""
-    stages = (stage for stage in STAGES if not stage.after_limits)
-    return [limit_graph.limits(residuals, options.statistics), *tasks_of(stages, residuals, options)]
+#: Takes a graph and some of its keys, and returns their values.
+Compute = Callable[[Graph, Sequence[Key]], list[Any]]
 
 
-def assembled(parts: Sequence[ResultTask], values: Iterable[Mapping[str, Array]]) -> xr.Dataset:
-    """Label what some tasks gave as one Dataset, which has the attributes of the first."""
+def computed(parts: Sequence[ResultTask], compute: Compute) -> xr.Dataset:
+    """Run some tasks, and label their results as one Dataset, which has the attributes of the first."""
+    values = compute(*gathered((part.graph, part.key) for part in parts))
     coords = {name: labels for part in reversed(parts) for name, labels in part.coords.items()}
     variables = {name: row for part in parts for name, row in part.variables.items()}
     whole = replace(parts[0], coords=coords, variables=variables)
     return whole.dataset({name: array for part in values for name, array in part.items()})
 
 
-def computed(parts: Sequence[ResultTask], executor: Executor) -> xr.Dataset:
-    """Run some tasks, and label their results as one Dataset."""
-    return assembled(parts, executor.compute(*gathered((part.graph, part.key) for part in parts)))
+def results_of(
+    residuals: xr.Dataset,
+    statistics: Statistics,
+    stages: Sequence[Stage],
+    compute: Compute,
+    tests: tuple[Graph, Key] | None = None,
+) -> xr.Dataset:
+    """Compute the limits and the stages of some residuals, as one graph. ``tests`` are as for `limit_graph.limits`."""
+    limits = limit_graph.limits(residuals, statistics, tests)
+    residual = task_on("residual", _as_variable, [task_of(residuals, "residual")])
+    return computed([*tasks_of(stages, residuals, limits), ResultTask(*residual, {}, {})], compute)
 
 
-def with_late_stages(results: xr.Dataset, options: Options, executor: Executor) -> xr.Dataset:
-    """Add the variables of the stages that read the finished limits."""
-    parts = tasks_of((stage for stage in STAGES if stage.after_limits), results, options)
-    return results.assign(computed(parts, executor).data_vars) if parts else results
+def _as_variable(residual: Array) -> dict[str, Array]:
+    return {"residual": residual}
 
 
 def _too_faint_warnings(results: xr.Dataset) -> list[str]:
@@ -69,8 +75,8 @@ def _too_faint_warnings(results: xr.Dataset) -> list[str]:
     ]
 
 
-def _findings(results: xr.Dataset, run: str) -> list[str]:
-    """Return the warnings that only the results can give. ``run`` is the text of their run file."""
+def _findings(results: xr.Dataset) -> list[str]:
+    """Return the warnings that only the results can give."""
     separations = results["separation"].values
     notes = [note for stage in stages_in(results) for note in stage.warnings(results)]
     if (beyond := (results["grid_status"].values == "always_detected").any(axis=(0, 1, 2))).any():
@@ -78,7 +84,7 @@ def _findings(results: xr.Dataset, run: str) -> list[str]:
             f"At {', '.join(f'{s:.4g}' for s in separations[beyond])} FWHM a limit lies beyond the faintest contrast. "
             "Add fainter ones."
         )
-    if tomllib.loads(run).get("reduction", {}).get("detection_map"):
+    if RecordedRun.of(results).is_detection_map:
         return notes
     exponent = float(results.get("flux_exponent", 1))
     return notes + throughput_warnings(results["throughput"].values, separations, exponent)
@@ -96,11 +102,11 @@ class Provenance:
     reductions_computed: int
     reductions_reused: int
 
-    def attach(self, results: xr.Dataset, warnings: Sequence[str], *, chose_contrasts: bool = False) -> None:
-        """Add these attributes to the results, with the ``warnings`` about the inputs and then the results' own."""
-        too_faint = [] if chose_contrasts else _too_faint_warnings(results)
-        results.attrs |= {
-            **run_files.stamp(),
-            **asdict(self),
-            "warnings": "\n".join([*warnings, *_findings(results, self.run), *too_faint]),
-        }
+    def attach(self, results: xr.Dataset, warnings: Sequence[str], *, chose_contrasts: bool = False) -> list[str]:
+        """Add these attributes to the results, with the inputs' ``warnings`` and their own. Return the latter."""
+        results.attrs |= {**run_files.stamp(), **asdict(self)}
+        findings = _findings(results)
+        if not chose_contrasts:
+            findings += _too_faint_warnings(results)
+        results.attrs["warnings"] = "\n".join([*warnings, *findings])
+        return findings

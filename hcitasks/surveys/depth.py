@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
+from ..graphs.variables import dataset
 from ..types import Array
-from .variables import dataset
 
 PUBLISHED = "published"  # the noise model of a contrast curve that someone else has computed
 MAP_DIMS = ("model", "noise", "sigma", "mass", "semi_major_axis")

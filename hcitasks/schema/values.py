@@ -17,6 +17,7 @@ from ..inputs.sizes import MOST_VALUES
 from ..types import Array, ArraySource, Length, Record
 
 MOST_PLANETS = 1_000_000  # in a grid, and values in a list; chosen so that a mistyped step is refused and not run
+MOST_MODELS = 100  # of noise, and of evolution; far above any use
 
 #: Each spelling of a unit of length, and the one that the package uses.
 _UNITS = {
@@ -203,6 +204,23 @@ def _numbers_source(value: Any, info: ValidationInfo) -> object:
         raise ValueError("must be a path, or a list of numbers") from None
 
 
+def word_or(value: object, words: tuple[str, ...], kind: Any) -> object:
+    """Return a value as one of some ``words``, or else check it against the type ``kind``."""
+    if isinstance(value, str) and value.strip().lower() in words:
+        return value.strip().lower()
+    if isinstance(value, str) and not any(letter.isdigit() for letter in value):
+        raise ValueError(f"must be {' or '.join(map(repr, words))}, or a number, not {value!r}")
+    return TypeAdapter(kind).validate_python(value)
+
+
+def _pixel_scale(arcsec: float) -> float:
+    if arcsec > 2:
+        raise ValueError(
+            f"{arcsec:g} arcsec per px is too coarse to be true. If that is in mas, write {arcsec / 1000:g}"
+        )
+    return arcsec
+
+
 def _one_or_each(one: Any, each: Any) -> AfterValidator:
     """Return a validator that takes a value of the type ``one``, or a list with an ``each`` for every channel."""
 
@@ -246,6 +264,7 @@ Distinct = AfterValidator(lambda values: sorted(set(values)))
 Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
+PixelScale = Annotated[Positive, AfterValidator(_pixel_scale)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_number)]
 Count = Annotated[Whole, Field(ge=1)]
 Magnitude = Annotated[Number, AfterValidator(_magnitude)]

@@ -1,27 +1,24 @@
-"""This module pools the null tests of a survey's targets. Results are read one at a time, and only sums are held."""
+"""This stage pools the null tests of a survey's targets. Results are read one at a time, and only sums are held."""
 
 import math
-import tomllib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..statistics.calibration import SHOWN, Calibration
-from ..statistics.limits import crossing
-from ..statistics.noise import MEASURED, MODELS, noise_model
-from ..statistics.noise.model import log_fpf, median_significance
-from ..statistics.null_tests import LEVELS, Tally
-from ..statistics.t_statistic import Measurement
-from ..types import Array
-from .calibration_graph import calibration_of
-from .variables import dataset
-
-#: Calls a function on the results of some targets, where the work is done, and yields what it returns for each in turn.
-Each = Callable[[Callable[[xr.Dataset], Any], Sequence[str]], Iterable[Any]]
+from ...graphs.calibration_graph import calibration_of
+from ...graphs.recorded_run import RecordedRun
+from ...graphs.variables import dataset
+from ...report.sections import Section
+from ...statistics.calibration import SHOWN, Calibration
+from ...statistics.limits import best_index, crossing
+from ...statistics.noise import MEASURED, MODELS, noise_model
+from ...statistics.noise.model import log_fpf, median_significance
+from ...statistics.null_tests import LEVELS, Tally
+from ...types import Array
+from .survey_stage import SurveyStage, Targets
 
 _CONTRASTS = np.arange(61) / 2  # mag; every half magnitude that automatic contrasts can reach, common to all targets
 _TRIED = np.linspace(2, 30, 561)  # Gaussian sigma, in steps of 0.05, between which the threshold is interpolated
@@ -40,8 +37,7 @@ _POOLED = {
 def _rings(results: xr.Dataset) -> tuple[Array, Array]:
     """Return a target's numbers of noise values, and for each such ring its peaks, its tests and its false alarms."""
     tally = calibration_of(results).tally
-    table = tomllib.loads(results.attrs["run"])["statistics"]
-    measurement = Measurement(results.attrs["fwhm"], signal=table["signal"], search=table["search"])
+    measurement = RecordedRun.of(results).measurement
     peaks = tally.area * tally.peaks_per_px(np.full(len(tally.tests), 5.0), measurement).sum()
     rows = np.column_stack([peaks, tally.tests.mean(axis=0), tally.above.mean(axis=0)])
     return tally.n[tally.n > 0], rows[tally.n > 0]
@@ -90,14 +86,14 @@ def _at_threshold(results: xr.Dataset, own: Calibration, threshold: float) -> tu
     planets = results["planet_significance"].sel(noise=MEASURED).values
     contrasts = results["contrast"].values
     needed = np.array([own.significance(np.full(len(planets), threshold), s) for s in results["separation"].values]).T
-    limit = crossing(median_significance(planets).swapaxes(1, 2), contrasts, needed)[0]
-    best = np.nan_to_num(limit, nan=-np.inf).argmax(axis=0)
+    limit, status = crossing(median_significance(planets).swapaxes(1, 2), contrasts, needed)
+    best = best_index(limit, status, axis=0)
     defined = np.sum(~np.isnan(planets), axis=-1)
     found = np.sum(planets >= needed[:, None, :, None], axis=-1) / np.where(defined, defined, np.nan)
     # Nothing fainter than was tried counts as found. A separation without any planet stays NaN.
     curves = [found[k, :, s] for s, k in enumerate(best)]
     rows = [np.interp(_CONTRASTS, contrasts, c, right=np.nan if np.isnan(c).all() else 0) for c in curves]
-    return np.fmax.reduce(limit), np.array(rows).T
+    return limit[best, np.arange(len(best))], np.array(rows).T
 
 
 def _against(pool: Calibration, threshold: float, results: xr.Dataset) -> tuple[Array, float, Array, Array]:
@@ -106,29 +102,57 @@ def _against(pool: Calibration, threshold: float, results: xr.Dataset) -> tuple[
     return results["separation"].values, _departure(own, pool), *_at_threshold(results, own, threshold)
 
 
-def pooled(each: Each, runs: Mapping[str, xr.Dataset], limits: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
-    """Add the variables of `_POOLED` to a survey's ``limits``, if it measures noise, and name any left out."""
-    if MEASURED not in limits["noise"].values.tolist():
-        return limits, []
-    targets = [name for name, run in runs.items() if run.attrs.get("has_measured_noise")]
-    left_out = ", ".join(name for name, run in runs.items() if not run.attrs.get("has_measured_noise"))
-    notes = (
-        [f"These targets have no measured noise, and are left out of survey_threshold: {left_out}."] if left_out else []
-    )
-    coords = {"level": SHOWN, "contrast": _CONTRASTS}
-    sizes = {**limits.sizes, "level": len(SHOWN), "contrast": len(_CONTRASTS)}
-    values = {name: np.full([sizes[dim] for dim in row[0].split()], np.nan) for name, row in _POOLED.items()}
-    if summed := _pool(each(_rings, targets)):
-        pool = summed[0]
-        threshold = _threshold(*summed)
-        found, seen = np.zeros((2, len(_CONTRASTS), limits.sizes["separation"]))
-        for name, (separations, *own) in zip(targets, each(partial(_against, pool, threshold), targets), strict=True):
-            row, columns = limits.indexes["target"].get_loc(name), limits.indexes["separation"].get_indexer(separations)
-            values["departure"][row], values["survey_limit"][row, columns], share = own
-            found[:, columns] += np.nan_to_num(share)
-            seen[:, columns] += ~np.isnan(share)
-        models = [None if noise == MEASURED else noise_model(noise) for noise in limits["noise"].values.tolist()]
-        counted = np.stack([pool.counted(model)[:, 0] for model in models], axis=1)
-        values |= dict(zip(("pooled_fpf", "pooled_fpf_low", "pooled_fpf_high"), counted, strict=True))
-        values |= {"survey_threshold": np.array(threshold), "survey_completeness": found / np.where(seen, seen, np.nan)}
-    return limits.assign(dataset(values, coords, {}, _POOLED).data_vars), notes
+def _pooled_values(survey: xr.Dataset, targets: Targets, names: list[str]) -> dict[str, Array]:
+    """Return the variables of `_POOLED` from the targets with these ``names``. What they cannot tell is NaN."""
+    sizes = {**survey.sizes, "level": len(SHOWN), "contrast": len(_CONTRASTS)}
+    values = {name: np.full([sizes[dim] for dim in dims.split()], np.nan) for name, (dims, _, _) in _POOLED.items()}
+    summed = _pool(targets.map(_rings, names))
+    if summed is None:
+        return values
+    pool, peaks = summed
+    threshold = _threshold(pool, peaks)
+    found, tested = np.zeros((2, len(_CONTRASTS), survey.sizes["separation"]))
+    each = targets.map(partial(_against, pool, threshold), names)
+    for name, (separations, departure, limit, completeness) in zip(names, each, strict=True):
+        row = survey.indexes["target"].get_loc(name)
+        columns = survey.indexes["separation"].get_indexer(separations)
+        values["departure"][row] = departure
+        values["survey_limit"][row, columns] = limit
+        found[:, columns] += np.nan_to_num(completeness)
+        tested[:, columns] += ~np.isnan(completeness)
+    models = [None if noise == MEASURED else noise_model(noise) for noise in survey["noise"].values.tolist()]
+    counted = np.stack([pool.counted(model)[:, 0] for model in models], axis=1)
+    values["pooled_fpf"], values["pooled_fpf_low"], values["pooled_fpf_high"] = counted
+    values["survey_threshold"] = np.array(threshold)
+    values["survey_completeness"] = found / np.where(tested, tested, np.nan)
+    return values
+
+
+class PooledNoise(SurveyStage):
+    """PooledNoise gives the threshold at which the whole survey expects one false alarm, and the limits at that."""
+
+    variables = _POOLED
+
+    def summary(self, survey: xr.Dataset, targets: Targets) -> tuple[xr.Dataset, list[str]] | None:
+        if MEASURED not in survey["noise"].values.tolist():
+            return None
+        names = [name for name, run in targets.finished.items() if run.attrs["has_measured_noise"]]
+        left_out = [name for name, run in targets.finished.items() if not run.attrs["has_measured_noise"]]
+        note = f"These targets have no measured noise, and are left out of survey_threshold: {', '.join(left_out)}."
+        pooled = dataset(_pooled_values(survey, targets, names), {"level": SHOWN, "contrast": _CONTRASTS}, {}, _POOLED)
+        return pooled, [note] if left_out else []
+
+    def sections(self, survey: xr.Dataset) -> list[Section]:
+        from ...report import common, false_alarms
+
+        threshold = float(survey["survey_threshold"])
+        if np.isnan(threshold):
+            return []
+        text = (
+            f"The whole survey expects one false alarm at a Gaussian significance of {threshold:.2f} sigma. "
+            "A model above the line underestimates false alarms. Bars are 90% intervals."
+        )
+        deepest = np.fmax.reduce(survey["survey_limit"].values, axis=1)
+        rows = zip(survey["target"].values, survey["departure"].values, deepest, strict=True)
+        table = common.fragment("departures.html", targets=list(rows))
+        return [Section("False alarms, counted over all targets", [text, false_alarms.of_survey(survey), table])]

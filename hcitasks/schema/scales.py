@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import xarray as xr
 
 from ..errors import InputError
-from ..runfile.values import split_length
 from ..types import Length, Sector
+from .values import split_length
 
 
 @dataclass(frozen=True)

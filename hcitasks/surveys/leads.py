@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from ..graphs.variables import dataset
 from ..statistics.limits import ALWAYS, NEVER, crossing
 from ..statistics.noise.gaussian import Gaussian
-from .variables import dataset
 
 _AXES = ("noise", "sigma", "separation")
 _LEADS = {

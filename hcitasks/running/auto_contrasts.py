@@ -7,11 +7,15 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from ..graphs.residual_graph import Grid
+from ..graphs.tasks.limit_tasks import significance_of
 from ..reductions.band_scene import BandScene
+from ..statistics.analysis import Statistics
+from ..statistics.calibration import Calibration
 from ..statistics.limits import ALWAYS, NEVER, crossing
+from ..statistics.noise.model import median_significance
 from ..statistics.t_statistic import Measurement
-from .residual_graph import Grid
-from .tasks.limit_tasks import Statistics
+from ..types import Array
 
 _PROBE = tuple(float(c) for c in range(2, 17, 2))  # mag of the first pass: coarse, but wide enough for most limits
 _BRIGHTEST, _FAINTEST = 0.0, 30.0  # mag; the grid stops at the star's own flux, and far below any real limit
@@ -57,36 +61,44 @@ def first_guess(
     return _halves(brightest, np.nanmax(analytic, initial=limits.max()) + _MARGIN)
 
 
-def foreseen(
-    grid: Grid, statistics: Statistics, evaluate: Callable[[Grid, Statistics], xr.Dataset]
+def widened(
+    contrasts: tuple[float, ...],
+    separations: Array,
+    statistics: Statistics,
+    calibration: Calibration | None,
+    tests: Array,
 ) -> tuple[float, ...]:
+    """Return ``contrasts`` with a magnitude more on each side where a limit lies beyond them.
+
+    ``tests`` are those of the planets at these contrasts and at ``separations`` in FWHM, as `measure` gives them.
+    """
+    sigma = np.array(statistics.sigma)[:, None, None]
+    planets = significance_of(tests, separations, statistics, calibration)
+    cells = median_significance(planets).swapaxes(2, 3)[:, None]  # (noise, 1, n_components, separation, contrast)
+    _, status = crossing(cells, np.array(contrasts), sigma)
+    with np.errstate(invalid="ignore"):
+        rise = (cells[..., 0] - cells[..., 1]) / (contrasts[1] - contrasts[0])
+        is_reachable = cells[..., 0] + _WORTH_FOLLOWING * rise >= sigma
+    brighter = 1 if (is_reachable & (status == NEVER)).any() else 0
+    fainter = 1 if (status == ALWAYS).any() else 0
+    return _halves(contrasts[0] - brighter, contrasts[-1] + fainter)
+
+
+def foreseen(grid: Grid, statistics: Statistics, measure: Callable[[Grid], Array]) -> tuple[float, ...]:
     """Return the contrasts that the grid is likely to be `widened` to, from a pass over its innermost separations.
 
     Those are the ones that ask for brighter planets. In a wide field they are cheap, while one more pass over all its
-    rings costs as much as seven magnitudes of contrasts.
+    rings costs as much as seven magnitudes of contrasts. ``measure`` gives the tests of a grid's planets.
     """
     inner = tuple(separation for separation in grid.separation if separation <= _INNER)
     if not inner:
         return grid.contrast
-    brighter = replace(grid, separation=inner, contrast=_halves(grid.contrast[0] - _AHEAD, grid.contrast[-1]))
-    assumed = replace(statistics, noise=tuple(dict.fromkeys(statistics.assumed)))  # false alarms are not counted yet
-    return widened(evaluate(brighter, assumed), grid.contrast)
-
-
-def widened(results: xr.Dataset, contrasts: tuple[float, ...]) -> tuple[float, ...]:
-    """Add a magnitude at a time to each side of ``contrasts`` where a limit lies beyond them, and return them.
-
-    It stops when none does, or when it comes to contrasts that ``results`` have not tried.
-    """
-    sigma = results["sigma"].values[:, None, None]
-    while {*contrasts} <= {*results["contrast"].values.tolist()}:
-        cells = results["significance"].sel(contrast=list(contrasts)).values.swapaxes(2, 3)[:, None]
-        status = crossing(cells, np.array(contrasts), sigma)[1]
-        with np.errstate(invalid="ignore"):
-            rise = (cells[..., 0] - cells[..., 1]) / (contrasts[1] - contrasts[0])
-            reachable = cells[..., 0] + _WORTH_FOLLOWING * rise >= sigma
-        brighter, fainter = (reachable & (status == NEVER)).any(), (status == ALWAYS).any()
-        if (wider := _halves(contrasts[0] - brighter, contrasts[-1] + fainter)) == contrasts:
-            break
+    tried = _halves(grid.contrast[0] - _AHEAD, grid.contrast[-1])
+    tests = measure(replace(grid, separation=inner, contrast=tried))
+    assumed = replace(statistics, noise=statistics.assumed)  # false alarms are not counted yet
+    contrasts: tuple[float, ...] = ()
+    wider = grid.contrast
+    while wider != contrasts and set(wider) <= set(tried):
         contrasts = wider
-    return contrasts
+        wider = widened(contrasts, np.array(inner), assumed, None, tests[:, np.searchsorted(tried, contrasts)])
+    return wider

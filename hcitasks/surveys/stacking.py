@@ -1,19 +1,17 @@
 """This module puts the limits of several runs side by side, for a survey or a comparison."""
 
-import tomllib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
+from ..graphs.recorded_run import RecordedRun
+from ..graphs.variables import VARIABLES, dataset
 from ..statistics.limits import quantile
 from ..statistics.noise import MEASURED
-from .variables import VARIABLES, dataset
 
 #: What is kept of each run: its limits, its candidates, some attributes, and the axes that the limits lie along.
 LIMITS = ("grid_limit", "grid_status", "analytic_limit", "analytic_limit_mad", "best_limit", "best_n_components")
-_CANDIDATES = ("candidate_separation", "candidate_position_angle", "candidate_significance", "candidate_false_alarms")
-_MASSES = ("candidate_mass", "candidate_mass_young", "candidate_mass_old")
 _ATTRS = ("warnings", "fwhm", "pixel_scale", "reductions_computed", "reductions_reused")
 _AXES = ("noise", "sigma", "n_components", "separation")
 
@@ -27,12 +25,12 @@ _SPREAD = {
 
 def essentials(results: xr.Dataset) -> xr.Dataset:
     """Return a copy of the limits and candidates of a run, so that a survey need not hold its images."""
-    kept = results[[name for name in (*LIMITS, *_CANDIDATES, *_MASSES) if name in results]].copy(deep=True)
+    of_candidates = [name for name, variable in results.items() if "candidate" in variable.dims]
+    kept = results[[*LIMITS, *of_candidates]].copy(deep=True)
     kept.attrs = {name: results.attrs[name] for name in _ATTRS if name in results.attrs}
-    if MEASURED in results["noise"]:
-        kept.attrs["has_measured_noise"] = bool(results["significance"].sel(noise=MEASURED).notnull().any())
-    if "model" in kept.dims:
-        kept.attrs["star"] = tomllib.loads(results.attrs["run"])["star"].get("name", "")
+    kept.attrs["star"] = RecordedRun.of(results).star_name
+    is_measured = MEASURED in results["noise"] and results["significance"].sel(noise=MEASURED).notnull().any()
+    kept.attrs["has_measured_noise"] = bool(is_measured)
     return kept
 
 

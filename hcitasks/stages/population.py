@@ -12,8 +12,8 @@ from ..inputs.models import read_model
 from ..inputs.sizes import check_count
 from ..planets.passbands import wavelength_ranges
 from ..planets.star import Model, Population, Star
-from ..runfile.keys import PlanetsTable, StarTable
 from ..types import Array
+from .mass_keys import PlanetsTable, StarTable
 
 _NEEDED = {"distance": "in pc", "magnitude": "apparent, in the observation's band", "age": "in Myr"}
 _MASSES, _AXES = np.geomspace(0.1, 100, 100), np.geomspace(0.5, 1000, 100)  # Jupiters, and au
@@ -100,12 +100,6 @@ def band_warnings(population: Population, wavelengths: Array) -> Iterator[str]:
                 f"The band {model.band!r} of the model {name!r} lies at {ranges[0][0]:.3g} to {ranges[0][1]:.3g} µm, "
                 f"and the data at {shortest:.3g} to {longest:.3g} µm. Set band to the one that was observed."
             )
-
-
-def check_pixel_scale(pixel_scale: float | None) -> None:
-    """Refuse to go from separations in FWHM to orbits without the size of a pixel."""
-    if pixel_scale is None:
-        raise InputError("Separations in au need the size of a pixel. Give pixel_scale, in arcsec.")
 
 
 def population_of(star_table: StarTable, table: PlanetsTable) -> tuple[Population, list[str]]:

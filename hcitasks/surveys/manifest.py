@@ -11,9 +11,10 @@ from ..errors import InputError, warn
 from ..inputs.frames import natural
 from ..inputs.headers import formula_of
 from ..inputs.text import read_toml
+from ..runfile.document import merged
+from ..runfile.keys import TABLES, Settings
+from ..schema.validation import validated, without_required
 from ..types import Record
-from .document import merged
-from .keys import TABLES, Settings, validated
 from .manifest_rows import MASS_TABLES, PATH_KEYS, read_rows
 
 _RESERVED = ("survey.nc", "survey.csv", "report.html", "logs")  # the survey's own files, beside its targets' folders
@@ -56,13 +57,8 @@ def _paths(folder: Path, given: object) -> object:
 
 
 def _validate(overrides: Record, origin: str) -> None:
-    """Validate a manifest's overrides by themselves, with stand-ins for the keys that a run file has to give."""
-    stand_in: Record = {"data": {"cube": "c", "angles": "a", "psf": "p", "psf_scale": 1}}
-    if not {"dit_science", "dit_psf", "nd_transmission"}.isdisjoint(overrides.get("data", {})):
-        stand_in = merged(stand_in, {"data": {"dit_science": 1, "dit_psf": 1}})
-    if "channels" in overrides.get("data", {}):
-        stand_in = merged(stand_in, {"data": {"wavelengths": "w"}})
-    validated(Settings, merged(stand_in, overrides), origin)
+    """Validate a manifest's overrides by themselves."""
+    validated(without_required(Settings), overrides, origin, is_override=True)
 
 
 def _fault(overrides: Record, origin: str) -> str:

@@ -1,0 +1,160 @@
+"""This module carries out a run from top to bottom: load, search, inject, measure, limits, stages, publish."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ..clusters.executor import Executor
+from ..clusters.progress import Progress, stage
+from ..errors import InputError
+from ..graphs import calibration_graph, limit_graph, residual_graph
+from ..graphs.observation_graph import digest
+from ..graphs.residual_graph import Grid
+from ..graphs.variables import as_task, task_on
+from ..outputs import folder, run_files, store
+from ..outputs.lock import Lease
+from ..planning.data_overview import overview_of
+from ..planning.disk import check_disk
+from ..planning.plan import Plan
+from ..reductions import algorithm_of
+from ..runfile.document import to_toml
+from ..runfile.keys import ComputeTable
+from ..schema.validation import validated
+from ..statistics.analysis import Statistics
+from ..types import Array
+from . import auto_contrasts
+from .assembly import Provenance, computed, results_of
+from .reductions import Reductions
+
+
+def fingerprint(plan: Plan) -> str:
+    """Return a digest of everything that a run's results depend on, which the [compute] table is no part of."""
+    settings = to_toml(plan.resolved(plan.grid.contrast).model_copy(update={"compute": validated(ComputeTable, {})}))
+    identity = residual_graph.identity(plan.observation, plan.reduction)
+    files = [each for stage in plan.stages for each in stage.input_digests]
+    return digest(identity, settings, run_files.stamp(), algorithm_of(plan.reduction).revision, *files)
+
+
+def check_output(plan: Plan, out: Path) -> None:
+    """Refuse a run whose results could not be written to ``out``."""
+    if not all(isinstance(noise, str) for noise in plan.statistics.noise):
+        raise InputError(
+            "A run file can only name scipy.stats' own distributions. "
+            "Give this one to contrast_grid and contrast_curve instead."
+        )
+    folder.check_own(out, "run")
+    store.check_version(out / "residuals")
+    check_disk(plan, out)
+
+
+def _queue_search(reductions: Reductions) -> None:
+    """Have the planet-free images made and searched, and their false alarms counted, beside the next planets."""
+    planet_free, statistics = reductions.planet_free, reductions.plan.statistics
+    tasks = [as_task(variable.data) for variable in planet_free.variables.values() if variable.chunks is not None]
+    tasks.append(calibration_graph.default_search(planet_free, statistics))
+    if statistics.measured is not None:
+        tasks.append(calibration_graph.calibration(planet_free, statistics))
+    reductions.queue([*tasks, *reductions.frame_saving()])
+
+
+def _guessed_contrasts(reductions: Reductions, progress: Progress) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return the contrasts from which automatic ones are widened, and those that are worth measuring at once."""
+    grid, statistics = reductions.plan.grid, reductions.plan.statistics
+    is_new_and_wide = reductions.by_rings and not reductions.store.has("ring")  # a rerun finds its contrasts stored
+
+    def probe(probed: Grid, standard: Statistics) -> xr.Dataset:
+        tests = as_task(reductions.measure(probed, standard, progress))
+        return computed([limit_graph.limits(reductions.on_grid(probed), standard, tests)], reductions.compute)
+
+    guess = auto_contrasts.first_guess(grid, statistics, reductions.source.scene, probe)
+    if not is_new_and_wide:
+        return guess, guess
+    measure = partial(reductions.measure, statistics=statistics, progress=progress)
+    return guess, auto_contrasts.foreseen(replace(grid, contrast=guess), statistics, measure)
+
+
+def _measure_planets(
+    reductions: Reductions, contrasts: tuple[float, ...], ahead: tuple[float, ...], progress: Progress
+) -> tuple[Grid, Array]:
+    """Test the fake planets, and return their grid and tests. Automatic contrasts grow until they bracket every limit.
+
+    The first pass also measures the contrasts ``ahead``, which are likely to be needed.
+    """
+    grid, statistics = reductions.plan.grid, reductions.plan.statistics
+    measured: dict[float, Array] = {}
+    while True:
+        missing = tuple(sorted({*contrasts, *ahead} - set(measured)))
+        if missing:
+            tests = reductions.measure(replace(grid, contrast=missing), statistics, progress)
+            measured |= zip(missing, tests.swapaxes(0, 1), strict=True)
+        tests = np.stack([measured[contrast] for contrast in contrasts], axis=1)
+        wider = grid.contrast or _widened(reductions, contrasts, tests)
+        if wider == contrasts:
+            return replace(grid, contrast=contrasts), tests
+        contrasts = wider
+
+
+def _widened(reductions: Reductions, contrasts: tuple[float, ...], tests: Array) -> tuple[float, ...]:
+    """Run `auto_contrasts.widened` on a worker, which has the calibration of any measured noise."""
+    statistics = reductions.plan.statistics
+    calibration = (
+        ({}, None) if statistics.measured is None else calibration_graph.calibration(reductions.planet_free, statistics)
+    )
+    widened = partial(auto_contrasts.widened, contrasts, np.array(reductions.plan.grid.separation), statistics)
+    graph, key = task_on("contrasts", widened, [calibration, as_task(tests)])
+    return reductions.compute(graph, [key])[0]
+
+
+def execute(
+    plan: Plan,
+    lease: Lease,
+    executor: Executor,
+    status: folder.Status | None,
+    *,
+    shown: bool = False,
+    in_survey: bool = False,
+) -> tuple[xr.Dataset, list[str]]:
+    """Compute and write a run. Return its results, and the warnings that only those could give.
+
+    In a survey, other targets fill the workers, and a worker writes the files.
+    """
+    reductions = Reductions(plan, lease, executor, workers=1 if in_survey else executor.workers)
+    progress_of = partial(stage, total=0, unit="residuals", shown=shown, status=status)
+    contrasts = ahead = plan.grid.contrast
+    if not contrasts:
+        with progress_of("finding contrasts") as progress:
+            contrasts, ahead = _guessed_contrasts(reductions, progress)
+    with progress_of("reducing") as progress:
+        progress.is_open = True  # the limits, the stages and perhaps more contrasts follow the last block
+        _queue_search(reductions)
+        grid, tests = _measure_planets(reductions, contrasts, ahead, progress)
+        results = results_of(reductions.on_grid(grid), plan.statistics, plan.stages, reductions.compute, as_task(tests))
+        progress.close()
+
+    resolved = plan.resolved(grid.contrast)
+    overview = overview_of(plan)
+    results = results.assign(overview.data_vars).assign_attrs(overview.attrs)
+    findings = Provenance(
+        name=resolved.data.name or (plan.run_file.folder.name if plan.run_file.origin else lease.folder.name),
+        algorithm=plan.reduction.name,
+        run=to_toml(resolved),
+        run_digest=fingerprint(plan),
+        input_digests=plan.observation.attrs["input_digests"],
+        reductions_computed=reductions.store.computed,
+        reductions_reused=reductions.store.reused,
+    ).attach(results, plan.warnings, chose_contrasts=not plan.grid.contrast)
+    described = run_files.description(reductions.layout, grid, by_rings=reductions.by_rings, nulls=reductions.has_nulls)
+    publish = partial(
+        run_files.publish, lease, results, reductions.store.identity, described, keep=resolved.compute.keep_residuals
+    )
+    del reductions  # and with it what the workers keep
+    if status:
+        status.update(stage="writing")
+    if in_survey:
+        executor.call("publish", publish)
+    else:
+        publish()
+    return results, findings
