@@ -52,6 +52,7 @@ def _is_flux_ratio(heading: str) -> bool:
 
 
 def _score(headings: list[str]) -> int:
+    """Count how many of the separation and the limit a line of headings names."""
     return (_separation_column(headings) is not None) + (_limit_column(headings) is not None)
 
 
@@ -84,11 +85,15 @@ def _magnitudes(origin: str, heading: str, values: Array) -> tuple[Array, list[s
 
 
 def _is_plausible(arcsec: Array) -> bool:
+    """Say whether separations in arcsec can be those of a contrast curve."""
     return bool(arcsec.min() < _LARGEST_INNER_EDGE and arcsec.max() > _SMALLEST_OUTER_EDGE)
 
 
 def _curve(origin: str, headings: list[str], unit: Unit | None, read: Callable[[int], Array]) -> ContrastCurve:
-    """Check and sort a table's points. ``unit`` is that of its separations, and ``read`` gives a column's numbers."""
+    """Check and sort a table's points. ``origin`` names the table in messages.
+
+    ``unit`` is the stated unit of its separations, and ``read`` gives the numbers of the column with an index.
+    """
     separation_column, limit_column = _columns(origin, headings)
     subject = f"{origin}: the column {headings[separation_column]!r}"
     if unit is None:
@@ -97,14 +102,15 @@ def _curve(origin: str, headings: list[str], unit: Unit | None, read: Callable[[
     check_count(f"{origin}: the {_WHAT}", len(separations), "points", MOST_CURVE_POINTS, "Keep fewer rows.")
     if not len(separations) or not (np.isfinite(separations) & (separations >= 0)).all():
         raise InputError(f"{subject} needs a number from 0 in each row. Correct or remove those that have none.")
-    separations = separations * unit_of_column(SEPARATION, separations, unit, subject, _is_plausible).size
+    unit = unit_of_column(SEPARATION, separations, unit, subject, _is_plausible)
+    separations = separations * unit.size
     contrasts, notes = _magnitudes(origin, headings[limit_column], read(limit_column))
     has_limit = (contrasts > 0) & (contrasts < _FAINTEST)
     if not has_limit.all():
         notes.append(
             f"{origin}: there is no limit at {listing(separations[~has_limit])} arcsec, so those were left out."
         )
-    separations, contrasts = np.unique([separations[has_limit], contrasts[has_limit]], axis=1)
+    separations, contrasts = np.unique([separations[has_limit], contrasts[has_limit]], axis=1)  # sorted, no repeats
     if (np.diff(separations) == 0).any():
         raise InputError(f"{origin}: a separation has two limits. Give one curve at a time.")
     if len(separations) < 2:

@@ -2,11 +2,10 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,16 +15,17 @@ from ..types import Array, ArraySource, Point
 from .arrays import label, opened, reader_of, split_source
 from .instruments import Instrument, instrument_of
 from .sizes import MOST_VALUES, check_count
-from .stored import Stored
+from .stored import Index, Stored
 
 #: The names that pipelines give to the array of frames, for a file that holds several arrays.
-_USUAL = ("cube", "sci", "data", "science", "science_no_planet")
+_USUAL_NAMES = ("cube", "sci", "data", "science", "science_no_planet")
 _BATCH_PIXELS = 2**22  # pixels read at once (16 MiB of float32); it trades memory against the number of reads
 
 
 def natural(path: Path) -> list[int | str]:
     """Return a sort key that puts frame_2 before frame_10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
+    parts = re.split(r"(\d+)", str(path))  # text and numbers alternate, starting with text
+    return [int(part) if position % 2 else part for position, part in enumerate(parts)]
 
 
 def expand(source: ArraySource, what: str) -> list[str | Array]:
@@ -35,13 +35,54 @@ def expand(source: ArraySource, what: str) -> list[str | Array]:
     if not isinstance(source, str):
         return [source]
     path, selector = split_source(source)
-    if not path.is_dir() and (path.exists() or not re.search(r"[*?[]", path.name)):
+    has_wildcard = re.search(r"[*?[]", path.name)
+    if path.is_dir():
+        matches = list(path.iterdir())
+    elif has_wildcard and not path.exists():
+        matches = list(path.parent.glob(path.name))
+    else:
         return [source]
-    matches = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
-    files = sorted((p for p in matches if reader_of(p) and not p.name.startswith(".")), key=natural)
+    files = [match for match in matches if reader_of(match) and not match.name.startswith(".")]
+    files.sort(key=natural)
     if not files:
         raise MissingFile(f"{path}: no FITS, HDF5 or NumPy file matches {what}. Check the path or pattern.", path)
     return [f"{file}:{selector}" if selector else str(file) for file in files]
+
+
+def _is_one_exposure_per_file(shapes: list[tuple[int, ...]], n_angles: int | None, channel: int | None) -> bool:
+    """Say whether files of these shapes are each (channel, y, x), rather than (time, y, x).
+
+    They are if there is an angle for each file. If the number of angles is unknown, they are if a channel is chosen.
+    """
+    are_alike_stacks = len(shapes) > 1 and len(set(shapes)) == 1 and len(shapes[0]) == 3
+    if not are_alike_stacks:
+        return False
+    if n_angles is None:
+        return channel is not None
+    return n_angles == len(shapes)
+
+
+def _check_channel(name: str, shape: tuple[int, ...], channel: int | None, per_exposure: bool) -> None:
+    """Refuse the array ``name``, whose first axis is the wavelength, unless one of its channels is chosen."""
+    n_channels = shape[0]
+    if channel is not None and channel < n_channels:
+        return
+    message = (
+        f"{name}: the shape {shape} has {n_channels} wavelength channels. "
+        f"Choose one with channel = 0 to {n_channels - 1} under [data], or give wavelengths to use them together."
+    )
+    if per_exposure:
+        message += " If those are frames, give an angle for each, not one for each file."
+    raise InputError(message)
+
+
+def _consecutive_slices(indices: Array, longest: int) -> Iterator[slice]:
+    """Cover some ascending indices with slices of consecutive ones, each of at most ``longest``."""
+    after_gaps = np.flatnonzero(np.diff(indices) != 1) + 1
+    for consecutive in np.split(indices, after_gaps):
+        stop = int(consecutive[-1]) + 1
+        for start in range(consecutive[0], stop, longest):
+            yield slice(start, min(start + longest, stop))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,44 +116,48 @@ class Frames:
         """Describe the frames of a source from its headers alone.
 
         ``angles`` is the number of parallactic angles, if known. Files with three axes each hold the channels of one
-        exposure if there is an angle for each file, and otherwise several frames.
+        exposure if there is an angle for each file, and otherwise several frames. The other arguments are described
+        with the fields of the same names.
         """
         parts = expand(source, what)
-        shapes = []
+        is_whole_cube = len(parts) == 1 and what == "cube"
+        ranks = (3, 4) if is_whole_cube else (2, 3, 4)  # one image is no sequence
+        shapes: list[tuple[int, ...]] = []  # of each part, with any channels first
         centres: list[Point] = []
         precise = False
         for part in parts:
-            with opened(part, what, (3, 4) if len(parts) == 1 and what == "cube" else (2, 3, 4), _USUAL) as array:
-                shapes.append(array.channel_first(time_first))
+            with opened(part, what, ranks, _USUAL_NAMES) as array:
+                shape = array.channel_first(time_first)
                 precise |= array.precise
-                centres += filter(None, [instrument_of(array).stated_centre(array)])
-            if shapes[-1][-2:] != shapes[0][-2:]:
+                centre = instrument_of(array).stated_centre(array)
+            shapes.append(shape)
+            if centre:
+                centres.append(centre)
+            ny, nx = shapes[0][-2:]
+            if shape[-2:] != (ny, nx):
                 raise InputError(
-                    f"{label(part, what)}: its frames are {shapes[-1][-2:]}, "
-                    f"but those of {parts[0]} are {shapes[0][-2:]}. Make {what} name frames only."
+                    f"{label(part, what)}: its frames are {shape[-2:]}, "
+                    f"but those of {parts[0]} are {(ny, nx)}. Make {what} name frames only."
                 )
-        alike = len(parts) > 1 and len(set(shapes)) == 1 and len(shapes[0]) == 3
-        per_exposure = alike and (angles == len(parts) or (angles is None and channel is not None))
-        spectral = [(part, shape) for part, shape in zip(parts, shapes, strict=True) if len(shape) == 4 or per_exposure]
-        for part, shape in spectral:
-            if channel is None or channel >= shape[0]:
-                raise InputError(
-                    f"{label(part, what)}: the shape {shape} has {shape[0]} wavelength channels. "
-                    f"Choose one with channel = 0 to {shape[0] - 1} under [data], "
-                    "or give wavelengths to use them together."
-                    + " If those are frames, give an angle for each, not one for each file."
-                    * per_exposure
-                )
-        lengths = tuple(1 if len(shape) == 2 or per_exposure else shape[-3] for shape in shapes)
+
+        per_exposure = _is_one_exposure_per_file(shapes, angles, channel)
+        n_channels = 0  # of the first part that has any
+        lengths = []
+        for part, shape in zip(parts, shapes, strict=True):
+            if len(shape) == 4 or per_exposure:
+                _check_channel(label(part, what), shape, channel, per_exposure)
+                n_channels = n_channels or shape[0]
+            is_one_frame = len(shape) == 2 or per_exposure
+            lengths.append(1 if is_one_frame else shape[-3])  # of ([channel,] time, y, x)
         subject = f"{label(parts[0], what)}: the {what}"
         check_count(subject, sum(lengths), "frames", MOST_VALUES, "Check its axes, or average frames beforehand.")
         return cls(
             what=what,
             parts=tuple(parts),
-            lengths=lengths,
-            shape=(shapes[0][-2], shapes[0][-1]),
+            lengths=tuple(lengths),
+            shape=(ny, nx),
             precise=precise,
-            channels=spectral[0][1][0] if spectral else 0,
+            channels=n_channels,
             channel=channel,
             per_exposure=per_exposure,
             quality_bits=quality_bits,
@@ -127,7 +172,9 @@ class Frames:
                 yield label(part, self.what), array
 
     def _opened(self, part: str | Array, length: int) -> AbstractContextManager[Stored]:
-        return opened(part, self.what, (3, 4) if length > 1 or self.per_exposure else (2,), _USUAL)
+        """Open one part, which holds ``length`` frames."""
+        ranks = (3, 4) if length > 1 or self.per_exposure else (2,)
+        return opened(part, self.what, ranks, _USUAL_NAMES)
 
     @property
     def instrument(self) -> Instrument:
@@ -136,57 +183,84 @@ class Frames:
 
     @property
     def count(self) -> int:
+        """Return the number of frames in all parts."""
         return sum(self.lengths)
 
     def flipped(self, point: Point) -> Point:
         """Convert a position in the files to one in the frames as they are read, or back, by mirroring x if needed."""
-        return (self.shape[1] - 1 - point[0], point[1]) if self.mirror else point
+        if not self.mirror:
+            return point
+        x, y = point
+        _, nx = self.shape
+        return nx - 1 - x, y
 
     @property
     def label(self) -> str:
         return self.parts[0] if isinstance(self.parts[0], str) else f"the array given as {self.what}"
 
-    def _runs(self, chosen: Array, window: tuple[slice, slice], longest: int) -> Iterator[Array]:
-        """Yield the chosen frames as (frame, y, x), in runs of at most ``longest`` that are consecutive in a file."""
+    def _leading_index(self, n_axes: int, frames: slice) -> Index:
+        """Return the index of some frames in the chosen channel, for the axes that an array has before (y, x)."""
+        if n_axes == 2:
+            return ()
+        if n_axes == 3 and not self.per_exposure:
+            return (frames,)
+        assert self.channel is not None  # `find` refuses an array with channels unless one is chosen
+        if self.per_exposure:
+            return (self.channel,)
+        return (frames, self.channel) if self.time_first else (self.channel, frames)
+
+    def _blocks(self, chosen: Array, window: tuple[slice, slice], longest: int) -> Iterator[Array]:
+        """Yield the frames with the ascending indices ``chosen``, cut to the (rows, columns) of ``window``.
+
+        Each block (frame, y, x) is one read of at most ``longest`` frames that are consecutive in a file.
+        """
+        rows, columns = window
         if self.mirror:
-            window = window[0], slice(self.shape[1] - window[1].stop, self.shape[1] - window[1].start)
-        for part, first, length in zip(self.parts, np.cumsum([0, *self.lengths]), self.lengths, strict=False):
-            own = chosen[np.searchsorted(chosen, first) : np.searchsorted(chosen, first + length)] - first
-            if not len(own):
+            _, nx = self.shape
+            columns = slice(nx - columns.stop, nx - columns.start)
+        first_frames = np.cumsum([0, *self.lengths[:-1]])  # of each part, in the whole sequence
+        for part, first, length in zip(self.parts, first_frames, self.lengths, strict=True):
+            low = np.searchsorted(chosen, first)
+            high = np.searchsorted(chosen, first + length)
+            chosen_in_part = chosen[low:high] - first
+            if not len(chosen_in_part):
                 continue
             with self._opened(part, length) as array:
-                for run in np.split(own, np.flatnonzero(np.diff(own) != 1) + 1):
-                    for start in range(run[0], run[-1] + 1, longest):
-                        frames = slice(start, min(start + longest, int(run[-1]) + 1))
-                        # An array is (channel, time, y, x), (time, y, x) or (y, x), or per exposure (channel, y, x).
-                        leading: Sequence[Any] = (self.channel, frames)[4 - len(array.shape) :]
-                        leading = leading[::-1] if self.time_first else leading
-                        leading = (self.channel,) if self.per_exposure else leading
-                        values = array.read(*leading, *window, quality_bits=self.quality_bits)
-                        yield values.reshape(-1, *values.shape[-2:])[..., :: -1 if self.mirror else 1]
+                for frames in _consecutive_slices(chosen_in_part, longest):
+                    leading = self._leading_index(len(array.shape), frames)
+                    values = array.read(*leading, rows, columns, quality_bits=self.quality_bits)
+                    block = values.reshape(-1, *values.shape[-2:])  # a single frame gets its first axis
+                    yield block[..., ::-1] if self.mirror else block
 
     def batches(
         self, chosen: Array, window: tuple[slice, slice], dtype: DTypeLike, multiple: int = 1
     ) -> Iterator[Array]:
-        """Yield the frames with the ascending indices ``chosen``, cut to ``window``, as new arrays (frame, y, x).
+        """Yield the frames with the ascending indices ``chosen`` as new arrays (frame, y, x).
 
-        The length of every batch but the last is a multiple of ``multiple``.
+        They are cut to the (rows, columns) of ``window``. The length of every batch but the last is a multiple of
+        ``multiple``.
         """
-        shape = tuple(side.stop - side.start for side in window)
-        size = max(_BATCH_PIXELS // (shape[0] * shape[1] * multiple), 1) * multiple
-        left = len(chosen)
+        rows, columns = window
+        height = rows.stop - rows.start
+        width = columns.stop - columns.start
+        batch_length = max(_BATCH_PIXELS // (height * width * multiple), 1) * multiple
+        _, full_width = self.shape  # a file is read in whole rows
+        longest_block = max(_BATCH_PIXELS // (height * full_width), 1)
+
+        remaining = len(chosen)
         filled = 0
-        batch = np.empty((min(size, left), *shape), dtype)
-        for run in self._runs(chosen, window, max(_BATCH_PIXELS // (shape[0] * self.shape[1]), 1)):
-            while len(run):
-                taken = min(len(run), len(batch) - filled)
-                batch[filled : filled + taken] = run[:taken]
-                run = run[taken:]
+        batch = np.empty((min(batch_length, remaining), height, width), dtype)
+        for block in self._blocks(chosen, window, longest_block):
+            while len(block):  # a block may reach into the next batch
+                taken = min(len(block), len(batch) - filled)
+                batch[filled : filled + taken] = block[:taken]
+                block = block[taken:]
                 filled += taken
                 if filled == len(batch):
                     yield batch
-                    left, filled = left - filled, 0
-                    batch = np.empty((min(size, left), *shape), dtype)
+                    remaining -= filled
+                    filled = 0
+                    batch = np.empty((min(batch_length, remaining), height, width), dtype)
 
 
 @dataclass(frozen=True)
@@ -194,13 +268,13 @@ class Reader:
     """A Reader reads the chosen frames, cut to a window, and checks that they have not changed since the scan."""
 
     frames: Frames
-    chosen: Array
-    window: tuple[slice, slice]
+    chosen: Array  # the ascending indices of the frames
+    window: tuple[slice, slice]  # (rows, columns)
     dtype: DTypeLike
     digest: str = ""  # SHA-256 of the frames when they were scanned
 
     def hashed(self, sha: "hashlib._Hash", multiple: int = 1) -> Iterator[Array]:
-        """Yield the batches of frames, and feed each to ``sha`` on its way."""
+        """Yield the frames in batches of a ``multiple`` of so many, and add each batch to the hash ``sha``."""
         for batch in self.frames.batches(self.chosen, self.window, self.dtype, multiple):
             sha.update(batch.data)
             yield batch

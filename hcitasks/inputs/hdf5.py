@@ -30,10 +30,10 @@ def _attributes(item: "h5py.Dataset") -> dict[str, object]:
     return found
 
 
-def _datasets(group: "h5py.Group", prefix: str, above: "list[h5py.Group]") -> Iterator[tuple[str, Stored]]:
+def _datasets(group: "h5py.Group", prefix: str, ancestors: "list[h5py.Group]") -> Iterator[tuple[str, Stored]]:
     """Yield a group's datasets under every name that leads to them, passing over broken and circular links.
 
-    ``above`` holds the groups on the way down from the root, which is how a circle shows.
+    ``prefix`` is the group's path. ``ancestors`` are the groups from the root to this one: a link to one is circular.
     """
     import h5py
 
@@ -43,11 +43,12 @@ def _datasets(group: "h5py.Group", prefix: str, above: "list[h5py.Group]") -> It
         except (KeyError, OSError, RuntimeError):
             continue
         if isinstance(item, h5py.Dataset) and item.shape is not None:
-            yield prefix + name, Stored(item, headers=(_attributes(item),), place=item.id)
-        elif isinstance(item, h5py.Group) and item not in above:
-            yield from _datasets(item, f"{prefix}{name}/", [*above, item])
+            yield prefix + name, Stored(item, headers=(_attributes(item),), identity=item.id)
+        elif isinstance(item, h5py.Group) and item not in ancestors:
+            yield from _datasets(item, f"{prefix}{name}/", [*ancestors, item])
 
 
 def hdf5_arrays(path: Path, stack: ExitStack) -> Arrays:
+    """List an HDF5 file's datasets by path, such as "group/name". The file stays open until ``stack`` closes."""
     file = stack.enter_context(_open(path))
     return dict(_datasets(file, "", [file["/"]]))

@@ -39,6 +39,7 @@ class Row(NamedTuple):
 
 
 def _number(cell: str) -> float:
+    """Return a cell's value, with NaN for a missing one and inf for any other text."""
     value = tables.number(cell)
     if value is not None:
         return value
@@ -47,7 +48,8 @@ def _number(cell: str) -> float:
 
 def numbers_in(rows: list[Row], column: int) -> Array:
     """Return a column's values, with NaN for a missing one and inf for any other text."""
-    return np.array([_number(cells[column]) if column < len(cells) else np.nan for _, cells in rows])
+    values = [_number(cells[column]) if column < len(cells) else np.nan for _, cells in rows]
+    return np.array(values)
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,12 @@ class HeadedTable:
 
     def unit_text(self, column: int) -> str:
         """Return what the row of units has under a heading, without brackets. That is "" if it cannot be told."""
-        if column >= len(self.units) or not self._units_are_in_place():
+        if column >= len(self.units) or not self._units_match_columns():
             return ""
         text = self.units[column].strip("()[] ")
         return "" if text in ("-", "--", "1") or text.lower() in ("unit", "units") else text
 
-    def _units_are_in_place(self) -> bool:
+    def _units_match_columns(self) -> bool:
         return not self.is_aligned or len(self.units) == len(self.headings)
 
     def stated_unit(self, column: int, quantity: Quantity, in_heading: Unit | None) -> Unit | None:
@@ -85,7 +87,7 @@ class HeadedTable:
         if text and not quantity.unit_named(text):
             raise InputError(f"{subject} has the unknown unit {text!r}. Use one of: {list_of_units(quantity)}.")
         # Units that cannot be matched to columns by their position are matched by their kind.
-        texts = [text] if self._units_are_in_place() else self.units
+        texts = [text] if self._units_match_columns() else self.units
         stated = {in_heading, *map(quantity.unit_named, texts)} - {None}
         if len(stated) > 1:
             raise InputError(f"{subject} has more than one unit. State it once, in brackets in the heading.")
@@ -99,6 +101,7 @@ def _is_comment(line: str, delimiter: str) -> bool:
 
 
 def _is_row_of_units(cells: list[str]) -> bool:
+    """Say whether a row holds units: all of its cells, or most of them if the others are no numbers."""
     if tables.is_units(cells):
         return any(cell not in ("", "1") for cell in cells)
     filled = [cell for cell in cells if cell]
@@ -125,6 +128,8 @@ def _split_heading(line: str, delimiter: str) -> list[str]:
 class _Header(NamedTuple):
     """A _Header is a line that may hold the headings. Of several, the one with the highest ``rank`` does."""
 
+    #: In order of importance: whether it is a delimited line and no comment, whether it is as wide as most rows,
+    #: whether it is no comment, how many known headings it has, and minus its position.
     rank: tuple[bool, bool, bool, int, int]
     position: int  # among the lines
     text: str  # without a comment mark
@@ -132,10 +137,13 @@ class _Header(NamedTuple):
 
 
 def _find_header(lines: list[tables.Line], delimiter: str, score: Callable[[list[str]], int]) -> _Header | None:
-    """Return the line that most likely holds the headings, or None if ``score`` knows none."""
+    """Return the line that most likely holds the headings, or None if no line has a known one.
+
+    ``score`` gives the number of known headings among some cells.
+    """
     body = [line for _, line in lines[-_SEARCHED_LINES:] if not _is_comment(line, delimiter)]
     widths = Counter(len(tables.split(line, delimiter)) for line in reversed(body))
-    usual_width = widths.most_common(1)[0][0] if body else 0
+    usual_width = max(widths, key=lambda width: widths[width], default=0)
     headers = []
     for index, (_, line) in enumerate(lines[:_SEARCHED_LINES]):
         is_comment = _is_comment(line, delimiter)
@@ -148,7 +156,8 @@ def _find_header(lines: list[tables.Line], delimiter: str, score: Callable[[list
             if known and (is_as_wide or own_delimiter == delimiter):
                 # A title that is split at its spaces may hold the same words as a header, so its width counts first.
                 is_sure = not is_comment and delimiter != " "
-                headers.append(_Header((is_sure, is_as_wide, not is_comment, known, -index), index, text, headings))
+                rank = (is_sure, is_as_wide, not is_comment, known, -index)
+                headers.append(_Header(rank, index, text, headings))
     return max(headers, default=None)
 
 
@@ -188,9 +197,10 @@ def _rows(lines: list[tables.Line], header: _Header, delimiter: str) -> tuple[li
 def _below(path: Path, lines: list[tables.Line], header: _Header, delimiter: str) -> HeadedTable:
     """Read the table under a header, without comments, rules and repeats of that header."""
     below = [(number, line) for number, line in lines[header.position + 1 :] if not _RULE.fullmatch(line)]
-    if below and _is_comment(below[0][1], delimiter):
+    if below:
+        # The row of units may be written as a comment, and is then kept.
         number, line = below[0]
-        if _is_row_of_units(tables.split(line.lstrip(_COMMENT_MARKS), delimiter)):
+        if _is_comment(line, delimiter) and _is_row_of_units(tables.split(line.lstrip(_COMMENT_MARKS), delimiter)):
             below[0] = number, line.lstrip("#%!/")
     below = [(number, line) for number, line in below if not _is_comment(line, delimiter)]
     below = [(number, line) for number, line in below if line.split() != header.text.split()]
@@ -219,8 +229,10 @@ def _with_cells_joined(lines: list[tables.Line]) -> list[tables.Line]:
     joined: list[tables.Line] = []
     for number, line in lines:
         previous = joined[-1][1] if joined else ""
-        if previous.count('"') % 2 and _OPEN_CELL.search(previous) and not tables.is_comment(previous):
-            joined[-1] = joined[-1][0], f"{previous} {line}"
+        has_open_quote = previous.count('"') % 2 == 1
+        if has_open_quote and _OPEN_CELL.search(previous) and not tables.is_comment(previous):
+            first_number, _ = joined.pop()
+            joined.append((first_number, f"{previous} {line}"))
         else:
             joined.append((number, line))
     return joined

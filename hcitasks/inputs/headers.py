@@ -22,15 +22,19 @@ _OTHER_NAME = re.compile(
     r"^(NAXIS|BITPIX|BSCALE|BZERO|CRPIX|CRVAL|CDELT|CD\d|PC\d|DATA)|TIME|DATE|MJD|AIRM|SEEING|FWHM|TEMP|CHECKSUM"
     r"|(^|[ _-])(RA|DEC|UTC?|LST|N?DIT)$"
 )
-_FULL_TURN = 360.0  # degrees
+_LARGEST_ANGLE = 720.0  # degrees; unwrapped angles may pass 360
+_SAME_CENTRE = 0.02  # px; a smaller difference is not worth a warning
 _COMPARED_FILES = 20  # at most; headers can have thousands of keywords
 
 
 def formula_of(source: object) -> str | None:
     """Return the formula in a source such as "header:PARANG", or None for any other kind of source."""
-    if isinstance(source, str) and source.strip().lower().startswith(PREFIX):
-        return source.strip()[len(PREFIX) :].strip()
-    return None
+    if not isinstance(source, str):
+        return None
+    text = source.strip()
+    if not text.lower().startswith(PREFIX):
+        return None
+    return text[len(PREFIX) :].strip()
 
 
 def _unreadable(formula: str) -> InputError:
@@ -43,39 +47,52 @@ def _unreadable(formula: str) -> InputError:
 def _operand(text: str, formula: str, array: Stored, file: str) -> tuple[float, str]:
     """Return the value of the number or keyword that ``text`` starts with, and the rest of the text.
 
-    A hyphen is a minus, unless the header has a keyword that contains it.
+    Keywords are looked up in the headers of ``array``. The whole ``formula`` and the ``file`` are for messages.
     """
-    if number := _NUMBER.match(text):
-        return float(number[0]), text[number.end() :]
-    if not (word := _KEYWORD.match(text)):
+    number = _NUMBER.match(text)
+    if number:
+        return float(number.group()), text[number.end() :]
+    word = _KEYWORD.match(text)
+    if not word:
         raise _unreadable(formula)
-    pieces = word[0].split("-")
-    for keyword in ("-".join(pieces[:count]) for count in range(len(pieces), 0, -1)):
-        if (value := array.number(keyword.upper())) is not None:
+    # A hyphen is a minus, unless the header has a keyword that contains it. So the longest keyword is tried first.
+    pieces = word.group().split("-")
+    for n_pieces in range(len(pieces), 0, -1):
+        keyword = "-".join(pieces[:n_pieces])
+        value = array.number(keyword.upper())
+        if value is not None:
             return value, text[len(keyword) :]
+    missing = pieces[0]
     known = [name for header in array.headers for name in header]
-    hint = did_you_mean(pieces[0], known, 0.7)
-    raise InputError(f"{file}: its headers give no number for {pieces[0]}.{hint} Mend angles, or leave that file out.")
+    hint = did_you_mean(missing, known, 0.7)
+    raise InputError(f"{file}: its headers give no number for {missing}.{hint} Correct angles, or leave that file out.")
 
 
 def evaluate(formula: str, array: Stored, file: str) -> float:
-    """Evaluate a sum of products of header keywords and numbers. The formula is parsed, and never run as code."""
+    """Evaluate a sum of products of numbers and of keywords in the headers of ``array``, such as "A - 2 * B".
+
+    The formula is parsed, and never run as code. ``file`` names the array in messages.
+    """
     if re.search(r"[^\w\s.+*-]", formula):
         raise _unreadable(formula)
-    total, term = 0.0, 1.0
+    total = 0.0
+    product = 1.0
     rest = formula
     while True:
-        signs = rest[: len(rest) - len(rest.lstrip("+- "))]
-        value, rest = _operand(rest[len(signs) :], formula, array, file)
-        term *= value * (-1) ** signs.count("-")
+        # Each pass reads one factor with the signs before it. A minus between two terms is the second one's sign.
+        unsigned = rest.lstrip("+- ")
+        signs = rest.removesuffix(unsigned)
+        value, rest = _operand(unsigned, formula, array, file)
+        product *= value * (-1) ** signs.count("-")
         rest = rest.strip()
         if rest.startswith("*"):
-            rest = rest[1:]
+            rest = rest.removeprefix("*")
             continue
-        total, term = total + term, 1.0
+        total += product
+        product = 1.0
         if not rest:
             return total
-        if rest[0] not in "+-":
+        if not rest.startswith(("+", "-")):
             raise _unreadable(formula)
 
 
@@ -88,12 +105,15 @@ def angle_like_keywords(arrays: Sequence[Stored]) -> list[str]:
     """Return the keywords that vary from file to file as an angle could. Those named like one come first."""
     if len(arrays) < 2:
         return []
-    compared = arrays[:: math.ceil(len(arrays) / _COMPARED_FILES)]
+    step = math.ceil(len(arrays) / _COMPARED_FILES)
+    compared = arrays[::step]
+    keywords = dict.fromkeys(name for header in arrays[0].headers for name in header)  # each once, in order
     found = []
-    for keyword in dict.fromkeys(name for header in compared[0].headers for name in header):
+    for keyword in keywords:
         numbers = [array.number(keyword) for array in compared]
         values = np.array(numbers, dtype=float)  # NaN where a file lacks the keyword
-        if not (np.ptp(values) > 0 and np.abs(values).max() <= 2 * _FULL_TURN):  # unwrapped angles pass one turn
+        varies_like_angle = np.ptp(values) > 0 and np.abs(values).max() <= _LARGEST_ANGLE
+        if not varies_like_angle:
             continue
         is_counter = all(array.text(keyword).isdigit() for array in compared)
         if is_named_like_angle(keyword) or not (is_counter or _OTHER_NAME.search(keyword)):
@@ -102,9 +122,12 @@ def angle_like_keywords(arrays: Sequence[Stored]) -> list[str]:
 
 
 def differing_centres(centres: Sequence[Point]) -> Iterator[str]:
-    """Yield a warning if the files of one observation put the star at different places."""
-    if len(centres) and (spread := np.ptp(centres, axis=0).max()) > 0.02:  # px; less is not worth a warning
+    """Yield a warning if the files of one observation put the star at different positions."""
+    if not len(centres):
+        return
+    spread = np.ptp(centres, axis=0).max()  # the larger of those in x and in y
+    if spread > _SAME_CENTRE:
         yield (
-            f"The star's places in the headers differ between the files by up to {spread:.2g} px, but one star_center "
-            "serves all. Align the frames first."
+            f"The star's positions in the headers differ between the files by up to {spread:.2g} px, but one "
+            "star_center serves all. Align the frames first."
         )

@@ -11,7 +11,7 @@ class Layout:
 
     source: str  # the name of the pipeline or instrument
     data: Record = field(default_factory=dict)  # the run file's [data] keys that could be told
-    todo: dict[str, str] = field(default_factory=dict)  # by key: what the user has to give, choose or mend
+    todo: dict[str, str] = field(default_factory=dict)  # by key: what the user has to give, choose or correct
     notes: dict[str, str] = field(default_factory=dict)  # by key: what the user should know of its value
     unused: list[str] = field(default_factory=list)  # sentences on the files that were found and are not used
     shape: tuple[int, ...] = ()  # of the cube with all of its files, and with any channels first

@@ -30,6 +30,12 @@ _BLOCK_AGE = re.compile(r"t\s*\(Gyr\)\s*=\s*([\d.]+(?:[eE][+-]?\d+)?)")  # opens
 _BLOCK_HEADING = re.compile(r"(?im)^[!#; \t]*(M/M|mass)(?!.*\b(age|t ?\(Gyr\)))")  # that of a block has no age
 #: The last heading before the bands: of the first of these that there is. An R that comes later is a band.
 _BEFORE_BANDS = (r"Li(/Li0)?", r"radius|R/Rs|R")
+_SEARCHED_HEADINGS = 10  # the bands of an isochrone start within so many columns
+_SEARCHED_CHARACTERS = 200  # of a line, for the age of an isochrone
+#: The columns before the bands of an isochrone are mass, Teff, L, g and radius, and perhaps D and Li.
+_FEWEST_BEFORE_BANDS = 5
+_MOST_BEFORE_BANDS = 7
+_SAME_AXIS = 0.05  # the relative difference between two columns of ages or masses that rounding can explain
 _BEX_HEADING = re.compile(r"(?m)^#\s*1:\s*log\(Age/yr\),\s*2:\s*Mass/Mearth.*")
 _BEX_FIRST_BAND = 6  # the columns before it are age, mass, radius, luminosity, temperature and gravity
 #: For a table of named columns: the names of the ages and masses, and their symbols, which need a unit beside them.
@@ -70,7 +76,9 @@ def _axis_column(path: Path, rows: list[Row], column: int) -> Array:
 
 def _of_width(rows: list[Row], width: int) -> tuple[list[Row], list[int]]:
     """Return the rows that have so many cells, and the lines of the others."""
-    return [row for row in rows if len(row.cells) == width], [row.line for row in rows if len(row.cells) != width]
+    fitting = [row for row in rows if len(row.cells) == width]
+    other_lines = [row.line for row in rows if len(row.cells) != width]
+    return fitting, other_lines
 
 
 def _lines(rows: list[Row]) -> Array:
@@ -80,21 +88,21 @@ def _lines(rows: list[Row]) -> Array:
 def _bands_of_block(cells: list[str]) -> list[str]:
     """Return the bands among the headings of one isochrone."""
     for pattern in _BEFORE_BANDS:
-        for index, cell in enumerate(cells[:10]):
+        for index, cell in enumerate(cells[:_SEARCHED_HEADINGS]):
             if re.fullmatch(pattern, cell):
                 return cells[index + 1 :]
     return []
 
 
 def _blocks(path: Path, text: str) -> ModelTable:
-    """Read isochrones that each start with their age. Headings fuse and split, so columns count from the right."""
+    """Read isochrones that each start with their age. Headings may run together, so bands count from the right."""
     age = None
     ages: dict[int, float] = {}  # by line
     rows = []
     headings = []
     for number, line in enumerate(text.split("\n"), 1):
         cells = line.lstrip("!#; ").split()
-        opening = _BLOCK_AGE.search(line[:200])
+        opening = _BLOCK_AGE.search(line[:_SEARCHED_CHARACTERS])
         if opening:
             age = float(opening[1])
         elif age and _BLOCK_HEADING.match(line):
@@ -105,15 +113,17 @@ def _blocks(path: Path, text: str) -> ModelTable:
     if not (rows and headings and headings[0]) or any(bands != headings[0] for bands in headings):
         raise InputError(f"{path}: its isochrones have no heading in common. Give a table as PHOENIX or BHAC15 do.")
     bands = headings[0]
-    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    if not len(bands) + 5 <= width <= len(bands) + 7:  # mass, Teff, L, g and radius, and perhaps D and Li
+    widths = Counter(len(row.cells) for row in rows)
+    width, _ = widths.most_common(1)[0]
+    first_band = width - len(bands)
+    if not _FEWEST_BEFORE_BANDS <= first_band <= _MOST_BEFORE_BANDS:
         raise InputError(f"{path}: its rows of {width} values do not fit their heading. Fetch the table again.")
     rows, unread = _of_width(rows, width)
     return ModelTable(
         ages=Axis(np.array([ages[row.line] for row in rows]), _GYR),
         masses=Axis(_axis_column(path, rows, 0), SUNS),
         bands=bands,
-        magnitudes=lambda band: numbers_in(rows, width - len(bands) + band),
+        magnitudes=lambda band: numbers_in(rows, first_band + band),
         lines=_lines(rows),
         unread_lines=unread,
     )
@@ -158,10 +168,11 @@ def _madys(path: Path) -> ModelTable:
         shape = file["data"].shape
         if [axis.shape for axis in axes] != [(length,) for length in shape] or 0 in shape:
             raise ValueError(f"data has the shape {shape}")
+        n_masses, n_ages, n_bands = shape
         subject = f"{path}: the {_WHAT}"
-        check_count(subject, shape[0] * shape[1], "pairs of a mass and an age", MOST_ROWS, "Use a coarser grid.")
-        check_count(subject, shape[2], "bands", MOST_ROWS, "Keep only those that you need.")
-        masses, ages, filters = (axis[()] for axis in axes)
+        check_count(subject, n_masses * n_ages, "pairs of a mass and an age", MOST_ROWS, "Use a coarser grid.")
+        check_count(subject, n_bands, "bands", MOST_ROWS, "Keep only those that you need.")
+        masses, ages, filters = [axis[()] for axis in axes]
         masses, ages = np.meshgrid(masses.astype(float), ages.astype(float), indexing="ij")
         if np.isinf(masses).any() or np.isinf(ages).any():
             raise ValueError("an age or a mass is infinite")
@@ -209,10 +220,14 @@ def _named_axis(table: HeadedTable, rows: list[Row], quantity: Quantity, name: s
             "absolute magnitudes of each band."
         )
     stated = [(axis, axis.values * axis.unit.size) for axis in axes if axis.unit]
+    if not stated:
+        return axes[0]
+    chosen, chosen_values = stated[0]
     for axis, values in stated[1:]:
-        if np.nanmedian(np.abs(values - stated[0][1]) / stated[0][1]) > 0.05:  # more than rounding explains
-            raise InputError(f"{table.path}: {stated[0][0].heading!r} and {axis.heading!r} disagree. Remove one.")
-    return stated[0][0] if stated else axes[0]
+        relative_differences = np.abs(values - chosen_values) / chosen_values
+        if np.nanmedian(relative_differences) > _SAME_AXIS:
+            raise InputError(f"{table.path}: {chosen.heading!r} and {axis.heading!r} disagree. Remove one.")
+    return chosen
 
 
 def _named_columns(path: Path) -> ModelTable:

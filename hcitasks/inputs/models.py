@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError, did_you_mean, listing
 from ..planets.isochrones import Isochrones
 from ..types import Array
+from .instruments.jwst import check_band_not_attenuated
 from .model_formats import Axis, ModelTable, read_model_table
 from .quantities import AGE, MASS, Quantity, conversion_notes, possible_units, unit_of_column
 
@@ -20,10 +21,13 @@ _NO_MAGNITUDE = 90  # the faintest real entry of the published tables is 68
 _ROWS_PER_BAD_ROW = 20  # a table with more bad rows than one in so many is refused, since it was probably misread
 _OUTLIER = 2.0  # mag from both neighbours in mass; burning deuterium gives up to 0.35 in the published tables
 #: In the published tables, no body below 5 Jupiters is brighter than 8 mag, and none above 150 is fainter than 15.
-_PLANET, _BRIGHTEST_PLANET = 5, 7
-_STAR, _FAINTEST_STAR = 150, 17
-#: MIRI's coronagraphic filters, each with the imaging filter that webbpsf_ext uses in its place.
-_MIRI_FILTERS = {"F1065C": "F1000W", "F1140C": "F1130W", "F1550C": "F1500W", "F2300C": "F2100W"}
+_PLANET = 5  # Jupiters
+_BRIGHTEST_PLANET = 7  # mag
+_STAR = 150  # Jupiters
+_FAINTEST_STAR = 17  # mag
+#: The masses of giant planets and brown dwarfs, in Jupiters, with a wide margin.
+_LIGHTEST_GIANT = 0.2
+_HEAVIEST_DWARF = 200
 
 
 class ModelBand(NamedTuple):
@@ -46,21 +50,10 @@ def _band_index(path: Path, bands: list[str], band: str) -> int:
         found = [index for index, name in enumerate(bands) if _spelling(name).lower() == wanted.lower()]
     if len(found) == 1:
         return found[0]
-    problem = f"{len(found)} columns for band {band!r}." if found else f"no band {band!r}.{did_you_mean(band, bands)}"
+    problem = f"no band {band!r}.{did_you_mean(band, bands)}"
+    if found:
+        problem = f"{len(found)} columns for band {band!r}."
     raise InputError(f"{path} has {problem} Set band under [planets] to one of: {', '.join(bands)}.")
-
-
-def _check_not_attenuated(path: Path, table: ModelTable, band: str) -> None:
-    """Refuse the coronagraphic filters of PHOENIX's tables for JWST, which are known by their identical columns."""
-    if band.upper() not in _MIRI_FILTERS:
-        return
-    columns = [table.magnitudes(i).tobytes() for i, name in enumerate(table.bands) if name.upper() in _MIRI_FILTERS]
-    if len(set(columns)) < len(columns):
-        pairs = ", ".join(f"{imaging} for {masked}" for masked, imaging in _MIRI_FILTERS.items())
-        raise InputError(
-            f"{path}: its column {band} includes the attenuation of MIRI's mask, so its masses would be far too high. "
-            f"Set band to the nearest imaging filter, as webbpsf_ext does: {pairs}."
-        )
 
 
 def _is_placeholder(magnitudes: Array) -> Array:
@@ -73,12 +66,15 @@ def _is_placeholder(magnitudes: Array) -> Array:
 
 def _are_ages_of_a_model(ages: Array) -> bool:
     """Say whether some ages in Myr span more than 1 Myr. A single isochrone has to be at least that old."""
-    return bool(np.ptp(ages) > 1 if np.ptp(ages) else ages[0] >= 1)
+    span = np.ptp(ages)
+    if span == 0:
+        return bool(ages[0] >= 1)
+    return bool(span > 1)
 
 
 def _are_masses_of_a_model(masses: Array) -> bool:
     """Say whether some masses in Jupiters reach into those of giant planets and brown dwarfs."""
-    return bool(masses.max() > 0.2 and masses.min() < 200)
+    return bool(masses.max() > _LIGHTEST_GIANT and masses.min() < _HEAVIEST_DWARF)
 
 
 def _suit_magnitudes(magnitudes: Array, masses: Array) -> bool:
@@ -91,7 +87,10 @@ def _suit_magnitudes(magnitudes: Array, masses: Array) -> bool:
 def _converted(
     path: Path, axis: Axis, quantity: Quantity, rows: Array, is_plausible: Callable[[Array], bool]
 ) -> tuple[Array, list[str]]:
-    """Return all rows' ages or masses in the package's unit, with warnings. Only some ``rows`` decide the unit."""
+    """Return all rows' ages or masses in the package's unit, with warnings.
+
+    Only the rows of the mask ``rows`` decide the unit. ``is_plausible`` tests their values in the package's unit.
+    """
     if not axis.heading:
         assert axis.unit
         return axis.values * axis.unit.size, []
@@ -101,11 +100,11 @@ def _converted(
     notes = conversion_notes(quantity, unit, axis.unit, subject)
     possible = [each for each in possible_units(quantity, values, axis.unit) if is_plausible(values * each.size)]
     if len(possible) > 1:
-        doubt = f"{subject} has no unit, and may be in {' or '.join(each.name for each in possible)}."
+        ambiguity = f"{subject} has no unit, and may be in {' or '.join(each.name for each in possible)}."
         remedy = "State its unit in brackets in the heading."
         if quantity is AGE and values.min() < 1:  # such a table is rare in Myr, and common in Gyr
-            raise InputError(f"{doubt} {remedy}")
-        notes.append(f"{doubt} It was read in {unit.name}. {remedy}")
+            raise InputError(f"{ambiguity} {remedy}")
+        notes.append(f"{ambiguity} It was read in {unit.name}. {remedy}")
     return axis.values * unit.size, notes
 
 
@@ -123,25 +122,37 @@ def _ages_and_masses(path: Path, table: ModelTable, magnitudes: Array, rows: Arr
 
 
 def _inconsistent(ages: Array, masses: Array, magnitudes: Array) -> tuple[Array, Array]:
-    """Say which rows give their age and mass a second magnitude, and which lie far from both neighbours in mass."""
+    """Say which rows give their age and mass a second magnitude, and which lie far from both neighbours in mass.
+
+    The arguments and both masks have a value for each row of the table. The rows are compared in order of age, and
+    then of mass.
+    """
     order = np.lexsort((masses, ages))
     same_age = np.diff(ages[order]) == 0
-    step = np.where(same_age, np.diff(magnitudes[order]), np.nan)
+    step = np.where(same_age, np.diff(magnitudes[order]), np.nan)  # in mag, to the next row of the isochrone
     contradicts_next = same_age & (np.diff(masses[order]) == 0) & (step != 0)
     is_double = np.append(contradicts_next, False) | np.append(False, contradicts_next)
     # A heavier planet is brighter. So a row is out of line if the magnitude rises on one side of it and falls back on
     # the other, or if it rises at an end of the isochrone.
-    before, after = np.append(np.nan, step), np.append(step, np.nan)
-    is_spike = (before * after < 0) & (np.minimum(np.abs(before), np.abs(after)) > _OUTLIER)
-    is_spike &= np.abs(before + after) < np.minimum(np.abs(before), np.abs(after))
+    before = np.append(np.nan, step)
+    after = np.append(step, np.nan)
+    smaller_step = np.minimum(np.abs(before), np.abs(after))
+    neighbours_agree = np.abs(before + after) < smaller_step
+    is_spike = (before * after < 0) & (smaller_step > _OUTLIER) & neighbours_agree
     beside_spike = np.roll(is_spike, 1) | np.roll(is_spike, -1)
-    is_bad_end = ((np.isnan(before) & (after > _OUTLIER)) | (np.isnan(after) & (before > _OUTLIER))) & ~beside_spike
-    back = np.argsort(order)
-    return is_double[back], (is_spike | is_bad_end)[back]
+    is_bad_first = np.isnan(before) & (after > _OUTLIER)
+    is_bad_last = np.isnan(after) & (before > _OUTLIER)
+    is_bad_end = (is_bad_first | is_bad_last) & ~beside_spike  # beside a spike, the step is that row's fault
+    is_outlier = is_spike | is_bad_end
+    table_order = np.argsort(order)
+    return is_double[table_order], is_outlier[table_order]
 
 
 def _bad_row_notes(path: Path, table: ModelTable, faults: dict[str, Array], most: int) -> list[str]:
-    """Return a warning for each kind of bad row, or refuse a table that has more than ``most`` of one kind."""
+    """Return a warning for each kind of bad row, or refuse a table that has more than ``most`` of one kind.
+
+    ``faults`` maps the description of each kind to a mask of the rows that have it.
+    """
     numbers = np.arange(1, len(table.ages.values) + 1) if table.lines is None else table.lines
     where = "row" if table.lines is None else "line"
     found = {"the values do not fit the headings": table.unread_lines}
@@ -161,7 +172,7 @@ def read_model(path: Path, band: str) -> ModelBand:
     table = read_model_table(path)
     index = _band_index(path, table.bands, band)
     band = table.bands[index]
-    _check_not_attenuated(path, table, band)
+    check_band_not_attenuated(path, band, table.bands, table.magnitudes)
     magnitudes = table.magnitudes(index)
     is_placeholder = _is_placeholder(magnitudes)
     has_magnitude = np.isfinite(magnitudes) & ~is_placeholder
@@ -179,7 +190,8 @@ def read_model(path: Path, band: str) -> ModelBand:
     ages, masses, notes = _ages_and_masses(path, table, magnitudes, good)
     is_impossible = good & ~(AGE.is_possible(ages) & MASS.is_possible(masses))
     good &= ~is_impossible
-    is_double, is_outlier = np.zeros((2, len(good)), bool)
+    is_double = np.zeros(len(good), bool)
+    is_outlier = np.zeros(len(good), bool)
     is_double[good], is_outlier[good] = _inconsistent(ages[good], masses[good], magnitudes[good])
     is_outlier &= ~is_double
     if is_outlier.sum() > most:  # that is the model's own shape, which is checked at the star's ages

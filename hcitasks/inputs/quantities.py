@@ -55,6 +55,10 @@ class Quantity:
     #: Numbers without a stated unit have to lie in this narrower one.
     usual: tuple[float, float] = (-math.inf, math.inf)
 
+    @property
+    def package_unit(self) -> Unit:
+        return self.units[0]
+
     def unit_named(self, text: str) -> Unit | None:
         """Return the unit that a text such as "(Gyr)" names, or None if it is no unit of this quantity."""
         return next((unit for unit in self.units if re.fullmatch(unit.spellings, _letters(text))), None)
@@ -71,7 +75,8 @@ class Quantity:
 
     def is_possible(self, values: Array) -> Array:
         """Say which values, in the package's unit, are physically possible."""
-        return (values >= self.possible[0]) & (values <= self.possible[1])
+        low, high = self.possible
+        return (values >= low) & (values <= high)
 
 
 # The ages run from the first of the MIST tracks to a little more than the last. The Universe is 13,800 Myr old.
@@ -94,7 +99,7 @@ DISTANCE = Quantity(
     units=(
         Unit("pc", "pc|parsecs?"),
         Unit("kpc", "kpc", 1e3),
-        Unit("light years", "lyr?|lightyears?", 0.306601, False),
+        Unit("light years", "lyr?|lightyears?", 0.306601, is_inferred=False),
     ),
     possible=(1, 10_000),
     usual=(1, 10_000),
@@ -138,7 +143,12 @@ def possible_units(quantity: Quantity, values: Array, stated: Unit | None) -> li
     bulk = _without_outliers(values)
     low, high = quantity.possible if stated else quantity.usual
     tried = [stated] if stated else [unit for unit in quantity.units if unit.is_inferred]
-    return [unit for unit in tried if np.all((bulk * unit.size >= low) & (bulk * unit.size <= high))]
+    possible = []
+    for unit in tried:
+        converted = bulk * unit.size
+        if np.all((converted >= low) & (converted <= high)):
+            possible.append(unit)
+    return possible
 
 
 def unit_of_column(
@@ -152,7 +162,7 @@ def unit_of_column(
 
     ``subject`` names the column in messages. ``is_plausible`` is a further test of the numbers in the package's unit.
     """
-    own = quantity.units[0]
+    own = quantity.package_unit
     units = [unit for unit in possible_units(quantity, values, stated) if is_plausible(values * unit.size)]
     if own in units:
         return own
@@ -175,7 +185,7 @@ def list_of_units(quantity: Quantity) -> str:
 
 def conversion_notes(quantity: Quantity, unit: Unit, stated: Unit | None, subject: str) -> list[str]:
     """Return the warning that a column was converted from ``unit``, or none if that is the package's."""
-    own = quantity.units[0]
+    own = quantity.package_unit
     if unit == own:
         return []
     if stated:

@@ -7,7 +7,8 @@ import numpy as np
 from ..errors import InputError
 from ..types import Array, ArraySource
 from .arrays import label, opened, reader_of, split_source
-from .tables import counts_up, key, read_numbers
+from .number_table import Column, counts_up, read_numbers
+from .tables import key
 
 #: The names that pipelines and people give to the column or array of each quantity, as `tables.key` spells them.
 _ANGLE_NAMES = (
@@ -26,33 +27,52 @@ _FLUX_NAMES = ("frame_flux", "flux", "relative_flux", "star_flux")
 WAVELENGTH_NAMES = ("wavelength", "wavelengths", "lambda", "lam", "wave", "wl", "wls")
 #: The names of columns that only number the rows.
 _INDEX_NAMES = ("index", "frame", "channel", "i", "n", "id", "number", "no")
+_UNIT_SUFFIX = re.compile(r"_(deg|degrees?|rad|radians?|[uµμn]m|microns?)$")  # of a column's name
+_LARGEST_AIRMASS = 4  # which is 15° above the horizon
+#: The range of wavelengths in micrometres. No imager works near 50 nm or 50 µm, so larger numbers are in nm.
+_SHORTEST_WAVELENGTH = 0.05
+_LONGEST_WAVELENGTH = 50
 
 
-def _column(source: str, what: str, usual: tuple[str, ...]) -> tuple[str, Array]:
-    """Return the name and values of the column of a text file that holds the run-file key ``what``.
+def _is_text_file(source: str) -> bool:
+    """Say whether "file[:name]" is to be read as text, since its name ends like no format of arrays."""
+    path, _ = split_source(source)
+    return reader_of(path) is None
+
+
+def _likely_columns(columns: list[Column], usual: tuple[str, ...]) -> list[Column]:
+    """Return the columns with a ``usual`` name, with or without a unit, or else all that do not number the rows."""
+    named = [column for column in columns if _UNIT_SUFFIX.sub("", column.name) in usual]
+    if named:
+        return named
+    return [column for column in columns if not counts_up(column.values) and column.name not in _INDEX_NAMES]
+
+
+def _column(source: str, what: str, usual: tuple[str, ...]) -> Column:
+    """Return the column of a text file that holds the run-file key ``what``.
 
     That is the column that the source selects, else the one with a ``usual`` name, else the only one that is no index.
     A file of one row is taken whole.
     """
     path, selector = split_source(source)
-    table = read_numbers(path, f"file given as {what}")
-    pairs = list(zip(table.names, table.columns, strict=True))
+    columns = read_numbers(path, f"file given as {what}")
+    first = columns[0]
     if selector:
-        pairs = [(name, column) for i, (name, column) in enumerate(pairs) if key(selector) in (name, str(i))]
-    elif len(table.columns[0]) == 1:
-        return "", np.concatenate(table.columns)
-    elif len(pairs) > 1 or pairs[0][0] in _INDEX_NAMES:
-        named = [
-            pair for pair in pairs if re.sub(r"_(deg|degrees?|rad|radians?|[uµμn]m|microns?)$", "", pair[0]) in usual
-        ]
-        pairs = named or [pair for pair in pairs if not (counts_up(pair[1]) or pair[0] in _INDEX_NAMES)]
-    if len(pairs) != 1:
-        choices = ", ".join(name or str(i) for i, name in enumerate(table.names))
+        wanted = key(selector)
+        candidates = [column for position, column in enumerate(columns) if wanted in (column.name, str(position))]
+    elif len(first.values) == 1:
+        return Column("", np.concatenate([column.values for column in columns]))
+    elif len(columns) == 1 and first.name not in _INDEX_NAMES:
+        return first
+    else:
+        candidates = _likely_columns(columns, usual)
+    if len(candidates) != 1:
+        choices = ", ".join(column.name or str(position) for position, column in enumerate(columns))
         raise InputError(
             f"{source}: cannot tell which column holds the {what}. Its numeric columns are: {choices}. "
             f'Write {what} = "{path.name}:COLUMN".'
         )
-    return pairs[0]
+    return candidates[0]
 
 
 def _unit_in(text: str) -> str | None:
@@ -61,10 +81,17 @@ def _unit_in(text: str) -> str | None:
     return word[1] if word else None
 
 
-def _beside_airmass(values: Array, name: str) -> Array:
-    """Pick the angles out of an array that holds the airmass too, as in the Data Challenge's second phase."""
+def _may_be_airmass(values: Array) -> bool:
+    return bool(((values >= 1) & (values < _LARGEST_AIRMASS)).all())
+
+
+def _without_airmass(values: Array, name: str) -> Array:
+    """Pick the angles out of an array (2, frame) or (frame, 2) that holds the airmass too. ``name`` is for messages.
+
+    The Data Challenge's second phase has such files.
+    """
     rows = values if len(values) == 2 else values.T
-    others = [row for row in rows if not ((row >= 1) & (row < 4)).all()]  # an airmass of 4 is 15° above the horizon
+    others = [row for row in rows if not _may_be_airmass(row)]
     if len(rows) != 2 or len(others) != 1:
         raise InputError(
             f"{name}: the angles have the shape {values.shape}. "
@@ -75,36 +102,43 @@ def _beside_airmass(values: Array, name: str) -> Array:
 
 def read_angles(source: ArraySource) -> tuple[Array, str | None]:
     """Return the parallactic angles, NaN for frames that have none, and "deg" or "rad" if the file says which."""
-    if isinstance(source, str) and not reader_of(split_source(source)[0]):
+    if isinstance(source, str) and _is_text_file(source):
         name, values = _column(source, "angles", _ANGLE_NAMES)
         return values, _unit_in(name)
-    with opened(source, "angles", (1, 2), _ANGLE_NAMES) as array:
+    with opened(source, "angles", ranks=(1, 2), usual=_ANGLE_NAMES) as array:
         values = array.read().astype(float)
-    return values if values.ndim == 1 else _beside_airmass(values, label(source, "angles")), _unit_in(array.unit)
+    if values.ndim == 2:
+        values = _without_airmass(values, label(source, "angles"))
+    return values, _unit_in(array.unit)
 
 
 def _read_vector(source: ArraySource, what: str, usual: tuple[str, ...]) -> Array:
-    if isinstance(source, str) and not reader_of(split_source(source)[0]):
-        return _column(source, what, usual)[1]
-    with opened(source, what, (0, 1), usual) as array:
+    """Read the numbers of the run-file key ``what``. ``usual`` are the names that their column or array may have."""
+    if isinstance(source, str) and _is_text_file(source):
+        return _column(source, what, usual).values
+    with opened(source, what, ranks=(0, 1), usual=usual) as array:
         return array.read().astype(float).ravel()
 
 
 def read_frame_flux(source: ArraySource) -> Array:
+    """Return the star's flux in each frame."""
     return _read_vector(source, "frame_flux", _FLUX_NAMES)
 
 
 def in_micrometres(values: Array, name: str) -> Array:
     """Convert wavelengths in micrometres or nm to micrometres, and refuse any that are implausible."""
-    values = values / 1000 if np.median(values) > 50 else values  # no imager works near 50 nm or 50 µm
-    if not ((values >= 0.05) & (values <= 50)).all():
+    if np.median(values) > _LONGEST_WAVELENGTH:
+        values = values / 1000
+    is_plausible = (values >= _SHORTEST_WAVELENGTH) & (values <= _LONGEST_WAVELENGTH)
+    if not is_plausible.all():
         raise InputError(
             f"{name}: the wavelengths must be positive numbers, and all in µm or all in nm, "
-            "between 0.05 and 50 µm. Convert or mend them."
+            f"between {_SHORTEST_WAVELENGTH} and {_LONGEST_WAVELENGTH} µm. Convert or correct them."
         )
     return values.round(12)
 
 
 def read_wavelengths(source: ArraySource) -> Array:
     """Return the channels' wavelengths in micrometres."""
-    return in_micrometres(_read_vector(source, "wavelengths", WAVELENGTH_NAMES), label(source, "wavelengths"))
+    values = _read_vector(source, "wavelengths", WAVELENGTH_NAMES)
+    return in_micrometres(values, label(source, "wavelengths"))

@@ -14,6 +14,9 @@ from .sizes import MOST_STACK_VALUES, MOST_VALUES, MOST_WHOLE_BYTES, check_bytes
 
 Index = tuple[int | slice, ...]
 
+#: Above this size (128 x 128 px), a read for each frame is judged worth it, to skip the rows that are not wanted.
+_LARGE_FRAME_PIXELS = 2**14
+
 
 class Sliceable(Protocol):
     """A Sliceable is anything with a shape and a dtype that gives a NumPy array when indexed."""
@@ -34,22 +37,24 @@ class Stored:
     array: Sliceable
     unit: str = ""
     headers: tuple[Mapping[str, object], ...] = ()  # the array's own header, then any of the whole file
-    place: Hashable = None  # the same for all names of one array; a FITS image's is its extension's number
+    identity: Hashable = None  # the same for all names of one array; a FITS image's is its extension's number
     flags: "Stored | None" = None  # the DQ array that goes with it
     path: Path = Path()  # of its file; empty for an array in memory
     name: str = ""  # in that file
-    beside: tuple[str, ...] = ()  # the names of all arrays of that file
+    names_in_file: tuple[str, ...] = ()  # the names of all arrays of that file
     file_headers: tuple[Mapping[str, object], ...] = ()  # of all extensions of a FITS file, also those without data
     what: str = "an input"  # the run-file key that it was given as, for messages
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(n for n in self.array.shape if n != 1)
+        return tuple(length for length in self.array.shape if length != 1)
 
     def channel_first(self, time_first: bool) -> tuple[int, ...]:
         """Return the shape as (channel, time, y, x), if it has four axes and is stored with ``time_first``."""
-        shape = self.shape
-        return (shape[1], shape[0], *shape[2:]) if time_first and len(shape) == 4 else shape
+        if not time_first or len(self.shape) != 4:
+            return self.shape
+        n_frames, n_channels, ny, nx = self.shape
+        return n_channels, n_frames, ny, nx
 
     @property
     def precise(self) -> bool:
@@ -77,6 +82,14 @@ class Stored:
             return None
         return value if math.isfinite(value) else None
 
+    def first_nonzero(self, *names: str) -> float | None:
+        """Return the value of the first of these keywords that is a number other than 0, or None."""
+        for name in names:
+            value = self.number(name)
+            if value:
+                return value
+        return None
+
     def is_set(self, name: str) -> bool:
         """Say whether a flag is true, be it written as a logical, a number or text."""
         return self.text(name).upper() in ("TRUE", "T", "1", "1.0")
@@ -93,22 +106,34 @@ class Stored:
             check_count(subject, math.prod(shape[-2:]), "values in each image", MOST_VALUES, remedy)
             check_count(subject, math.prod(shape), "values", MOST_STACK_VALUES, remedy)
 
+    def _index_in_file(self, index: Index) -> Index:
+        """Complete an index for the array as it is stored, with 0 for each axis of length one."""
+        remaining = iter(index)
+        complete: list[int | slice] = []
+        for length in self.array.shape:
+            if length == 1:
+                complete.append(0)
+            else:
+                complete.append(next(remaining, slice(None)))
+        return tuple(complete)
+
     def read(self, *index: int | slice, quality_bits: int = 0) -> Array:
         """Read the indexed part of the array, with NaN where the DQ flags have any of ``quality_bits``.
 
-        Without an index it reads the whole array, unless that is too large.
+        ``index`` is for the leading axes of `shape`. Without one the whole array is read, unless that is too large.
         """
         if not index:
             self.check_size(self.shape)
-        given = iter(index)
-        values = np.asarray(self.array[tuple(0 if n == 1 else next(given, slice(None)) for n in self.array.shape)])
+        values = np.asarray(self.array[self._index_in_file(index)])
         if self.flags is None or not quality_bits:
             return values
-        flags = self.flags.read(*index[len(self.shape) - len(self.flags.shape) :])
-        # A blank flag becomes -1, which has every bit set.
-        return np.where(np.nan_to_num(flags, nan=-1).astype(np.int64) & quality_bits, np.nan, values)
+        n_missing_axes = len(self.shape) - len(self.flags.shape)  # one image of flags may serve all frames
+        flags = self.flags.read(*index[n_missing_axes:])
+        flags = np.nan_to_num(flags, nan=-1).astype(np.int64)  # a blank flag becomes -1, which has every bit set
+        return np.where(flags & quality_bits, np.nan, values)
 
 
+#: The arrays of one file, by name.
 Arrays = dict[str, Stored]
 
 
@@ -123,14 +148,16 @@ class RawArray:
     """A RawArray reads a C-ordered array from a stream, which needs no memory map and works through gzip."""
 
     stream: IO[bytes]
-    offset: int
+    offset: int  # in bytes, of the first element
     shape: tuple[int, ...]
     dtype: np.dtype[np.generic]
 
-    def _values(self, start: int, count: int) -> Array:
+    def _values(self, start: int, n_values: int) -> Array:
+        """Read so many consecutive elements, from element ``start`` of the flattened array."""
+        n_bytes = n_values * self.dtype.itemsize
         self.stream.seek(self.offset + start * self.dtype.itemsize)
-        raw = self.stream.read(count * self.dtype.itemsize)
-        if len(raw) < count * self.dtype.itemsize:
+        raw = self.stream.read(n_bytes)
+        if len(raw) < n_bytes:
             raise EOFError("the file ends early")
         return np.frombuffer(raw, self.dtype)
 
@@ -138,15 +165,16 @@ class RawArray:
         """Read ``index`` of the sub-array with this shape that begins at element ``start``, one axis at a time."""
         if not index:
             return self._values(start, math.prod(shape)).reshape(shape)
-        first, rest = index[0], index[1:]
-        stride = math.prod(shape[1:])
-        if not isinstance(first, slice):
-            return self._read(start + first * stride, shape[1:], rest)
-        low, high, _ = first.indices(shape[0])
-        # Above 128 x 128 px, a read for each frame is judged worth it, to skip the rows that are not wanted.
-        if len(shape) > 2 and stride > 2**14:
-            return np.array([self._read(start + i * stride, shape[1:], rest) for i in range(low, high)])
-        return self._values(start + low * stride, (high - low) * stride).reshape(-1, *shape[1:])[:, *rest]
+        outer_index, inner_index = index[0], index[1:]
+        outer_length, inner_shape = shape[0], shape[1:]
+        stride = math.prod(inner_shape)  # elements from one step along the outer axis to the next
+        if not isinstance(outer_index, slice):
+            return self._read(start + outer_index * stride, inner_shape, inner_index)
+        low, high, _ = outer_index.indices(outer_length)
+        if len(inner_shape) >= 2 and stride > _LARGE_FRAME_PIXELS:
+            return np.array([self._read(start + step * stride, inner_shape, inner_index) for step in range(low, high)])
+        block = self._values(start + low * stride, (high - low) * stride)
+        return block.reshape(-1, *inner_shape)[:, *inner_index]
 
     def __getitem__(self, index: Index) -> Array:
         return self._read(0, self.shape, index)

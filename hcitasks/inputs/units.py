@@ -14,15 +14,21 @@ def unit_of(source: ArraySource, what: str) -> str:
     """Return the first unit that a file states for its images, or "" if it states none or is no file."""
     if not isinstance(source, str):
         return ""
-    with contents(split_source(source)[0], what) as arrays:
-        return next(filter(None, (instrument_of(array).unit(array) for array in arrays.values())), "")
+    path, _ = split_source(source)
+    with contents(path, what) as arrays:
+        for array in arrays.values():
+            unit = instrument_of(array).unit(array)
+            if unit:
+                return unit
+    return ""
 
 
 def is_rate(unit: str) -> bool:
+    """Say whether a unit is per second, so that the exposure time has been divided out."""
     return bool(re.search(_RATE, unit))
 
 
-def scale_advice(cube: str = "", psf: str = "") -> str:
+def scale_advice(cube: str, psf: str) -> str:
     """Return what `init` says of ``psf_scale``, given the units of the cube and the PSF, or "" where unknown."""
     filters = "divided by the transmission of any filter that only the PSF saw"
     if is_rate(cube) and cube.lower() == psf.lower():

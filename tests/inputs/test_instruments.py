@@ -113,7 +113,8 @@ def test_two_data_sets_are_named_and_one_can_be_chosen(tmp_path, init, cli, othe
 
 
 def test_backgrounds_are_no_science_and_become_a_todo(tmp_path, init):
-    jwst(tmp_path, data := with_reference())
+    data = with_reference()
+    jwst(tmp_path, data)
     calints(tmp_path / "jw7_calints.fits", data["cube"][:3] / 99, BKGDTARG=True, TARGPROP="SKY")
     assert re.search(r"jw7_calints.*background", todos(init()[0]))
     assert_as_plain(opened(tmp_path, data), data, 0.11)
@@ -121,7 +122,8 @@ def test_backgrounds_are_no_science_and_become_a_todo(tmp_path, init):
 
 @pytest.mark.parametrize("mask", [MASK * 50, MASK[:30]], ids=["no transmission", "another size"])
 def test_no_run_goes_on_without_a_mask_that_cannot_be_used(tmp_path, init, mask):
-    jwst(tmp_path, data := with_reference())
+    data = with_reference()
+    jwst(tmp_path, data)
     save(tmp_path / "jw1_calints_psfmask.fits", {}, ("SCI", mask, {}))
     text, keys = init()
     assert "psfmask" in keys["transmission"]
@@ -165,7 +167,7 @@ def test_vlt_sphere_has_scaled_its_psf(tmp_path, init):
     assert_as_plain(opened(tmp_path, data), data, 0.01225)
 
 
-@pytest.mark.parametrize("located", [True, False])
+@pytest.mark.parametrize("located", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_roman(tmp_path, init, located):
     data = with_reference()
     frames = [
@@ -190,7 +192,9 @@ def test_roman(tmp_path, init, located):
 VAMPIRES = {"INSTRUME": "VAMPIRES", "PXSCALE": 5.9, "U_CAMERA": 1}
 
 
-@pytest.mark.parametrize("frames", [4, 6], ids=["as many frames as channels", "more"])
+@pytest.mark.parametrize(
+    "frames", [4, pytest.param(6, marks=pytest.mark.slow)], ids=["as many frames as channels", "more"]
+)
 def test_a_sequence_of_vampires_has_the_time_first(tmp_path, init, frames):
     data = spectral(frames, 42, WAVES)
     save(tmp_path / "a_adi_cube.fits", VAMPIRES, data=data["cube"].swapaxes(0, 1))
@@ -260,7 +264,7 @@ def test_nirc2_with_a_field_that_stands_still(tmp_path, init, cards, formula):
         save(tmp_path / f"n{i}.fits", usual | cards | {"PARANG": 10.0 * i}, data=frame)
     text, keys = init()
     assert keys["angles"] == f"header:{formula}"
-    assert "does not turn" in todos(text)
+    assert "does not rotate" in todos(text)
 
 
 def sphere_ifs(folder, data, kind):
@@ -277,7 +281,8 @@ def sphere_ifs(folder, data, kind):
 
 
 def test_sphere_ifs_by_charis_dep_needs_its_square_grid(tmp_path, init, cli):
-    sphere_ifs(tmp_path, data := spectral(6, 41, WAVES), "")
+    data = spectral(6, 41, WAVES)
+    sphere_ifs(tmp_path, data, "")
     assert "hexagonal" in cli("init", tmp_path, "--out", tmp_path / "mine" / "run.toml")[2]
     sphere_ifs(tmp_path, data, "_resampled")
     assert "Left out" not in init()[0]
@@ -437,8 +442,14 @@ def test_roman_with_a_transmission_gets_no_note(tmp_path, init):
     assert "too deep" not in init()[0]
 
 
-@pytest.mark.parametrize("keyword", ["PA", "NEW_PARA", "ESO ADA POSANG", "XYZ"])
-@pytest.mark.parametrize("names", ["a b", "roll1 roll2", "a b c", "f1 f2 f3 f4 f5"])
+def unknown_keyword_cases():
+    """Every keyword with every set of file names. Each keyword and each set is in the quick tier once."""
+    for row, keyword in enumerate(["PA", "NEW_PARA", "XYZ", "ESO ADA POSANG"]):
+        for column, names in enumerate(["a b", "roll1 roll2", "a b c", "f1 f2 f3 f4 f5"]):
+            yield pytest.param(keyword, names, marks=() if row == column else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("keyword", "names"), list(unknown_keyword_cases()))
 def test_frames_with_an_unknown_angle_keyword_are_taken_and_it_is_listed(tmp_path, init, keyword, names):
     data = small(5)
     data |= {key: data[key][: len(names.split())] for key in ("cube", "angles")}

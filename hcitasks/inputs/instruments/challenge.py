@@ -5,6 +5,7 @@ import re
 from ..stored import Stored
 from .instrument import Instrument
 
+#: The word that a file has instead of "cube", by run-file key.
 _WORDS = {"angles": "pa", "psf": "psf", "pixel_scale": "pxscale", "wavelengths": "wls"}
 
 
@@ -16,7 +17,11 @@ class DataChallenge(Instrument):
         return "_cube_" in name and array.path.with_name(name.replace("_cube_", "_pxscale_")).exists()
 
     def setting(self, array: Stored) -> tuple[str, ...]:
-        return (array.path.name.split(".")[0],)
+        stem, _, _ = array.path.name.partition(".")
+        return (stem,)  # each cube is a data set of its own
 
-    def goes_with(self, cube: Stored, key: str) -> list[str]:
-        return [re.escape(cube.path.name.lower().replace("_cube_", f"_{_WORDS[key]}_"))] if key in _WORDS else []
+    def name_patterns(self, cube: Stored, key: str) -> list[str]:
+        if key not in _WORDS:
+            return []
+        name = cube.path.name.lower().replace("_cube_", f"_{_WORDS[key]}_")
+        return [re.escape(name)]

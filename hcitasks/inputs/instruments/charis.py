@@ -10,16 +10,18 @@ import numpy as np
 
 from ..layout import Layout
 from ..stored import Stored
-from .instrument import Aside, Instrument, Role
+from .instrument import Instrument, Role, Unused
 from .sphere import IFS_PIXEL
 
 _PIXEL = 0.01615  # arcsec, of CHARIS
-_HEXAGONS = Aside("are on the lenslets' hexagonal grid, and need charis-dep's resampling")
-_CENTRING = Aside(
+_HEXAGONS = Unused("are on the lenslets' hexagonal grid, and need charis-dep's resampling")
+_CENTRING = Unused(
     "have CENTER in their DPR TYPE. Their satellite spots serve to find the star",
-    as_science="all have CENTER in their DPR TYPE, so the satellite spots were on throughout. They may show as sources",
+    science_note=(
+        "all have CENTER in their DPR TYPE, so the satellite spots were on throughout. They may show as sources"
+    ),
 )
-_CALIBRATION = Aside("are calibrations, according to their DPR TYPE")
+_CALIBRATION = Unused("are calibrations, according to their DPR TYPE")
 _CALIBRATION_TYPES = {"SKY", "DARK", "FLAT", "LAMP", "WAVE", "SPECPOS"}
 _END_TOLERANCE = 0.01  # of LAM_MAX, which allows for a DLOGLAM that was rounded to three digits
 
@@ -35,7 +37,7 @@ class Charis(Instrument):
     setup = ("LAM_MIN", "DLOGLAM")
     target = "OBJECT"
     angle_keywords = "PARANG + 113.5"
-    angle_doubt = ""
+    angle_warning = ""
     centre_doubt = "the pipeline does not centre its cubes; every frame must have the star here"
 
     def recognises(self, array: Stored) -> bool:
@@ -48,23 +50,31 @@ class Charis(Instrument):
         return _PIXEL
 
     def wavelengths(self, array: Stored) -> list[float] | None:
-        """Return logarithmic or linear wavelengths, whichever end at LAM_MAX, or None if neither do.
+        """Return the wavelengths in micrometres of an exposure (channel, y, x), or None if its header does not fit it.
 
-        The header has them in nm. DLOGLAM is the logarithm of the first two channels' ratio, for linear channels too.
+        The header has LAM_MIN and LAM_MAX in nm. DLOGLAM is the logarithm of the first two channels' ratio, whatever
+        the spacing. So channel i is at one of these, and the one that ends at LAM_MAX is taken::
+
+            logarithmic: LAM_MIN exp(i DLOGLAM)
+            linear:      LAM_MIN (1 + i (exp(DLOGLAM) - 1))
         """
-        first, last, step = map(array.number, ("LAM_MIN", "LAM_MAX", "DLOGLAM"))
-        channels = array.shape[0]
-        if len(array.shape) != 3 or not first or not step:
+        first_nm = array.number("LAM_MIN")
+        last_nm = array.number("LAM_MAX")
+        log_step = array.number("DLOGLAM")
+        if len(array.shape) != 3 or not first_nm or not log_step:
             return None
-        if array.number("NLAM") not in (None, channels):  # some were cut off, and the header does not say which
+        n_channels = array.shape[0]
+        if array.number("NLAM") not in (None, n_channels):  # some were cut off, and the header does not say which
             return None
-        index = np.arange(channels)
-        logarithmic = first / 1000 * np.exp(step * index)
-        if not last:
+        index = np.arange(n_channels)
+        first = first_nm / 1000
+        logarithmic = first * np.exp(log_step * index)
+        if not last_nm:
             return logarithmic.round(6).tolist()
-        linear = first / 1000 * (1 + math.expm1(step) * index)
-        nearest = min(logarithmic, linear, key=lambda spacing: abs(spacing[-1] - last / 1000))
-        if not math.isclose(nearest[-1], last / 1000, rel_tol=_END_TOLERANCE):
+        last = last_nm / 1000
+        linear = first * (1 + math.expm1(log_step) * index)
+        nearest = min(logarithmic, linear, key=lambda wavelengths: abs(wavelengths[-1] - last))
+        if not math.isclose(nearest[-1], last, rel_tol=_END_TOLERANCE):
             return None
         return nearest.round(6).tolist()
 
@@ -72,7 +82,7 @@ class Charis(Instrument):
         return len(array.shape) == 3
 
     def finish(self, layout: Layout, files: list[Stored]) -> None:
-        if "channel" in layout.todo:
+        if "channel" in layout.todo:  # `init` asks for a channel if it has found no wavelengths
             layout.todo["wavelengths"] = "LAM_MIN, LAM_MAX, DLOGLAM and NLAM do not fit the cubes' channels. Give them"
 
 
@@ -85,10 +95,11 @@ class SphereIfs(Charis):
         return super().recognises(array) and array.text("SEQ ARM") == "IFS"
 
     def role(self, array: Stored) -> Role:
+        """Return what a cube is for, by its DPR TYPE. Only cubes that were resampled to square pixels can be used."""
         name = array.path.name
         if "_cube" in name and "_cube_resampled" not in name:
             resampled = array.path.with_name(name.replace("_cube", "_cube_resampled"))
-            return Aside() if resampled.exists() else _HEXAGONS
+            return Unused() if resampled.exists() else _HEXAGONS
         types = {word.strip() for word in _eso_text(array, "DPR TYPE").split(",")}
         if "FLUX" in types:
             return "psf"

@@ -15,24 +15,34 @@ class Gpi(Instrument):
     setup = ("IFSFILT", "OCCULTER", "DISPERSR")
     target = "OBJECT"
     angle_keywords = "AVPARANG"
-    angle_doubt = ""
+    angle_warning = ""
     centre_doubt = "the pipeline does not centre its cubes; every frame must have the star here"
 
     def recognises(self, array: Stored) -> bool:
         return bool(array.text("AVPARANG"))
 
-    def formula(self, array: Stored) -> str | None:
-        offset = f" - {90 - _ROTATION}" if array.number("IFSROTAT") is None else " + IFSROTAT - 90"
-        return (keyword := super().formula(array)) and keyword + offset
+    def angle_formula(self, array: Stored) -> str | None:
+        """Return the formula for the parallactic angle plus the spectrograph's rotation, less 90 degrees."""
+        parallactic = super().angle_formula(array)
+        if not parallactic:
+            return None
+        if array.number("IFSROTAT") is None:
+            return f"{parallactic} - {90 - _ROTATION}"
+        return f"{parallactic} + IFSROTAT - 90"
 
     def pixel_scale(self, array: Stored) -> float | None:
         return _PIXEL
 
     def wavelengths(self, array: Stored) -> list[float] | None:
-        first, step = array.number("CRVAL3"), array.number("CD3_3")
-        if len(array.shape) != 3 or not first or not step:
+        """Return the wavelengths in micrometres of an exposure (channel, y, x), from its linear FITS axis."""
+        reference_wavelength = array.number("CRVAL3")
+        step = array.number("CD3_3")
+        if len(array.shape) != 3 or not reference_wavelength or not step:
             return None
-        return (first + step * (np.arange(array.shape[0]) + 1 - (array.number("CRPIX3") or 1))).round(6).tolist()
+        reference_channel = array.number("CRPIX3") or 1
+        channels = np.arange(array.shape[0]) + 1  # FITS counts from 1
+        wavelengths = reference_wavelength + step * (channels - reference_channel)
+        return wavelengths.round(6).tolist()
 
     def has_coronagraph(self, array: Stored) -> bool:
         return array.text("OCCULTER").upper().startswith(("FPM_Y", "FPM_J", "FPM_H", "FPM_K"))

@@ -11,20 +11,21 @@ from ..stored import Stored
 
 #: Patterns for the lower-case names that people give to a file or array, by its run-file key, in order of precedence.
 _ROLE_WORDS = {"transmission": "transmission", "psf": "psf|flux|unsat", "reference": r"(^|[_\W])ref|cuberef"}
-_ERRORS = r"(ERR|DQ|VAR(_\w+)?)(,\d+)?"  # the usual names of the extensions that go with an image
+_ERROR_EXTENSIONS = r"(ERR|DQ|VAR(_\w+)?)(,\d+)?"  # the usual names of the extensions that go with an image
+_LONGEST_ITIME = 1000  # seconds; some cameras give ITIME in ms, so a larger value is not used
 
 
 @dataclass(frozen=True)
-class Aside:
-    """An Aside is the role of an array that takes no part in a run."""
+class Unused:
+    """Unused is the role of an array that takes no part in a run."""
 
     todo: str = ""  # what such files are and what to do about them; empty if nothing is lost without them
     #: If the instrument has no other science frames, these are taken with this note. Empty if they never are.
-    as_science: str = ""
+    science_note: str = ""
 
 
-#: What an array is for: the run-file key "cube", "reference", "psf" or "transmission", or nothing.
-Role = str | Aside
+#: What an array is for: the run-file key "cube", "reference", "psf" or "transmission", or `Unused`.
+Role = str | Unused
 
 
 class Instrument:
@@ -35,15 +36,18 @@ class Instrument:
     setup: tuple[str, ...] = ()
     target = ""
     #: Patterns for the names of the files or arrays that go with a cube, by run-file key, the best first.
-    preferred: tuple[tuple[str, str], ...] = ()
+    file_patterns: tuple[tuple[str, str], ...] = ()
     #: The keywords that give the position angle of a frame's +y axis in degrees, with east left.
     angle_keywords = "PARANG"
-    angle_doubt = "the sign of these keywords is not verified; check it on a known source"
+    #: What `init` says of the sign of those angles; empty if it is verified.
+    angle_warning = "the sign of these keywords is not verified; check it on a known source"
     #: How many px below N / 2 the pipeline puts the star in frames of an even size N; None if it does not centre them.
-    below_half: float | None = None
+    centre_offset: float | None = None
+    #: What the user has to know or do if the headers do not state the star's position.
     centre_doubt = ""
     #: The warning for a run that takes its angles from this pipeline's file, and does not give their sign.
     sign_warning = ""
+    #: A space telescope keeps its orientation during an exposure.
     in_space = False
     #: Whether an observation has several exposures of the PSF, each in a file of its own.
     repeats_psf = False
@@ -51,32 +55,39 @@ class Instrument:
     transmission_file = "transmission file"
 
     def recognises(self, array: Stored) -> bool:
+        """Say whether an array is from this instrument or pipeline."""
         return True
 
     def main_arrays(self, names: list[str]) -> list[str]:
         """Narrow the names of a file's arrays to those that are more than errors or flags."""
-        return [name for name in names if not re.fullmatch(_ERRORS, name)] or names
+        return [name for name in names if not re.fullmatch(_ERROR_EXTENSIONS, name)] or names
 
     def role(self, array: Stored) -> Role:
-        name = f"{array.path.name}:{array.name * (len(self.main_arrays(list(array.beside))) > 1)}".lower()
-        return next((key for key, words in _ROLE_WORDS.items() if re.search(words, name)), "cube")
+        """Return what an array is for, judged by the name of its file, and by its own name if the file has several."""
+        name = f"{array.path.name}:"
+        if len(self.main_arrays(list(array.names_in_file))) > 1:
+            name += array.name
+        for key, words in _ROLE_WORDS.items():
+            if re.search(words, name.lower()):
+                return key
+        return "cube"
 
     def setting(self, array: Stored) -> tuple[str, ...]:
         """Return the words that a science frame shares with its data set and its reference star's frames."""
         return tuple(array.text(keyword) for keyword in self.setup)
 
-    def goes_with(self, cube: Stored, key: str) -> list[str]:
-        """Return patterns for the lower-case "file:array" that is the cube's ``key``, the best first."""
-        return [pattern for own, pattern in self.preferred if own == key]
+    def name_patterns(self, cube: Stored, key: str) -> list[str]:
+        """Return patterns for the lower-case "file:array" that holds a cube's run-file ``key``, the best first."""
+        return [pattern for pattern_key, pattern in self.file_patterns if pattern_key == key]
 
-    def formula(self, array: Stored) -> str | None:
+    def angle_formula(self, array: Stored) -> str | None:
         """Return the formula for a file's angle, or None if its headers lack a keyword."""
         keywords = re.findall(r"[A-Z]\w*(?: [A-Z]\w*)*", self.angle_keywords)
         return self.angle_keywords if all(array.number(keyword) is not None for keyword in keywords) else None
 
     def angle(self, array: Stored) -> float:
         """Return a file's angle in degrees. `init` lists the angles where they differ from the formula's."""
-        formula = self.formula(array)
+        formula = self.angle_formula(array)
         return evaluate(formula, array, array.path.name) if formula else math.nan
 
     def holds_still(self, array: Stored) -> bool:
@@ -85,10 +96,11 @@ class Instrument:
 
     def exposure(self, array: Stored) -> float | None:
         """Return the seconds for which one frame was exposed."""
-        if (single := array.number("ITIME")) and single < 1e3:  # some cameras give it in ms
-            return single * (array.number("COADDS") or 1)
-        keywords = ("EXPTIME", "ESO DET DIT", "ESO DET SEQ1 DIT", "DIT", "INTTIME")
-        return next(filter(None, map(array.number, keywords)), None)
+        coadd_time = array.number("ITIME")
+        if coadd_time and coadd_time < _LONGEST_ITIME:
+            n_coadds = array.number("COADDS") or 1
+            return coadd_time * n_coadds
+        return array.first_nonzero("EXPTIME", "ESO DET DIT", "ESO DET SEQ1 DIT", "DIT", "INTTIME")
 
     def stated_centre(self, array: Stored) -> Point | None:
         """Return the star's zero-based (x, y), if the headers state it."""
@@ -96,9 +108,11 @@ class Instrument:
 
     def usual_centre(self, shape: tuple[int, ...]) -> Point | None:
         """Return the (x, y) at which the pipeline puts the star in frames of this shape, if it centres them."""
-        if self.below_half is None:
+        if self.centre_offset is None:
             return None
-        x, y = (n // 2 if n % 2 else n / 2 - self.below_half for n in shape[:-3:-1])
+        ny, nx = shape[-2:]
+        x = nx // 2 if nx % 2 else nx / 2 - self.centre_offset
+        y = ny // 2 if ny % 2 else ny / 2 - self.centre_offset
         return x, y
 
     def pixel_scale(self, array: Stored) -> float | None:
@@ -118,6 +132,7 @@ class Instrument:
         return False
 
     def unit(self, array: Stored) -> str:
+        """Return the unit of an array's values, or "" if its file states none."""
         return array.unit.strip() or array.text("BUNIT")
 
     def filters(self, array: Stored) -> dict[str, str]:

@@ -1,42 +1,80 @@
 """Keck's NIRC2 is read from calibrated frames with the camera's headers. The facts are from pyKLIP's NIRC2.py."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..layout import Layout
 from ..stored import Stored
 from .instrument import Instrument
 
-_LATITUDE = np.radians(19.82525)
-_READ = 0.18  # seconds for one read of all 1024 x 1024 px
-_SERVICE = "2015-04-13"  # on which the narrow camera was turned a little
-#: The narrow camera's offset in degrees and pixel in arcsec, before that day (Yelda+ 2010) and since (Service+ 2016).
-_NARROW = (0.252, 0.009952), (0.262, 0.009971)
-_OTHER_PIXELS = {"medium": 0.019829, "wide": 0.039686}  # arcsec
+
+class _Calibration(NamedTuple):
+    """A _Calibration is the astrometric solution of the narrow camera."""
+
+    north_offset: float  # degrees
+    pixel_scale: float  # arcsec
 
 
-def _narrow(array: Stored) -> tuple[float, float] | None:
-    return _NARROW[array.text("DATE-OBS") >= _SERVICE] if array.text("CAMNAME").lower() == "narrow" else None
+_SERVICE_DATE = "2015-04-13"  # on which the narrow camera was rotated a little
+_BEFORE_SERVICE = _Calibration(0.252, 0.009952)  # Yelda et al. 2010
+_SINCE_SERVICE = _Calibration(0.262, 0.009971)  # Service et al. 2016
+_OTHER_PIXEL_SCALES = {"medium": 0.019829, "wide": 0.039686}  # arcsec, by camera
+
+_LATITUDE = np.radians(19.82525)  # of the telescope
+_DETECTOR_SIDE = 1024  # px
+_READ_TIME = 0.18  # seconds for one read of the whole detector
+_MULTIPLE_SAMPLING = 3  # the SAMPMODE in which the detector is read MULTISAM times
+_SECONDS_PER_DEGREE = 240  # of hour angle
+_TIME_STEPS = 64  # over which the parallactic angle of an exposure is averaged
 
 
-def _mean_turn(array: Stored) -> float | None:
-    """Return the degrees from the parallactic angle at an exposure's start to its mean, if the headers tell."""
-    hour_angle, declination, single = map(array.number, ("HA", "DEC", "ITIME"))
-    if hour_angle is None or declination is None or single is None:
+def _narrow_calibration(array: Stored) -> _Calibration | None:
+    """Return the narrow camera's calibration on the date of a frame, or None if the frame is another camera's."""
+    if array.text("CAMNAME").lower() != "narrow":
         return None
-    reads = (array.number("MULTISAM") or 1) - 1 if array.number("SAMPMODE") == 3 else 1
-    seconds = (array.number("COADDS") or 1) * (single + reads * _READ * (array.shape[-1] / 1024) ** 2)
-    moments = np.r_[0, np.arange(0.5, 64) / 64]  # the start, and the middles of equal parts
-    hours = np.radians(hour_angle + moments * seconds / 240)  # the sky turns by a degree in 240 s
+    return _SINCE_SERVICE if array.text("DATE-OBS") >= _SERVICE_DATE else _BEFORE_SERVICE
+
+
+def _duration(array: Stored, coadd_time: float) -> float:
+    """Return the seconds that a frame took. Each of its coadds is exposed for ``coadd_time`` seconds, and read out."""
+    n_reads = 1.0
+    if array.number("SAMPMODE") == _MULTIPLE_SAMPLING:
+        n_reads = (array.number("MULTISAM") or 1) - 1
+    detector_fraction = (array.shape[-1] / _DETECTOR_SIDE) ** 2
+    readout_time = n_reads * _READ_TIME * detector_fraction
+    n_coadds = array.number("COADDS") or 1
+    return n_coadds * (coadd_time + readout_time)
+
+
+def _mean_rotation(array: Stored) -> float | None:
+    """Return the degrees from the parallactic angle at an exposure's start to its mean, or None without the keywords.
+
+    At the hour angle H and the declination dec, the parallactic angle q is given by::
+
+        tan q = sin H / (tan(latitude) cos(dec) - sin(dec) cos H)
+    """
+    start_hour_angle = array.number("HA")  # degrees
+    declination = array.number("DEC")  # degrees
+    coadd_time = array.number("ITIME")  # seconds
+    if start_hour_angle is None or declination is None or coadd_time is None:
+        return None
+    # The times are the start, and then the middles of equal parts of the exposure.
+    middles = np.arange(0.5, _TIME_STEPS) / _TIME_STEPS
+    seconds = np.append(0, middles) * _duration(array, coadd_time)
+    hour_angles = np.radians(start_hour_angle + seconds / _SECONDS_PER_DEGREE)
     dec = np.radians(declination + (array.number("DECOFF") or 0))
-    angles = np.unwrap(np.arctan2(np.sin(hours), np.tan(_LATITUDE) * np.cos(dec) - np.sin(dec) * np.cos(hours)))
-    return float(np.degrees(angles[1:].mean() - angles[0]))
+    denominator = np.tan(_LATITUDE) * np.cos(dec) - np.sin(dec) * np.cos(hour_angles)
+    angles = np.unwrap(np.arctan2(np.sin(hour_angles), denominator))  # q may pass 180 degrees at transit
+    at_start, during = angles[0], angles[1:]
+    return float(np.degrees(during.mean() - at_start))
 
 
 class Nirc2(Instrument):
     name = "Keck/NIRC2"
     setup = ("CAMNAME", "FILTER", "SLITNAME")
     target = "TARGNAME"
-    angle_doubt = ""
+    angle_warning = ""
 
     def recognises(self, array: Stored) -> bool:
         named = "NIRC2" in (array.text("CURRINST").upper(), array.text("INSTRUME").upper())
@@ -45,31 +83,48 @@ class Nirc2(Instrument):
     def holds_still(self, array: Stored) -> bool:
         return array.text("ROTMODE").lower() == "position angle"
 
-    def formula(self, array: Stored) -> str | None:
-        if array.number("ROTNORTH") is not None:  # pyKLIP has been here, and left its result
+    def angle_formula(self, array: Stored) -> str | None:
+        """Return the formula for a frame's angle, which depends on the rotator's mode, or None if it cannot be told."""
+        if array.number("ROTNORTH") is not None:  # pyKLIP has computed the angle, and saved it there
             return "ROTNORTH"
-        keywords = ["PARANG"] * (not self.holds_still(array)) + ["ROTPOSN"]
-        known_mode = array.text("ROTMODE").lower() in ("vertical angle", "position angle", "")
-        if not known_mode or None in map(array.number, [*keywords, "INSTANGL"]):
+        if array.text("ROTMODE").lower() not in ("vertical angle", "position angle", ""):
             return None
-        return " + ".join(keywords) + " - INSTANGL" + (f" - {narrow[0]}" if (narrow := _narrow(array)) else "")
+        summed = ["ROTPOSN"] if self.holds_still(array) else ["PARANG", "ROTPOSN"]
+        if any(array.number(keyword) is None for keyword in [*summed, "INSTANGL"]):
+            return None
+        formula = " + ".join(summed) + " - INSTANGL"
+        calibration = _narrow_calibration(array)
+        if calibration:
+            formula += f" - {calibration.north_offset}"
+        return formula
+
+    def _uses_parang(self, array: Stored) -> bool:
+        """Say whether a frame's angle comes from PARANG, which is the value at the start of the exposure."""
+        formula = self.angle_formula(array)
+        return formula is not None and "PARANG" in formula
 
     def angle(self, array: Stored) -> float:
-        at_start = "PARANG" in (self.formula(array) or "")
-        return super().angle(array) + ((at_start and _mean_turn(array)) or 0)
+        """Return a frame's angle in degrees, as the mean over its exposure if the headers allow that."""
+        correction = _mean_rotation(array) if self._uses_parang(array) else None
+        return super().angle(array) + (correction or 0)
 
     def pixel_scale(self, array: Stored) -> float | None:
-        return narrow[1] if (narrow := _narrow(array)) else _OTHER_PIXELS.get(array.text("CAMNAME").lower())
+        calibration = _narrow_calibration(array)
+        if calibration:
+            return calibration.pixel_scale
+        return _OTHER_PIXEL_SCALES.get(array.text("CAMNAME").lower())
 
     def has_coronagraph(self, array: Stored) -> bool:
         return array.text("SLITNAME").lower().startswith(("corona", "vortex"))
 
     def finish(self, layout: Layout, files: list[Stored]) -> None:
-        turning = [array for array in files if "PARANG" in (self.formula(array) or "")]
-        if not all(array.text("ROTMODE") for array in turning):
+        """Tell the user of assumptions about the angles, and of exposure times that differ between the cube's files."""
+        rotating = [array for array in files if self._uses_parang(array)]
+        if not all(array.text("ROTMODE") for array in rotating):
             layout.todo["angle_sign"] = "without ROTMODE, vertical angle mode was assumed; check it on a known source"
-        if any(_mean_turn(array) is None for array in turning):
+        if any(_mean_rotation(array) is None for array in rotating):
             layout.notes["angles"] = "without HA, DEC and ITIME, these are the angles at each exposure's start"
-        if len(exposures := {self.exposure(array) or 0 for array in files}) > 1:
-            seconds = ", ".join(f"{each:g}" for each in sorted(exposures))
+        exposures = {self.exposure(array) or 0 for array in files}
+        if len(exposures) > 1:
+            seconds = ", ".join(f"{exposure:g}" for exposure in sorted(exposures))
             layout.todo["cube"] = f"the files have exposures of {seconds} s. Scale them alike, or keep one kind"

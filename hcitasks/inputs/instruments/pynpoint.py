@@ -3,29 +3,32 @@
 import re
 
 from ..stored import Stored
-from .instrument import Aside, Instrument, Role
+from .instrument import Instrument, Role, Unused
 
 
 class PynPoint(Instrument):
     name = "PynPoint"
-    below_half = 0.5
+    centre_offset = 0.5
 
     def recognises(self, array: Stored) -> bool:
-        return any(name.startswith("header_") and "/" in name for name in array.beside)
+        return any(name.startswith("header_") and "/" in name for name in array.names_in_file)
 
-    def goes_with(self, cube: Stored, key: str) -> list[str]:
-        own = [f":header_{re.escape(cube.name.lower())}/{name}$" for name in ("parang", "new_para")]
-        return own if key == "angles" else super().goes_with(cube, key)
+    def name_patterns(self, cube: Stored, key: str) -> list[str]:
+        if key != "angles":
+            return super().name_patterns(cube, key)
+        tag = re.escape(cube.name.lower())
+        return [f":header_{tag}/parang$", f":header_{tag}/new_para$"]
 
 
 class Applefy(PynPoint):
     name = "applefy"
 
     def recognises(self, array: Stored) -> bool:
-        return "science_no_planet" in array.beside
+        return "science_no_planet" in array.names_in_file
 
     def role(self, array: Stored) -> Role:
         if array.name == "science_no_planet":
             return "cube"
-        is_psf = array.name == "psf_template" if "psf_template" in array.beside else super().role(array) == "psf"
-        return "psf" if is_psf else Aside()
+        if "psf_template" in array.names_in_file:
+            return "psf" if array.name == "psf_template" else Unused()
+        return "psf" if super().role(array) == "psf" else Unused()

@@ -3,9 +3,9 @@
 from ...types import Point
 from ..layout import Layout
 from ..stored import Stored
-from .instrument import Aside, Instrument, Role
+from .instrument import Instrument, Role, Unused
 
-_EVERY_BIT = 2**32 - 1
+_EVERY_BIT = 2**32 - 1  # of a DQ array of 32 bits
 
 
 class Roman(Instrument):
@@ -13,8 +13,8 @@ class Roman(Instrument):
     setup = ("DATALVL", "CFAMNAME", "FPAMNAME", "DPAMNAME")
     target = "TARGET"
     angle_keywords = "NORTHANG"
-    angle_doubt = ""
-    centre_doubt = "the headers lack STARLOCX and STARLOCY. Run corgidrp's find_star, or give the star's place"
+    angle_warning = ""
+    centre_doubt = "the headers lack STARLOCX and STARLOCY. Run corgidrp's find_star, or give the star's position"
     in_space = True
 
     def recognises(self, array: Stored) -> bool:
@@ -26,7 +26,7 @@ class Roman(Instrument):
 
     def role(self, array: Stored) -> Role:
         if array.is_set("SATSPOTS"):  # these frames only serve to find the star
-            return Aside()
+            return Unused()
         return "reference" if array.is_set("PSFREF") else super().role(array)
 
     def stated_centre(self, array: Stored) -> Point | None:
@@ -34,7 +34,8 @@ class Roman(Instrument):
         return None if x is None or y is None else (x, y)
 
     def pixel_scale(self, array: Stored) -> float | None:
-        return (mas := array.number("PLTSCALE")) and round(mas / 1000, 9)
+        mas = array.number("PLTSCALE")
+        return None if mas is None else round(mas / 1000, 9)
 
     def has_coronagraph(self, array: Stored) -> bool:
         return not array.text("FPAMNAME").upper().startswith("OPEN")

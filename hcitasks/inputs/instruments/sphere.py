@@ -7,21 +7,24 @@ import re
 
 from ..layout import Layout
 from ..stored import Stored
-from .instrument import Aside, Instrument, Role
+from .instrument import Instrument, Role, Unused
 
-IRDIS_PIXEL, IFS_PIXEL = 0.01225, 0.00746  # arcsec
+IRDIS_PIXEL = 0.01225  # arcsec
+IFS_PIXEL = 0.00746  # arcsec
+_IRDIS_CHANNELS = 2
 
 
 class _Sphere(Instrument):
-    below_half = 0.0
+    centre_offset = 0.0
 
     def pixel_scale(self, array: Stored) -> float | None:
-        return IFS_PIXEL if len(array.shape) == 4 and array.shape[0] > 2 else IRDIS_PIXEL  # IRDIS has two bands
+        is_ifs = len(array.shape) == 4 and array.shape[0] > _IRDIS_CHANNELS  # (channel, time, y, x)
+        return IFS_PIXEL if is_ifs else IRDIS_PIXEL
 
 
 class SphereDataCentre(_Sphere):
     name = "SPHERE data centre"
-    preferred = (("angles", "para_rotation_cube"), ("psf", "psf_master_cube"))
+    file_patterns = (("angles", "para_rotation_cube"), ("psf", "psf_master_cube"))
     sign_warning = (
         "Angles from the SPHERE data centre usually have to be negated. "
         "Set angle_sign to -1, or to 1 if they already are."
@@ -37,7 +40,7 @@ class SphereDataCentre(_Sphere):
 
 class VltSphere(_Sphere):
     name = "vlt-sphere"
-    preferred = (("angles", "science_derot"), ("psf", "psf_cube"), ("wavelengths", r"\Wwavelength\.fits$"))
+    file_patterns = (("angles", "science_derot"), ("psf", "psf_cube"), ("wavelengths", r"\Wwavelength\.fits$"))
     centre_doubt = "the star is at N/2 with cpix=True, and half a pixel lower with cpix=False"
 
     def recognises(self, array: Stored) -> bool:
@@ -46,15 +49,19 @@ class VltSphere(_Sphere):
     def role(self, array: Stored) -> Role:
         name = array.path.name
         if name.startswith("science_cube_scaled") and not array.path.with_name(name.replace("_scaled", "")).exists():
-            return Aside("are rescaled by wavelength, which moves the planets. Give science_cube.fits")
-        return Aside() if "_scaled" in name or name.startswith("starcenter") else super().role(array)
+            return Unused("are rescaled by wavelength, which moves the planets. Give science_cube.fits")
+        if "_scaled" in name or name.startswith("starcenter"):
+            return Unused()
+        return super().role(array)
 
     def unit(self, array: Stored) -> str:
         return array.text("UNIT")
 
     def finish(self, layout: Layout, files: list[Stored]) -> None:
-        own_psf = str(files[0].path.with_name(files[0].path.name.replace("science", "psf")))
-        if self.unit(files[0]) == "ADU/s" and layout.data.get("psf") == own_psf:
+        """Set psf_scale to 1 if the pipeline has normalised the cube, and the PSF is its own."""
+        cube = files[0]
+        psf_path = cube.path.with_name(cube.path.name.replace("science", "psf"))
+        if self.unit(cube) == "ADU/s" and layout.data.get("psf") == str(psf_path):
             layout.data["psf_scale"] = 1.0
             layout.notes["psf_scale"] = "both cubes are in ADU/s: vlt-sphere has divided out exposures and filters"
             del layout.todo["psf_scale"]

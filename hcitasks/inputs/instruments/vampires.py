@@ -13,28 +13,40 @@ class Vampires(Instrument):
     setup = ("OBS-MOD", "FILTER01", "FILTER02")
     target = "OBJECT"
     angle_keywords = "DEROTANG"
-    angle_doubt = ""
-    below_half = 0.5
+    angle_warning = ""
+    centre_offset = 0.5
 
     def recognises(self, array: Stored) -> bool:
         return array.text("INSTRUME").upper() == "VAMPIRES" or bool(array.text("DEROTANG"))
 
     def setting(self, array: Stored) -> tuple[str, ...]:
+        """Return the instrument's setting, and a word that tells whole sequences and each camera's exposures apart."""
         camera = array.number("U_CAMERA")
-        kind = "adi_cube" if "_adi_cube" in array.path.name else f"cam{camera:g}" if camera else ""
+        if "_adi_cube" in array.path.name:
+            kind = "adi_cube"
+        elif camera:
+            kind = f"cam{camera:g}"
+        else:
+            kind = ""
         return (*super().setting(array), kind)
 
-    def goes_with(self, cube: Stored, key: str) -> list[str]:
-        return [re.escape(cube.path.name.lower().replace("_adi_cube", "_adi_angles"))] * (key == "angles")
+    def name_patterns(self, cube: Stored, key: str) -> list[str]:
+        if key != "angles":
+            return []
+        name = cube.path.name.lower().replace("_adi_cube", "_adi_angles")
+        return [re.escape(name)]
 
     def pixel_scale(self, array: Stored) -> float | None:
-        return (mas := array.number("PXSCALE")) and round(mas / 1000, 9)
+        mas = array.number("PXSCALE")
+        return None if mas is None else round(mas / 1000, 9)
 
     def wavelengths(self, array: Stored) -> list[float] | None:
-        """Return those in the empty extensions, of which an exposure has one for each channel."""
-        fields = [header for header in array.file_headers[1:] if "WAVEAVE" in header and not header["NAXIS"]]
-        found = [float(str(header["WAVEAVE"])) / 1000 for header in fields]
-        return found if array.shape[:-2] == (len(found),) else None
+        """Return an exposure's wavelengths in micrometres. Each channel has an empty extension with WAVEAVE in nm."""
+        extension_headers = array.file_headers[1:]
+        channel_headers = [header for header in extension_headers if "WAVEAVE" in header and not header["NAXIS"]]
+        wavelengths = [float(str(header["WAVEAVE"])) / 1000 for header in channel_headers]
+        leading_axes = array.shape[:-2]  # before (y, x)
+        return wavelengths if leading_axes == (len(wavelengths),) else None
 
     def has_time_first(self, array: Stored) -> bool:
         return len(array.shape) == 4

@@ -6,9 +6,9 @@ from .instrument import Instrument
 
 class Vip(Instrument):
     name = "VIP"
-    preferred = (("psf", ":psf$"), ("fwhm", ":fwhm$"))
-    below_half = 0.0
+    file_patterns = (("psf", ":psf$"), ("fwhm", ":fwhm$"))
+    centre_offset = 0.0
 
     def recognises(self, array: Stored) -> bool:
-        names = set(array.beside)
+        names = set(array.names_in_file)
         return array.path.suffix.lower() == ".npz" and "cube" in names and bool({"fwhm", "px_scale"} & names)
