@@ -18,6 +18,19 @@ from hcitasks.inputs.series import read_angles
 
 CUBE = np.rint(small()["cube"] / 4).clip(-1000, 60000) + 1001
 
+#: The tests that compare with these fixtures run on one worker, which computes each once.
+shares_clean_run = pytest.mark.xdist_group("inputs-clean")
+
+
+@pytest.fixture(scope="module")
+def clean_numbers():
+    return numbers(small())
+
+
+@pytest.fixture(scope="module")
+def numbers_without_frame_5():
+    return numbers({**small(), "frames": [*range(5), *range(6, 24)]})
+
 
 def behind_empty_primary(path, hdu):
     fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(path)
@@ -95,11 +108,12 @@ def test_only_the_field_of_a_huge_cube_is_read(tmp_path):
         hci.run({"data": data}, tmp_path / "out")
 
 
-def test_channels(tmp_path):
+@shares_clean_run
+def test_channels(clean_numbers):
     data = small()
     psfs = np.array([[data["psf"] * 7] * 3, [data["psf"], data["psf"] * 9, data["psf"] / 2]])
     spectral = {**data, "cube": np.array([CUBE * 0, data["cube"]]), "psf": psfs}
-    assert_same(numbers({**spectral, "channel": 1}), numbers(data))
+    assert_same(numbers({**spectral, "channel": 1}), clean_numbers)
     with pytest.raises(hci.InputError, match=r"2 wavelength channels.*channel = 0 to 1"):
         hci.observation(**spectral)
 
@@ -206,11 +220,12 @@ def test_bad_transmission_tables(tmp_path, text, words):
         hci.observation(**small(), transmission=tmp_path / "t.csv")
 
 
-def test_psfs_that_are_off_centre_even_large_or_holed():
+@shares_clean_run
+def test_psfs_that_are_off_centre_even_large_or_holed(clean_numbers):
     data = small()
     holed = np.pad(data["psf"], ((3, 40), (31, 12)))
     holed[[0, 9], [0, 40]] = np.nan
-    assert_same(numbers({**data, "psf": holed}), numbers(data), atol=0.01)
+    assert_same(numbers({**data, "psf": holed}), clean_numbers, atol=0.01)
 
 
 def test_a_psf_background_is_pointed_out_and_can_be_subtracted():
@@ -226,22 +241,25 @@ def test_a_clean_observation_has_no_warnings(betapic):
     assert hci.observation(**small()).attrs["warnings"] == betapic.attrs["warnings"] == ""
 
 
-@pytest.mark.parametrize("fwhm", [2.0, 20.75])
+@pytest.mark.parametrize("fwhm", [2.0, pytest.param(20.75, marks=pytest.mark.slow)])
 def test_extreme_widths_are_kept_unrounded(fwhm):
     result = numbers(small(12, int(5.2 * fwhm) + 10, fwhm=fwhm), separations=[1, 1.5], components=1)
     assert result.attrs["fwhm"] == fwhm
     assert np.isfinite(result["planet_significance"]).all()
 
 
-@pytest.mark.parametrize("star", [(23.5, 23.5), (24, 24), (22.7, 25.1)])
+@pytest.mark.parametrize(
+    "star",
+    [pytest.param((23.5, 23.5), marks=pytest.mark.slow), pytest.param((24, 24), marks=pytest.mark.slow), (22.7, 25.1)],
+)
 def test_a_planet_in_even_frames_is_where_it_should_be(star):
     made = simulation.simulate(40, 48, star=star, planets=((15, 77, 3),))
     observation = hci.observation(made.cube, made.angles, made.psf, psf_scale=made.psf_scale, star_center=star)
     test = hci.detect(hci.reduce(observation, components=2), "15 px", 77, search=1.0).squeeze()
-    place = geometry.locate(
+    position = geometry.locate(
         1, float(test["fitted_separation"]) * observation.attrs["fwhm"], float(test["fitted_position_angle"])
     )
-    assert place == pytest.approx(geometry.locate(1, 15, 77), abs=0.2)
+    assert position == pytest.approx(geometry.locate(1, 15, 77), abs=0.2)
 
 
 def test_even_frames_name_both_conventions():
@@ -249,18 +267,20 @@ def test_even_frames_name_both_conventions():
         hci.observation(**{**small(24, 42), "star_center": None})
 
 
-def test_frames_that_are_not_square():
+@shares_clean_run
+def test_frames_that_are_not_square(clean_numbers):
     data = small()
     wide = np.pad(data["cube"], ((0, 0), (0, 0), (6, 6)), constant_values=np.nan)
-    assert_same(numbers({**data, "cube": wide, "star_center": None}), numbers(data))
+    assert_same(numbers({**data, "cube": wide, "star_center": None}), clean_numbers)
 
 
 @pytest.mark.parametrize("spoil", [np.s_[5], np.s_[5, :25]])
-def test_invalid_frames_are_dropped_with_their_angles(spoil):
+@shares_clean_run
+def test_invalid_frames_are_dropped_with_their_angles(spoil, numbers_without_frame_5):
     data = small()
     data["cube"][spoil], data["angles"][5] = np.nan, np.nan
     with pytest.warns(hci.DataWarning, match="Dropped 1 .*: 5"):
-        assert_same(numbers(data), numbers({**small(), "frames": [*range(5), *range(6, 24)]}))
+        assert_same(numbers(data), numbers_without_frame_5)
 
 
 def test_lone_nans_hardly_matter():
@@ -272,7 +292,7 @@ def test_lone_nans_hardly_matter():
     np.testing.assert_allclose(dirty["analytic_limit"], clean["analytic_limit"], atol=0.1)
 
 
-@pytest.mark.parametrize("combine", ["mean", "median"])
+@pytest.mark.parametrize("combine", ["mean", pytest.param("median", marks=pytest.mark.slow)])
 def test_a_nan_region_is_masked_and_not_read_as_zero_noise(combine):
     data, settings = small(40, 51), {"separations": [4], "position_angles": [90], "combine": combine}
     clean = numbers(data, **settings)
