@@ -263,4 +263,5 @@ def read_model_table(path: Path) -> ModelTable:
     heading = _BEX_HEADING.search(text)
     if heading:
         return _bex(path, text, heading[0])
+    del text  # a large table is read again, and would be held twice
     return _named_columns(path)

@@ -15,8 +15,9 @@ _LETTERS = {
     "M": (4.50, 5.00),
 }
 _WISE = {"1": (2.8, 3.9), "2": (4.0, 5.2), "3": (7.5, 17.0), "4": (20.0, 26.0)}  # Wright et al. 2010
-_SYSTEM = r"(?:(?:MKO|2MASS|NACO|NIRC2|SPHERE|GPI|Cousins|DB|BB|B|D)[_.]?)?"
-_HALF_WIDTH = 0.15  # of the central wavelength; that of the wide filters of JWST and Hubble
+#: An instrument or a photometric system before the letter. "N_" marks a narrow filter, whose H2 is a line of hydrogen.
+_SYSTEM = r"(?!N_)(?:[^\W_]+[_.]|2?[A-Z]{4,}?|Cousins)?"
+_HALF_WIDTH = 0.15  # of the central wavelength, as for the wide filters of space telescopes
 
 
 def wavelength_ranges(band: str) -> list[tuple[float, float]]:
