@@ -13,9 +13,13 @@ _REACH = 5.0  # FWHM within which a PSF's flux is summed; chosen since far pixel
 
 def star_fluxes(psfs: Array) -> Array:
     """Return the star's flux in each channel, given its centred PSFs (channel, y, x)."""
-    radius = polar_pixels(psfs.shape[-1])[0]
-    widths = (2 * math.sqrt(np.count_nonzero(psf > psf.max() / 2) / math.pi) for psf in psfs)
-    return np.array([psf[radius <= _REACH * fwhm].sum() for psf, fwhm in zip(psfs, widths, strict=True)])
+    radius, _ = polar_pixels(psfs.shape[-1])
+    fluxes = []
+    for psf in psfs:
+        core_area = np.count_nonzero(psf > psf.max() / 2)
+        fwhm = 2 * math.sqrt(core_area / math.pi)  # the diameter of a disc with that area
+        fluxes.append(psf[radius <= _REACH * fwhm].sum())
+    return np.array(fluxes)
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,9 @@ class Band:
     @classmethod
     def of(cls, wavelengths: Array, psfs: Array, shape: Array) -> "Band":
         """Make a band from a spectrum ``shape`` of any scale, dividing it by its mean weighted by the star's flux."""
-        mean = np.average(shape, weights=star_fluxes(psfs)) if np.ptp(shape) else shape  # a flat one gives exact ones
+        # A flat spectrum is divided by itself, so that it gives exact ones.
+        is_flat = np.ptp(shape) == 0
+        mean = shape if is_flat else np.average(shape, weights=star_fluxes(psfs))
         return cls(wavelengths, psfs, shape / mean)
 
     @property
@@ -58,7 +64,8 @@ class Band:
 
     def filled(self, values: Array) -> Array:
         """Return one value for each channel, with those that are not finite interpolated in wavelength."""
-        known = np.flatnonzero(np.isfinite(values))
-        known = known[np.argsort(self.wavelengths[known])]
+        finite = np.isfinite(values)
+        known = np.flatnonzero(finite)
+        known = known[np.argsort(self.wavelengths[known])]  # np.interp needs ascending wavelengths
         interpolated = np.interp(self.wavelengths, self.wavelengths[known], values[known])
-        return np.where(np.isfinite(values), values, interpolated)
+        return np.where(finite, values, interpolated)

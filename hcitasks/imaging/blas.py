@@ -1,4 +1,4 @@
-"""This module holds BLAS to one thread per task: Dask supplies the parallelism, and more only fight over cores."""
+"""This module limits BLAS to one thread per task: Dask supplies the parallelism, and more threads only compete."""
 
 import threading
 from collections.abc import Iterator
@@ -23,17 +23,19 @@ def _controller() -> ThreadpoolController:
 def one_thread() -> Iterator[None]:
     """Limit BLAS to one thread while any caller is inside. The limit is per process, so the last one out lifts it."""
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1))
+        is_first = not _limits
+        _limits.append(_controller().limit(limits=1) if is_first else None)
     try:
         yield
     finally:
         with _lock:
-            if (limit := _limits.pop()) is not None:
+            limit = _limits.pop()
+            if limit is not None:
                 limit.restore_original_limits()
 
 
 @contextmanager
-def threads(count: int) -> Iterator[None]:
-    """Let BLAS use ``count`` threads, for a long task that all others wait for while their cores are idle."""
-    with one_thread(), _controller().limit(limits=count):
+def threads(n_threads: int) -> Iterator[None]:
+    """Let BLAS use ``n_threads`` threads, for a long task that all others wait for while their cores are idle."""
+    with one_thread(), _controller().limit(limits=n_threads):
         yield

@@ -1,4 +1,7 @@
-"""This module finds unusable frames and bad pixels, mends what it can, and bins frames."""
+"""This module finds unusable frames and bad pixels, repairs what it can, and bins frames.
+
+A sample is one pixel's value in one frame. It is bad if it is NaN or infinite.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,27 +11,41 @@ import numpy as np
 from ..types import Array
 
 _HALO = 64  # px from the star within which its light is summed; chosen so that a wide field's sky does not swamp it
+_RIM = 2  # px at the edge of that box, which give the background
 _NEIGHBOURS = ((0, 1), (0, -1), (1, 0), (-1, 0))  # (dy, dx) in px to the four direct neighbours
+_MOST_EXTRA_MISSING = 0.1  # fraction of the field that a usable frame may lack beyond the median frame; a judgement
 
 
 def _clustered(bad: Array) -> Array:
     """Return the mask (frame, y, x) of the bad samples that have more than two bad direct neighbours."""
+    _, ny, nx = bad.shape
     padded = np.pad(bad, ((0, 0), (1, 1), (1, 1)), mode="edge").astype(np.int8)
-    ny, nx = bad.shape[1:]
-    return bad & (sum(padded[:, 1 + dy : 1 + dy + ny, 1 + dx : 1 + dx + nx] for dy, dx in _NEIGHBOURS) > 2)
+    bad_neighbours = np.zeros(bad.shape, np.int8)
+    for dy, dx in _NEIGHBOURS:
+        rows = slice(1 + dy, 1 + dy + ny)
+        columns = slice(1 + dx, 1 + dx + nx)
+        bad_neighbours += padded[:, rows, columns]
+    return bad & (bad_neighbours > 2)
+
+
+def _box_sums(frames: Array, bad: Array, margin: int) -> tuple[Array, Array]:
+    """Return each frame's sum and its number of good samples, leaving out ``margin`` px on every side."""
+    _, ny, nx = frames.shape
+    box = np.s_[:, margin : ny - margin, margin : nx - margin]
+    return frames[box].sum(axis=(1, 2)), np.sum(~bad[box], axis=(1, 2))
 
 
 def _star_light(frames: Array, bad: Array) -> Array:
-    """Measure the star's light in each frame, as the mean of a central box less that of its rim of 2 px.
+    """Measure the star's light in each frame (frame, y, x), as the mean of a central box minus the mean of its rim.
 
-    The rim stands for the background. Samples that are ``bad`` must be zero in ``frames``.
+    The rim gives the background. Samples that are ``bad`` must be zero in ``frames``.
     """
     margin = max(frames.shape[1] // 2 - _HALO, 0)
-    outer, inner = (np.s_[:, m : frames.shape[1] - m, m : frames.shape[2] - m] for m in (margin, margin + 2))
-    (total, count), (core, core_count) = (
-        (frames[box].sum(axis=(1, 2)), np.sum(~bad[box], axis=(1, 2))) for box in (outer, inner)
-    )
-    return core / np.maximum(core_count, 1) - (total - core) / np.maximum(count - core_count, 1)
+    box_sum, box_samples = _box_sums(frames, bad, margin)
+    core_sum, core_samples = _box_sums(frames, bad, margin + _RIM)
+    core_mean = core_sum / np.maximum(core_samples, 1)
+    rim_mean = (box_sum - core_sum) / np.maximum(box_samples - core_samples, 1)
+    return core_mean - rim_mean
 
 
 @dataclass(frozen=True)
@@ -39,54 +56,69 @@ class Census:
     good: Array  # per pixel
     mean: Array  # the mean frame
     light: Array  # per frame: the star's light
-    lone: int  # bad samples in good pixels, which `mend` fills
+    lone: int  # the number of bad samples in good pixels, which `mend` fills
     patchy: Array  # per frame: whether it has a bad region that most frames lack
 
 
 def take_census(batches: Iterable[Array]) -> Census:
-    """Decide from the NaN and infinite samples which frames and pixels can be used.
+    """Decide from the bad samples of a cube, given in batches (frame, y, x), which frames and pixels can be used.
 
-    A frame is unusable if it is blank, or if it lacks a tenth of the field more than the typical frame
-    does. A pixel is out if it is bad in half of the frames, is ever part of a bad region, or is always zero.
-    Frames that are not blank count towards the pixels, so take the census again without unusable ones.
+    A frame is unusable if it is blank, or if it lacks a tenth of the field more than the typical frame does.
+    A pixel is masked if it is bad in half of the frames, is ever part of a bad region, or is always zero.
+    All frames that are not blank are used to judge the pixels, so take the census again without the unusable ones.
     """
-    lacking: list[int] = []
+    # These have an entry for each frame.
+    bad_samples: list[int] = []
+    clustered_samples: list[int] = []
     blank: list[bool] = []
-    patches: list[int] = []
     light: list[float] = []
     for batch in batches:
-        if not lacking:
-            total = np.zeros(batch.shape[1:])
-            missing = np.zeros(batch.shape[1:], int)
-            regions = np.zeros(batch.shape[1:], bool)
-            lit = np.zeros(batch.shape[1:], bool)
+        if not blank:  # the first batch gives the shape of the sums over time
+            frame_shape = batch.shape[1:]
+            total = np.zeros(frame_shape)
+            times_bad = np.zeros(frame_shape, int)
+            ever_clustered = np.zeros(frame_shape, bool)
+            ever_nonzero = np.zeros(frame_shape, bool)
         bad = ~np.isfinite(batch)
         filled = np.where(bad, 0, batch) if bad.any() else batch
-        empty = ~filled.any(axis=(1, 2))
-        lacking += np.count_nonzero(bad, axis=(1, 2)).tolist()
-        blank += np.asarray(empty).tolist()
+        is_blank = ~filled.any(axis=(1, 2))
+        bad_samples += np.count_nonzero(bad, axis=(1, 2)).tolist()
+        blank += np.asarray(is_blank).tolist()
         light += _star_light(filled, bad).tolist()
         total += filled.sum(axis=0, dtype=float)
-        lit |= filled.any(axis=0)
+        ever_nonzero |= filled.any(axis=0)
         if bad.any():
-            bad[empty] = False
-            missing += bad.sum(axis=0)
+            bad[is_blank] = False
+            times_bad += bad.sum(axis=0)
             bad = _clustered(bad)
-            regions |= bad.any(axis=0)
-        patches += np.count_nonzero(bad, axis=(1, 2)).tolist()
+            ever_clustered |= bad.any(axis=0)
+        clustered_samples += np.count_nonzero(bad, axis=(1, 2)).tolist()
+
     usable = ~np.array(blank)
-    lack = np.array(lacking)
-    count = int(usable.sum())
-    if count:
-        usable &= lack <= np.median(lack[usable]) + 0.1 * total.size
-    good = lit & ~regions & (missing < count / 2)
-    mean = np.where(good, total / np.maximum(count - missing, 1), 0)
-    # A bad region that most frames lack still costs its pixels in all, so the frames to blame are recorded.
-    passing = (regions & (missing < count / 2)).any()
-    patchy = passing & (np.array(patches) > np.count_nonzero(_clustered((missing >= count / 2)[None])))
-    return Census(
-        usable=usable, good=good, mean=mean, light=np.array(light), lone=int(missing[good].sum()), patchy=patchy
-    )
+    n_not_blank = int(usable.sum())
+    if n_not_blank:
+        missing = np.array(bad_samples)
+        usable &= missing <= np.median(missing[usable]) + _MOST_EXTRA_MISSING * total.size
+    mostly_bad = times_bad >= n_not_blank / 2
+    good = ever_nonzero & ~ever_clustered & ~mostly_bad
+    times_good = np.maximum(n_not_blank - times_bad, 1)
+    mean = np.where(good, total / times_good, 0)
+
+    # A bad region that most frames lack still masks its pixels in all, so the frames that cause it are recorded.
+    has_temporary_region = (ever_clustered & ~mostly_bad).any()
+    always_clustered = np.count_nonzero(_clustered(mostly_bad[None]))
+    patchy = has_temporary_region & (np.array(clustered_samples) > always_clustered)
+    lone = int(times_bad[good].sum())
+    return Census(usable=usable, good=good, mean=mean, light=np.array(light), lone=lone, patchy=patchy)
+
+
+def _sum_of_neighbours(image: Array) -> Array:
+    """Return the sum of each pixel's four direct neighbours, with zeros beyond the edge."""
+    padded = np.pad(image, 1)
+    total = np.zeros_like(padded)
+    for step in _NEIGHBOURS:
+        total += np.roll(padded, step, axis=(0, 1))
+    return total[1:-1, 1:-1]
 
 
 def fillable(good: Array, allowed: Array, mean: Array) -> tuple[Array, Array]:
@@ -94,37 +126,38 @@ def fillable(good: Array, allowed: Array, mean: Array) -> tuple[Array, Array]:
 
     Such a pixel is ``allowed`` and has three or four good direct neighbours, whose mean it takes.
     """
-    count, total = (
-        sum(np.roll(np.pad(v, 1), step, (0, 1))[1:-1, 1:-1] for step in _NEIGHBOURS) for v in (good * 1, good * mean)
-    )
-    lone = ~good & allowed & (count >= 3)
-    return lone, np.where(lone, total / np.maximum(count, 1), mean)
+    good_neighbours = _sum_of_neighbours(good.astype(int))
+    neighbours_mean = _sum_of_neighbours(good * mean) / np.maximum(good_neighbours, 1)
+    isolated = ~good & allowed & (good_neighbours >= 3)
+    return isolated, np.where(isolated, neighbours_mean, mean)
 
 
 def mend(frames: Array, good: Array, mean: Array) -> None:
-    """Zero the pixels that are not ``good``, and fill the lone bad samples of the others, in place.
+    """Zero the pixels that are not ``good``, and fill the isolated bad samples of the others, in place.
 
-    A sample becomes its pixel's mean over time plus its neighbours' departure from theirs, which keeps
-    both the static speckles and those of the moment.
+    ``frames`` (frame, y, x) are square, and ``mean`` is their mean over time. A sample becomes its pixel's mean plus
+    its neighbours' average deviation from their means, which keeps both the static and the changing speckles.
     """
     frames[:, ~good] = 0
     if np.isfinite(frames).all():
         return
-    t, y, x = np.nonzero(~np.isfinite(frames))
-    total = np.zeros(len(t))
-    count = np.zeros(len(t))
+    time, y, x = np.nonzero(~np.isfinite(frames))
+    last = len(good) - 1
+    total = np.zeros(len(time))
+    n_neighbours = np.zeros(len(time))
     for dy, dx in _NEIGHBOURS:
-        row = (y + dy).clip(0, len(good) - 1)
-        column = (x + dx).clip(0, len(good) - 1)
-        departure = frames[t, row, column] - mean[row, column]
-        known = good[row, column] & np.isfinite(departure)
-        total += np.where(known, departure, 0)
-        count += known
-    frames[t, y, x] = mean[y, x] + total / np.maximum(count, 1)
+        row = (y + dy).clip(0, last)
+        column = (x + dx).clip(0, last)
+        deviation = frames[time, row, column] - mean[row, column]
+        known = good[row, column] & np.isfinite(deviation)
+        total += np.where(known, deviation, 0)
+        n_neighbours += known
+    frames[time, y, x] = mean[y, x] + total / np.maximum(n_neighbours, 1)
 
 
 def binned(values: Array, size: int) -> Array:
     """Average every ``size`` consecutive entries along the first axis. The last bin may hold fewer."""
     if size == 1:
         return values
-    return np.array([values[i : i + size].mean(axis=0, dtype=float) for i in range(0, len(values), size)])
+    bins = [values[start : start + size] for start in range(0, len(values), size)]
+    return np.array([entries.mean(axis=0, dtype=float) for entries in bins])

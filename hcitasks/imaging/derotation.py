@@ -1,6 +1,8 @@
-"""This module turns frames north up with a cubic spline.
+"""This module rotates frames north up with a cubic spline.
 
-``angles`` are the frames' parallactic angles in degrees, and ``valid`` is the mask of a residual's pixels.
+``angles`` are the frames' parallactic angles in degrees, and ``star`` is the star's (x, y) in the frames. A residual is
+the square, derotated image with the star at its middle, and ``valid`` is the mask (y, x) of its pixels that are made.
+A position is the complex number x + iy, in px, so that a rotation is a multiplication.
 """
 
 from collections.abc import Iterator
@@ -21,60 +23,75 @@ def offsets_of(pixels: Array, side: int) -> Array:
 
 
 def sources(star: Point, angles: Array | float, offsets: Array) -> Array:
-    """Return the places x + iy (offset, ...) in frames with ``angles`` (...) that a residual's pixels come from."""
-    places = np.multiply.outer(offsets, np.exp(-1j * np.radians(angles)))
-    places += complex(*star)
-    return places
+    """Return the positions (offset, ...) in frames with ``angles`` (...) that a residual's pixels come from.
+
+    ``offsets`` are those pixels, as `offsets_of` gives them.
+    """
+    rotations = np.exp(-1j * np.radians(angles))
+    positions = np.multiply.outer(offsets, rotations)
+    positions += complex(*star)
+    return positions
 
 
-def _sources(star: Point, angles: Array, valid: Array) -> Iterator[Array]:
-    """Yield, for each frame, the places that the residual's valid pixels come from."""
+def _sources_by_frame(star: Point, angles: Array, valid: Array) -> Iterator[Array]:
+    """Yield, for each frame, the positions that the residual's valid pixels come from."""
     offsets = offsets_of(np.flatnonzero(valid), len(valid))
     return (sources(star, angle, offsets) for angle in angles)
 
 
 def derotate(frames: Array, angles: Array, star: Point, valid: Array, order: int = 3) -> Array:
-    """Derotate frames (frame, y, x) with SciPy, and return their valid pixels as (frame, pixel)."""
-    pairs = zip(frames, _sources(star, angles, valid), strict=True)
-    return np.array(
-        [ndimage.map_coordinates(frame, [z.imag, z.real], order=order, mode="mirror") for frame, z in pairs]
-    )
+    """Derotate frames (frame, y, x) with SciPy's spline of this ``order``, and return (frame, valid pixel)."""
+    derotated = []
+    for frame, positions in zip(frames, _sources_by_frame(star, angles, valid), strict=True):
+        coordinates = [positions.imag, positions.real]
+        derotated.append(ndimage.map_coordinates(frame, coordinates, order=order, mode="mirror"))
+    return np.array(derotated)
 
 
 def derotate_many(cubes: Array, angles: Array, star: Point, valid: Array) -> Iterator[Array]:
-    """Derotate several float32 cubes (frame, cube, pixel) at once, so that they share each frame's spline weights.
+    """Derotate several float32 cubes (frame, cube, pixel) at once, so that each frame's spline weights serve all.
 
     Yields (valid pixel, cube) for each frame.
     """
-    for images, places in zip(cubes, _sources(star, angles, valid), strict=True):
-        yield Spline(images, whole_field(len(valid))).at(places)
+    for images, positions in zip(cubes, _sources_by_frame(star, angles, valid), strict=True):
+        yield Spline(images, whole_field(len(valid))).at(positions)
 
 
 def coverage(good: Array, angles: Array, star: Point, valid: Array) -> Array:
-    """Return, for each valid pixel of a residual, the share of its signal that comes from good frame pixels."""
-    # A quarter of a pixel at the edge is as fine as the angles need to be told apart.
+    """Return, for each valid pixel of a residual, the fraction of its signal that comes from good frame pixels.
+
+    That is the mean over frames of the derotated mask ``good`` (y, x).
+    """
+    # Angles within a quarter of a pixel at the edge form a group, for which the mask is derotated once.
     step = np.degrees(0.5 / len(valid))
-    group = np.unique(np.rint(angles % 360 / step), return_inverse=True)[1]
-    counts = np.bincount(group)
+    wrapped = angles % 360
+    _, group_of_frame = np.unique(np.rint(wrapped / step), return_inverse=True)
+    group_sizes = np.bincount(group_of_frame)
+    group_angles = np.bincount(group_of_frame, wrapped) / group_sizes
     spline = ndimage.spline_filter(good.astype(float), 3, mode="mirror")
     total = np.zeros(np.count_nonzero(valid))
-    for count, z in zip(counts, _sources(star, np.bincount(group, angles % 360) / counts, valid), strict=True):
-        total += count * ndimage.map_coordinates(spline, [z.imag, z.real], order=3, mode="mirror", prefilter=False)
+    for n_frames, positions in zip(group_sizes, _sources_by_frame(star, group_angles, valid), strict=True):
+        coordinates = [positions.imag, positions.real]
+        total += n_frames * ndimage.map_coordinates(spline, coordinates, order=3, mode="mirror", prefilter=False)
     return total / len(angles)
 
 
 def gathering(angles: Array, nodes: Array) -> sparse.csr_array:
-    """Return the matrix (frame, node) that shares each frame linearly between the two node angles around its own.
+    """Return the matrix (frame, node) that divides each frame linearly between the two node angles around its own.
 
-    Only the nodes then need derotating. They must be ascending.
+    Only the nodes then need derotating. They are in degrees, and must be ascending.
     """
-    place = np.interp(angles, nodes, np.arange(len(nodes))).clip(0, len(nodes) - 1 - 1e-9)
-    lower = place.astype(int)
-    shares = np.column_stack([lower + 1 - place, place - lower])
-    return splines.stencil_matrix(np.column_stack([lower, lower + 1]), shares, len(nodes))
+    index = np.interp(angles, nodes, np.arange(len(nodes)))  # fractional
+    index = index.clip(0, len(nodes) - 1 - 1e-9)  # so that there is always a node above
+    lower = index.astype(int)
+    upper = lower + 1
+    weights = np.column_stack([upper - index, index - lower])
+    return splines.stencil_matrix(np.column_stack([lower, upper]), weights, len(nodes))
 
 
-def spread_over_angles(angles: Array, count: int) -> Array:
-    """Return the indices of up to ``count`` frames that span the rotation, whatever order the frames come in."""
-    order = np.argsort(unwrap(angles).round(9), kind="stable")
-    return order[np.unique(np.linspace(0, len(order) - 1, count).round().astype(int))]
+def spread_over_angles(angles: Array, n_frames: int) -> Array:
+    """Return the indices of up to ``n_frames`` frames that span the rotation, whatever order the frames come in."""
+    # The angles are rounded so that equal ones keep their order, even if unwrapping has changed their last digits.
+    by_angle = np.argsort(unwrap(angles).round(9), kind="stable")
+    ranks = np.linspace(0, len(by_angle) - 1, n_frames).round().astype(int)
+    return by_angle[np.unique(ranks)]

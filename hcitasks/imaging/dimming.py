@@ -1,4 +1,4 @@
-"""This module gives a planet's brightness in each frame: clouds dim it with the star, a coronagraph by its place."""
+"""This module gives a planet's brightness in each frame, as clouds and a coronagraph's transmission dim it."""
 
 from dataclasses import dataclass, replace
 
@@ -26,19 +26,33 @@ class Dimming:
         if self.map is not None:
             x, y = track(self.map_star, separation, position_angle, angles)
             return ndimage.map_coordinates(self.map, [y, x], order=1, mode="nearest")
-        return np.full(len(angles), np.interp(separation, *self.profile) if self.profile else 1.0)
+        if self.profile is None:
+            return np.ones(len(angles))
+        separations, transmissions = self.profile
+        return np.full(len(angles), np.interp(separation, separations, transmissions))
 
     def in_frames(self, separation: float, position_angle: float, angles: Array) -> Array:
-        """Return the share of a source's flux that each frame receives. ``angles`` must be those of the frames."""
-        shares = self.transmission(separation, position_angle, angles)
-        return shares if self.frame_flux is None else shares * self.frame_flux
+        """Return the fraction of a source's flux that each frame receives. ``angles`` must be those of the frames."""
+        fractions = self.transmission(separation, position_angle, angles)
+        if self.frame_flux is None:
+            return fractions
+        return fractions * self.frame_flux
 
     def of_frames(self, chosen: Array | slice) -> "Dimming":
-        return self if self.frame_flux is None else replace(self, frame_flux=self.frame_flux[chosen])
+        """Return the dimming of only the ``chosen`` frames."""
+        if self.frame_flux is None:
+            return self
+        return replace(self, frame_flux=self.frame_flux[chosen])
 
     @property
     def parts(self) -> list[Array | Point]:
-        """Return the values that define this dimming, for a digest."""
-        table = self.profile[::-1] if self.profile else ()
-        image: list[Array | Point] = [] if self.map is None else [self.map, self.map_star]
-        return [*table, *image, *([] if self.frame_flux is None else [self.frame_flux])]
+        """Return the values that define this dimming, in the order in which they enter a stored digest."""
+        parts: list[Array | Point] = []
+        if self.profile is not None:
+            separations, transmissions = self.profile
+            parts += [transmissions, separations]
+        if self.map is not None:
+            parts += [self.map, self.map_star]
+        if self.frame_flux is not None:
+            parts.append(self.frame_flux)
+        return parts

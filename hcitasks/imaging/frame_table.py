@@ -1,34 +1,38 @@
-"""This module measures each frame against the median frame: where its star is, and how like the others it looks.
+"""This module measures each frame against the median frame: where its star is, and how well the two correlate.
 
-Frames are compared by their speckles. So they are band-pass filtered around the PSF's scale, which lets a coarse grid
-serve, and each ring is divided by its usual rms, so that the faint outskirts count as much as the bright core.
+Frames are compared by their speckles, on a `SpeckleGrid`. A shift is (x, y) in px, and several are (frame, 2).
+The thresholds are judgements, which trade missing a small shift against reporting one that noise or a companion made.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from ..types import Array, Point
 from .medians import median_of_rows
+from .speckle_grid import SpeckleGrid
 from .speckles import steadiness
 from .spikes import from_nearest
 
 SAMPLE = 15  # frames that make the median frame; it stays clean if up to half of them are bad
 _REACH = 16.0  # FWHM from the star that are looked at, which takes in the usual satellite spots
-_SPACING = 0.45  # FWHM between the grid's points; a little finer than the Nyquist limit of the filtered frames
-_BLURS = (0.25, 0.8)  # FWHM: the standard deviations of the two Gaussians whose difference is the filter
-_LAGS = np.arange(-11, 12) / 2  # grid steps by which the star is looked for, out to 2.5 FWHM
-_CLIP = 2.0  # of a ring's median size. Clipped there, a companion that turns with the sky cannot drag the shift
 _CHANCE = 2.5  # standard errors of a correlation, which the best of all shifts reaches between frames of pure noise
+_LEAST_CORRELATION = 0.15  # that shows a shift, however many independent values the frames have
+_WORTH_ALIGNING = 0.1  # FWHM: the shift from which the median frame would be blurred
+_LEAST_STEADINESS = 0.2  # the mean correlation along rings, above which frames show speckles
+_SAME_SPECKLES = 0.6  # the correlation above which another image shows the same speckles
+_SMALL_SCATTER = 0.15  # grid steps: the rms of shifts that are too small to test against each half of the field
+_LARGE_SCATTER = 0.4  # grid steps: the rms of shifts that, if they are not the star's, leave its position unknown
+_LEAST_FOLLOWING = 0.4  # the fraction of a shift that each half of the field has to show, if the star has moved
 
 
 @dataclass(frozen=True)
 class FrameTable:
     """A FrameTable has a value for each frame, along the last axis of each of its arrays."""
 
-    shift_x: Array  # px from the median frame's star; NaN if the frames have no speckles to tell by
+    shift_x: Array  # px from the median frame's star; NaN if the frames have no speckles to measure it by
     shift_y: Array
     brightness: Array  # the rms of the speckles, over that in the median frame
     likeness: Array  # the correlation with the median frame, once the shift is undone
@@ -38,187 +42,178 @@ class FrameTable:
 def window_around(star: Point, side: int, fwhm: float) -> tuple[slice, slice]:
     """Return the (y, x) slices of the part of a field that is measured."""
     reach = math.ceil(_REACH * fwhm)
-    columns, rows = (slice(max(round(at) - reach, 0), min(round(at) + reach + 1, side)) for at in star)
+    x, y = (round(coordinate) for coordinate in star)
+    rows = slice(max(y - reach, 0), min(y + reach + 1, side))
+    columns = slice(max(x - reach, 0), min(x + reach + 1, side))
     return rows, columns
 
 
-def median_frame(frames: Array) -> Array:
+def _median_frame(frames: Array) -> Array:
     """Return the median of some frames, with any pixel that is NaN in all taken from the nearest that is not."""
     median = median_of_rows(np.moveaxis(frames, 0, -1).copy())
-    return from_nearest(median, np.isfinite(median)) if np.isfinite(median).any() else np.zeros(median.shape)
+    known = np.isfinite(median)
+    return from_nearest(median, known) if known.any() else np.zeros(median.shape)
 
 
-def _blur(places: Array, pixels: int, sigma: float) -> Array:
-    """Return the matrix (place, pixel) that reads a Gaussian blur of a row at some places."""
-    weights = np.exp(-0.5 * ((places[:, None] - np.arange(pixels)) / sigma) ** 2)
-    return (weights / weights.sum(axis=1, keepdims=True) * (weights > 1e-9)).astype(np.float32)
+def _moved_back(image: Array, shift: Array) -> Array:
+    """Return an image with its measured shift (x, y) undone."""
+    shift_x, shift_y = shift
+    return ndimage.shift(image, (-shift_y, -shift_x), mode="nearest")
 
 
-def _is_bare(image: Array, star: Point, fwhm: float) -> bool:
-    """Say whether an image's brightest feature is a sharp source near the star's place, as without a coronagraph."""
+def _shows_unocculted_star(image: Array, star: Point, fwhm: float) -> bool:
+    """Say whether an image's brightest feature is a sharp source near ``star``, as without a coronagraph."""
     smooth = ndimage.uniform_filter(image - np.median(image), 2)
-    y, x = np.unravel_index(smooth.argmax(), smooth.shape)
-    beside = np.abs(np.hypot(*(np.indices(image.shape).T - [y, x]).T) - 1.5 * fwhm) < 0.7
-    return math.dist((x, y), star) < 1.5 * fwhm and bool(smooth[beside].max(initial=0) < 0.15 * smooth.max())
+    peak_y, peak_x = np.unravel_index(smooth.argmax(), smooth.shape)
+    is_near = math.dist((peak_x, peak_y), star) < 1.5 * fwhm
+    # On a thin ring 1.5 FWHM from its peak, a PSF is below 15% of the peak. A halo is not.
+    y, x = np.indices(image.shape)
+    ring = np.abs(np.hypot(y - peak_y, x - peak_x) - 1.5 * fwhm) < 0.7
+    is_sharp = smooth[ring].max(initial=0) < 0.15 * smooth.max()
+    return is_near and bool(is_sharp)
+
+
+def _pixel_noise(frames: Array) -> float:
+    """Return the noise from pixel to pixel in frames (frame, y, x), up to a constant factor.
+
+    Light passes the optics, and so has no part that alternates from pixel to pixel. Photon noise has.
+    """
+    changes = np.diff(frames, axis=0)  # without the detector's fixed pattern
+    alternating = np.diff(np.diff(changes, 2, axis=1), 2, axis=2)
+    unmasked = alternating[alternating != 0]
+    return float(np.median(np.abs(unmasked))) if len(unmasked) else 0.0
+
+
+def _best_anchor(grid: SpeckleGrid, spectra: Array) -> tuple[int, float]:
+    """Choose the frame to measure shifts from. Return its index, and its median correlation with the other frames.
+
+    Every third frame is tried, and the one that correlates best is chosen, which is never a bad frame.
+    """
+    typical = {}
+    for candidate in range(len(spectra) // 5, len(spectra), 3):
+        _, correlations = grid.best_shifts(spectra, spectra[candidate])
+        typical[candidate] = np.median(np.delete(correlations, candidate))
+    anchor = max(typical, key=lambda candidate: typical[candidate])
+    return anchor, typical[anchor]
+
+
+def _all_sides_move(grid: SpeckleGrid, frames: Array, anchor: int, shifts: Array) -> bool:
+    """Say whether each half of the field shows the ``shifts`` that the whole frames have from the frame ``anchor``.
+
+    A star takes the speckles on all sides with it. A companion in an empty field moves only its own side.
+    """
+    lengths = np.hypot(*shifts.T)
+    moved = lengths >= 0.5 * np.quantile(lengths, 0.9)  # the frames whose shifts are large enough to test
+    squared_lengths = np.sum(shifts**2, axis=1) + 1e-12
+    lower, left = np.indices(grid.taper.shape) < len(grid.taper) / 2
+    for half in (left, ~left, lower, ~lower):
+        is_mostly_masked = np.sum(grid.taper * half) <= 0.2 * grid.taper.sum()
+        if is_mostly_masked:
+            continue
+        spectra = grid.clipped_spectra(frames, half)
+        half_shifts, _ = grid.best_shifts(spectra, spectra[anchor])
+        half_shifts -= np.median(half_shifts, axis=0)
+        # This projection is 1 if the half moves with the whole frame, and 0 if it stays.
+        following = np.sum(half_shifts * shifts, axis=1) / squared_lengths
+        if np.median(following[moved]) < _LEAST_FOLLOWING:
+            return False
+    return True
+
+
+def _sample_shifts(grid: SpeckleGrid, frames: Array) -> Array | None:
+    """Return the shift of the star in each of a few frames from its median position, or None if none can be measured.
+
+    There is no sharp median frame yet, so the frames are compared with one of themselves.
+    """
+    if len(frames) < 2:
+        return np.zeros((1, 2))
+    spectra = grid.clipped_spectra(frames)
+    anchor, typical_correlation = _best_anchor(grid, spectra)
+    by_chance = max(_CHANCE / math.sqrt(grid.n_independent), _LEAST_CORRELATION)
+    margin = 1 + 1 / math.sqrt(len(frames) - 1)  # the median of fewer correlations is less certain
+    if typical_correlation < by_chance * margin:
+        return None
+    shifts, correlations = grid.best_shifts(spectra, spectra[anchor])
+    # A bad frame correlates far less than the others. Its shift could be anything, and is set to zero.
+    reliable = correlations >= max(by_chance, 0.7 * typical_correlation)
+    shifts -= np.median(shifts[reliable], axis=0)
+    shifts[~reliable] = 0
+    scatter = np.std(shifts, axis=0).max()
+    if scatter > _SMALL_SCATTER * grid.step and not _all_sides_move(grid, frames, anchor, shifts):
+        return None if scatter > _LARGE_SCATTER * grid.step else np.zeros_like(shifts)
+    return shifts
+
+
+def _shows_speckles(frames: Array, star: Point, fwhm: float) -> bool:
+    """Say whether aligned frames show speckles or an unocculted star. A smooth halo correlates, but gives no shift."""
+    if len(frames) < 2 or _shows_unocculted_star(frames[0], star, fwhm):
+        return True
+    no_rotation = np.zeros((1, len(frames)))
+    return steadiness(frames, no_rotation, star, fwhm).item() > _LEAST_STEADINESS
 
 
 class FrameMeter:
     """A FrameMeter is set up on a few frames that span a sequence, and then measures any number of them."""
 
     def __init__(self, sample: Array, star: Point, fwhm: float) -> None:
-        """``sample`` holds those frames, NaN where they have no value, and ``star`` is in their pixels."""
-        self.star, self.fwhm = star, fwhm
-        self.step = max(_SPACING * fwhm, 1)
-        sizes = sample.shape[:0:-1]
-        half = max(int(min(*star, *np.subtract(sizes, star) - 1) / self.step), 2)
-        offsets = np.arange(-half, half) + 0.5
-        axes = [((at + offsets * self.step).clip(0, size - 1), size) for at, size in zip(star, sizes, strict=True)]
-        self.blurs = [[_blur(*axis, max(width * fwhm, 0.5)) for axis in axes] for width in _BLURS]
-        self.rows, self.columns = 2 * np.pi * fft.fftfreq(2 * half), 2 * np.pi * fft.rfftfreq(2 * half)
-        # A real image's spectrum is stored by half, so most of its columns stand for two.
-        self.twice = np.where((self.columns > 0) & (self.columns < np.pi), 2, 1).astype(np.float32)
-        self.filler = median_frame(sample)
-        self.unit = float(np.abs(self.filler).max()) or 1.0  # so that float32 can square any flux
-        #: The sample's frames without NaN. ``aligned`` has them with their stars at one place.
-        self.sample = np.where(np.isfinite(sample), sample, self.filler)
-        # Light passes the optics, and so has no part that alternates from pixel to pixel. Photon noise has.
-        finest = np.diff(np.diff(np.diff(self.sample, axis=0), 2, axis=1), 2, axis=2)
-        #: The frames' noise from pixel to pixel, up to a constant factor.
-        self.grain = float(np.median(np.abs(finest[finest != 0]))) if finest.any() else 0.0
-        self._weigh(offsets, (np.isfinite(sample) & (sample != 0)).any(axis=0))
-        self._align()
+        """``sample`` (frame, y, x) holds those frames, NaN where they have no value. ``star`` is in their pixels."""
+        self.star = star
+        self.fwhm = fwhm
+        known = np.isfinite(sample)
+        #: The sample's median before alignment, which fills the missing values of any frame.
+        self.filler = _median_frame(sample)
+        #: The sample's frames without NaN.
+        self.sample = np.where(known, sample, self.filler)
+        #: Their noise from pixel to pixel, up to a constant factor.
+        self.grain = _pixel_noise(self.sample)
 
-    def _weigh(self, offsets: Array, unmasked: Array) -> None:
-        """Set the weights on the grid, whose points lie ``offsets`` steps from the star, from the sample's speckles."""
-        half = len(offsets) // 2
-        radius = np.hypot(*np.meshgrid(offsets, offsets))
-        # The weight falls to zero at the rim, where a shift brings other pixels in, and in masks, which never shift.
-        x, y = self.blurs[1]
-        whole = y @ unmasked @ x.T
-        self.taper = (np.clip((half - radius) / 2.5, 0, 1) * np.clip(20 * whole - 19, 0, 1)).astype(np.float32)
-        #: How many independent values a filtered frame has, at one in about every four points of the grid.
-        self.independent = np.sum(self.taper**2) / 4 + 1
-        sizes_seen = np.abs(self._filtered(self.sample))
-        rings = [sizes_seen[:, (radius // 2 == n) & (self.taper > 0)] for n in range(half // 2 + 1)]
-        rms = np.array([np.median(np.sqrt(np.mean(ring**2, axis=1))) if ring.size else 0 for ring in rings])
-        usual = np.array([np.median(ring) if ring.size else 0 for ring in rings])
-        self.typical = float(np.median(rms[rms > 0])) if rms.any() else 1.0
-        octant = (np.arctan2(*np.meshgrid(offsets, offsets)) // (np.pi / 4)).astype(int) % 8
-        rim = (radius > 0.7 * half) & (self.taper > 0)
-        #: The speckles' usual size in each eighth of the rim; NaN where that is masked.
-        self.around = np.array(
-            [np.median(part) if (part := sizes_seen[:, rim & (octant == i)]).size else np.nan for i in range(8)]
-        )
-        #: At each point of the grid, its ring's rms and its ring's median size.
-        self.rms, self.usual = (
-            np.interp(radius / 2 - 0.5, np.flatnonzero(values), values[values > 0]).astype(np.float32)
-            if values.any()
-            else np.ones_like(self.taper)
-            for values in (rms, usual)
-        )
+        unmasked = (known & (sample != 0)).any(axis=0)
+        self.grid = SpeckleGrid(self.sample, self.filler, unmasked, star, fwhm)
+        #: How many independent values a frame's correlation is measured on.
+        self.independent = self.grid.n_independent
+        #: The speckles' median size in each eighth of the rim; NaN where that is masked.
+        self.around = self.grid.rim_sizes
 
-    def _align(self) -> None:
-        """Bring the sample's stars to one place, and make the median frame that all frames are compared with."""
-        filled, star, fwhm = self.sample, self.star, self.fwhm
-        # The weights stay put while a star moves, which makes its shift look smaller. A known one tells by how much.
-        self.gain = 1.0
-        known = self._spectra(np.array([self.filler, np.roll(self.filler, round(self.step), (0, 1))]))[1]
-        self.gain = float(np.clip(self._best_shifts(known[1:], known[0])[0].mean() / round(self.step), 0.8, 1))
-        shifts = self._sample_shifts(filled)
-        if shifts is not None and np.abs(shifts).max() > 0.1 * fwhm:  # or else the median would be blurred
-            moved = np.array([ndimage.shift(f, -s[::-1], mode="nearest") for f, s in zip(filled, shifts, strict=True)])
-        else:
-            moved = filled
-        #: Whether the frames show speckles, or a bare star. A smooth halo also correlates, but tells no shift.
-        self.has_speckles = shifts is not None and (
-            len(moved) < 2
-            or _is_bare(moved[0], star, fwhm)
-            or steadiness(moved, np.zeros((1, len(moved))), star, fwhm)[0] > 0.2
-        )
-        self.aligned = moved if self.has_speckles else filled
-        self.median = median_frame(self.aligned)
-        self.model, self.clipped_model = self._spectra(self.median[None])
-
-    def _filtered(self, frames: Array) -> Array:
-        frames = np.multiply(frames, 1 / self.unit).astype(np.float32, copy=False)
-        fine, coarse = (
-            y @ (frames.reshape(-1, len(x.T)) @ x.T).reshape(len(frames), -1, len(x)) for x, y in self.blurs
-        )
-        return fine - coarse
-
-    def _spectra(self, frames: Array, part: Array | float = 1.0) -> tuple[Array, Array]:
-        """Return the Fourier transforms of filtered and weighted frames, and of the same clipped, on some ``part``."""
-        images, weight = self._filtered(frames), self.taper * part
-        return fft.rfft2(images * (weight / self.rms)), fft.rfft2((images / self.usual).clip(-_CLIP, _CLIP) * weight)
-
-    def _power(self, spectra: Array) -> Array:
-        return np.maximum((spectra.real**2 + spectra.imag**2).sum(axis=-2) @ self.twice, 1e-30)
-
-    def _best_shifts(self, spectra: Array, models: Array) -> tuple[Array, Array]:
-        """Return the (x, y) in px by which each image is moved from its model, and their correlation there."""
-        along_y = np.exp(1j * np.outer(_LAGS, self.rows)).astype(np.complex64)
-        along_x = (np.exp(1j * np.outer(self.columns, _LAGS)) * self.twice[:, None]).astype(np.complex64)
-        maps = (along_y @ (spectra * models.conj()) @ along_x).real
-        each = np.arange(len(maps))
-        y, x = (1 + i for i in np.divmod(maps[:, 1:-1, 1:-1].reshape(len(maps), -1).argmax(axis=1), len(_LAGS) - 2))
-        top, lags = maps[each, y, x], []
-        for at, low, high in (
-            (x, maps[each, y, x - 1], maps[each, y, x + 1]),
-            (y, maps[each, y - 1, x], maps[each, y + 1, x]),
-        ):
-            parabola = np.clip((high - low) / np.maximum(2 * (2 * top - low - high), 1e-30), -0.5, 0.5)
-            lags.append(_LAGS[at] + parabola * (_LAGS[1] - _LAGS[0]))
-        return self.step / self.gain * np.column_stack(lags), top / np.sqrt(self._power(spectra)) / np.sqrt(
-            self._power(models)
-        )
-
-    def _sample_shifts(self, frames: Array) -> Array | None:
-        """Return the shifts of the sample's frames from their middle, or None if the frames cannot show any."""
-        spectra = self._spectra(frames)[1]
-        if len(frames) < 2:
-            return np.zeros((1, 2))
-        chance = max(_CHANCE / math.sqrt(self.independent), 0.15)
-        # Of a few frames, the one that is most like the others is the anchor, which a bad frame never is.
-        tried = {i: self._best_shifts(spectra, spectra[i]) for i in range(len(frames) // 5, len(frames), 3)}
-        usual = {i: np.median(np.delete(match, i)) for i, (_, match) in tried.items()}
-        anchor = max(usual, key=usual.__getitem__)
-        shifts, match = tried[anchor]
-        if usual[anchor] < chance * (1 + 1 / math.sqrt(len(frames) - 1)):
-            return None
-        sure = match >= max(chance, 0.7 * usual[anchor])  # a bad frame's shift is anything
-        shifts = np.where(sure[:, None], shifts - np.median(shifts[sure], axis=0), 0)
-        # A star takes the speckles on all sides with it. A companion in an empty field moves only its own side.
-        y, x = np.indices(self.taper.shape) < len(self.taper) / 2
-        for part in (x, ~x, y, ~y) if np.std(shifts, axis=0).max() > 0.15 * self.step else ():
-            if np.sum(self.taper * part) > 0.2 * self.taper.sum():
-                side = self._spectra(frames, part)[1]
-                own = self._best_shifts(side, side[anchor])[0]
-                along = np.sum((own - np.median(own, axis=0)) * shifts, axis=1) / (np.sum(shifts**2, axis=1) + 1e-12)
-                moved = np.hypot(*shifts.T) >= 0.5 * np.quantile(np.hypot(*shifts.T), 0.9)
-                if np.median(along[moved]) < 0.4:
-                    return None if np.std(shifts, axis=0).max() > 0.4 * self.step else 0 * shifts
-        return shifts
+        shifts = _sample_shifts(self.grid, self.sample)
+        aligned = self.sample
+        if shifts is not None and np.abs(shifts).max() > _WORTH_ALIGNING * fwhm:
+            aligned = np.array([_moved_back(frame, shift) for frame, shift in zip(self.sample, shifts, strict=True)])
+        #: Whether the frames show something by which the star's position can be measured.
+        self.has_speckles = shifts is not None and _shows_speckles(aligned, star, fwhm)
+        #: The sample's frames with their stars at one position.
+        self.aligned = aligned if self.has_speckles else self.sample
+        #: The median frame that all frames are compared with, and then its spectra.
+        self.median = _median_frame(self.aligned)
+        self.model, self.clipped_model = self.grid.spectra(self.median[None])
 
     def measure(self, frames: Array) -> Array:
-        """Return the columns of a `FrameTable` for some frames, as (column, frame)."""
+        """Return the columns of a `FrameTable` for some frames (frame, y, x), as (column, frame)."""
+        grid = self.grid
         known = np.isfinite(frames)
-        spectra, clipped = self._spectra(frames if known.all() else np.where(known, frames, self.filler))
-        shifts = self._best_shifts(clipped, self.clipped_model)[0] * self.has_speckles
-        along_x = np.exp(1j * np.outer(shifts[:, 0] / self.step, self.columns)).astype(np.complex64) * self.twice
-        along_y = np.exp(1j * np.outer(shifts[:, 1] / self.step, self.rows)).astype(np.complex64)
-        overlap = (along_y[:, None] @ (spectra * self.model.conj()) @ along_x[..., None]).real.ravel()
-        power, model = self._power(spectra), self._power(self.model)
-        likeness = overlap / np.sqrt(power) / np.sqrt(model)
-        unexplained = power * np.maximum(1 - likeness**2, 0) / (self.taper.size * max(np.sum(self.taper**2), 1))
-        noise = np.sqrt(unexplained, dtype=float) * self.typical * self.unit
-        return np.array([*np.where(self.has_speckles, shifts.T, np.nan), np.sqrt(power / model), likeness, noise])
+        if not known.all():
+            frames = np.where(known, frames, self.filler)
+        spectra, clipped_spectra = grid.spectra(frames)
+        if self.has_speckles:
+            shifts, _ = grid.best_shifts(clipped_spectra, self.clipped_model)
+        else:
+            shifts = np.zeros((len(frames), 2))
+        power = grid.power(spectra)
+        model_power = grid.power(self.model)
+        brightness = np.sqrt(power / model_power)
+        correlation = grid.overlap(spectra, self.model, shifts) / np.sqrt(power) / np.sqrt(model_power)
+        # The best multiple of the median frame explains the fraction correlation^2 of a frame's power.
+        noise = grid.rms_of(power * np.maximum(1 - correlation**2, 0))
+        shift_x, shift_y = np.where(self.has_speckles, shifts.T, np.nan)
+        return np.array([shift_x, shift_y, brightness, correlation, noise])
 
     def offset_of(self, image: Array) -> Point | None:
-        """Return how far the star of another image is from the median frame's, or None if they share no speckles."""
+        """Return how far the star of another image is from the median frame's, or None if their speckles differ."""
         offset = np.zeros(2)
-        for _ in range(2):  # the second look is from nearby, and so more exact
-            moved = ndimage.shift(image, -offset[::-1], mode="nearest")
-            [rest], [match] = self._best_shifts(self._spectra(moved[None])[1], self.clipped_model)
-            offset += rest
+        for _ in range(2):  # the second measurement is of a smaller shift, and so more exact
+            spectra = self.grid.clipped_spectra(_moved_back(image, offset)[None])
+            remainder, correlation = self.grid.best_shifts(spectra, self.clipped_model)
+            offset += remainder.ravel()
+        if not (self.has_speckles and correlation > _SAME_SPECKLES):
+            return None
         x, y = offset
-        return (float(x), float(y)) if self.has_speckles and match > 0.6 else None
+        return float(x), float(y)

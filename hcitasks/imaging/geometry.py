@@ -1,6 +1,7 @@
 """This module converts between pixels and positions on the sky, and cuts the field out of the frames.
 
-Pixels are zero-based (x, y) = (column, row), with centres on the integers.
+Pixels are zero-based (x, y) = (column, row), with centres on the integers. A residual is the square, derotated image
+of ``side`` px with the star at its middle, north up and east to the left.
 """
 
 import math
@@ -10,10 +11,12 @@ import numpy as np
 
 from ..types import Array, Point, Sector
 
+_ROUNDING = 1e-9  # px or degrees, so that a value exactly on a boundary is inside it despite float64 rounding
+
 
 @dataclass(frozen=True)
 class Field:
-    """A Field is the square cut from the frames: its first pixel, its side, and the star's place within it."""
+    """A Field is the square cut from the frames: its first pixel, its side, and the star's position within it."""
 
     x0: int
     y0: int
@@ -28,15 +31,24 @@ class Field:
 
 def field_around(star: Point, shape: tuple[int, int], radius: float | None = None) -> Field:
     """Return the largest square around ``star`` (x, y) in frames of ``shape`` (ny, nx), within ``radius`` px."""
-    (x, y), (ny, nx) = star, shape
-    side = math.floor(2 * min(x, y, nx - 1 - x, ny - 1 - y) + 1 + 1e-9)
+    x, y = star
+    ny, nx = shape
+    to_nearest_edge = min(x, y, nx - 1 - x, ny - 1 - y)
+    side = math.floor(2 * to_nearest_edge + 1 + _ROUNDING)
     if radius is not None:
-        wanted = math.floor(2 * radius + 1 + 1e-9)
+        wanted = math.floor(2 * radius + 1 + _ROUNDING)
         # An odd side stays odd and an even one even, so that the star keeps its offset from the middle.
-        side = min(side, wanted - (side - wanted) % 2)
-    x0 = min(max(math.floor(x - middle(side) + 0.5), 0), nx - side)
-    y0 = min(max(math.floor(y - middle(side) + 0.5), 0), ny - side)
+        wanted -= (side - wanted) % 2
+        side = min(side, wanted)
+    x0 = _first_pixel(x, side, nx)
+    y0 = _first_pixel(y, side, ny)
     return Field(x0, y0, side, (x - x0, y - y0))
+
+
+def _first_pixel(centre: float, side: int, size: int) -> int:
+    """Return where ``side`` px around ``centre`` start, along an axis of ``size`` px that they must not leave."""
+    nearest = math.floor(centre - middle(side) + 0.5)
+    return min(max(nearest, 0), size - side)
 
 
 def middle(side: int) -> float:
@@ -46,14 +58,17 @@ def middle(side: int) -> float:
 
 def polar_pixels(side: int, centre: Point | None = None) -> tuple[Array, Array]:
     """Return each pixel's radius and direction (radians counter-clockwise from +x) about ``centre`` or the middle."""
-    cx, cy = centre or (middle(side), middle(side))
+    centre_x, centre_y = centre or (middle(side), middle(side))
     y, x = np.mgrid[:side, :side]
-    return np.hypot(x - cx, y - cy), np.arctan2(y - cy, x - cx)
+    dx = x - centre_x
+    dy = y - centre_y
+    return np.hypot(dx, dy), np.arctan2(dy, dx)
 
 
 def inscribed(side: int) -> Array:
-    """Return the mask of a residual's pixels that stay within the frames however they turn."""
-    return polar_pixels(side)[0] <= middle(side) + 1e-9
+    """Return the mask of a residual's pixels that stay within the frames at any rotation."""
+    radius, _ = polar_pixels(side)
+    return radius <= middle(side) + _ROUNDING
 
 
 def direction(position_angle: float | Array) -> Array:
@@ -64,22 +79,26 @@ def direction(position_angle: float | Array) -> Array:
 def locate(side: int, separation: float, position_angle: float) -> tuple[float, float]:
     """Return the (x, y) in a residual of a source ``separation`` px from the star, at a position angle in degrees."""
     theta = float(direction(position_angle))
-    return middle(side) + separation * math.cos(theta), middle(side) + separation * math.sin(theta)
+    x = middle(side) + separation * math.cos(theta)
+    y = middle(side) + separation * math.sin(theta)
+    return x, y
 
 
 def sky_position(side: int, x: float | Array, y: float | Array) -> tuple[Array, Array]:
     """Return the separation in px and the position angle in [0, 360) degrees of (x, y) in a residual."""
     dx = np.asarray(x) - middle(side)
     dy = np.asarray(y) - middle(side)
-    return np.hypot(dx, dy), (np.degrees(np.arctan2(dy, dx)) - 90) % 360
+    position_angle = (np.degrees(np.arctan2(dy, dx)) - 90) % 360
+    return np.hypot(dx, dy), position_angle
 
 
 def unwrap(angles: Array) -> Array:
-    """Move angles in degrees by whole turns onto the shortest arc that holds them all. They may come in any order."""
+    """Add multiples of 360 degrees to angles, in any order, to put them on the shortest arc that holds them all."""
     wrapped = np.asarray(angles, float) % 360
     ordered = np.sort(wrapped)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    start = ordered[(np.argmax(gaps) + 1) % len(ordered)]
+    gaps = np.diff(ordered, append=ordered[0] + 360)  # the last gap closes the circle
+    after_widest_gap = (np.argmax(gaps) + 1) % len(ordered)
+    start = ordered[after_widest_gap]
     return np.where(wrapped < start, wrapped + 360, wrapped)
 
 
@@ -90,17 +109,22 @@ def rotation(angles: Array) -> float:
 
 def sector_width(sector: Sector) -> float:
     """Return the degrees from a sector's first position angle, through east, to its second. Equal ones give 360."""
-    return (sector[1] - sector[0]) % 360 or 360.0
+    start, end = sector
+    return (end - start) % 360 or 360.0
 
 
 def in_sector(position_angle: float | Array, sector: Sector | None) -> Array:
     """Say whether each position angle lies in a sector. If the sector is None, all do."""
     if sector is None:
         return np.ones(np.shape(position_angle), bool)
-    return (np.asarray(position_angle) - sector[0] + 1e-9) % 360 <= sector_width(sector) + 2e-9
+    start, _ = sector
+    past_start = (np.asarray(position_angle) - start + _ROUNDING) % 360
+    return past_start <= sector_width(sector) + 2 * _ROUNDING
 
 
 def largest_step(angles: Array) -> float:
-    """Return the most degrees that the field can turn during one frame, which is the gap to its nearer neighbour."""
-    gaps = np.diff(np.sort(unwrap(angles[np.isfinite(angles)])))
-    return float(np.minimum(gaps[1:], gaps[:-1]).max(initial=0))
+    """Return the most degrees that the field can rotate during one frame, which is the gap to its nearer neighbour."""
+    known = angles[np.isfinite(angles)]
+    gaps = np.diff(np.sort(unwrap(known)))
+    to_nearer_neighbour = np.minimum(gaps[1:], gaps[:-1])
+    return float(to_nearer_neighbour.max(initial=0))

@@ -6,12 +6,15 @@ from ..types import Array
 
 
 def middle_two(values: Array) -> tuple[Array, Array]:
-    """Sort ``values`` in place, and return the two that a median averages: the same one twice if the count is odd."""
+    """Sort ``values`` in place, and return the two that a median averages: the same one twice in an odd number."""
     values.sort(axis=-1)
-    count = np.full((*values.shape[:-1], 1), values.shape[-1])
+    *other_axes, length = values.shape
+    n_values = np.full((*other_axes, 1), length)
     if np.isnan(values[..., -1]).any():  # NaNs sort last
-        count = np.maximum(count - np.isnan(values).sum(axis=-1, keepdims=True), 1)
-    low, high = (np.take_along_axis(values, i, axis=-1)[..., 0] for i in ((count - 1) // 2, count // 2))
+        n_missing = np.isnan(values).sum(axis=-1, keepdims=True)
+        n_values = np.maximum(n_values - n_missing, 1)
+    low = np.take_along_axis(values, (n_values - 1) // 2, axis=-1).squeeze(axis=-1)
+    high = np.take_along_axis(values, n_values // 2, axis=-1).squeeze(axis=-1)
     return low, high
 
 

@@ -23,10 +23,10 @@ class Patch:
         for rows, columns, _ in boxes:
             touched[rows, columns] = True
         pixels = np.flatnonzero(touched)
-        place = (np.cumsum(touched) - 1).reshape(side, side)
+        index_in_patch = (np.cumsum(touched) - 1).reshape(side, side)
         values: Array = np.zeros((len(boxes), len(pixels)), dtype)
         for image, (rows, columns, box) in zip(values, boxes, strict=True):
-            image[place[rows, columns]] = box
+            image[index_in_patch[rows, columns]] = box
         return cls(side, pixels, values)
 
     @property
@@ -39,19 +39,25 @@ class Patch:
 
     def columns(self, pixels: Array) -> Array:
         """Return the column of `values` that holds each flat pixel, or -1 if the patch lacks it."""
-        place = np.searchsorted(self.pixels, pixels).clip(None, len(self.pixels) - 1)
-        return np.where(self.pixels[place] == pixels, place, -1)
+        columns = np.searchsorted(self.pixels, pixels).clip(None, len(self.pixels) - 1)
+        return np.where(self.pixels[columns] == pixels, columns, -1)
 
     def __getitem__(self, index: tuple[Array, Array, Array]) -> Array:
-        """Return the values at index arrays (image, row, column), as whole images would. They are NaN off the patch."""
-        place = self.columns(index[1] * self.side + index[2])
-        return np.where(place >= 0, self.values[index[0], place], np.nan)
+        """Return the values at index arrays (image, y, x), as whole images would. They are NaN off the patch."""
+        image, y, x = index
+        columns = self.columns(y * self.side + x)
+        return np.where(columns >= 0, self.values[image, columns], np.nan)
 
     def summed(self, matrix: sparse.csr_array) -> Array:
-        """Return the sums (row, image) that a matrix (row, field pixel) takes, NaN where one leaves the patch."""
-        place = self.columns(matrix.indices)
-        entries = np.where(place >= 0, matrix.data, np.nan), place.clip(0), matrix.indptr
-        return sparse.csr_array(entries, (matrix.shape[0], len(self.pixels))) @ self.values.T
+        """Return the weighted sums (sum, image) of the images, given the weights as a matrix (sum, field pixel).
+
+        A sum that needs a pixel outside the patch is NaN.
+        """
+        n_sums, _ = matrix.shape
+        columns = self.columns(matrix.indices)
+        weights = np.where(columns >= 0, matrix.data, np.nan)
+        on_patch = sparse.csr_array((weights, columns.clip(0), matrix.indptr), (n_sums, len(self.pixels)))
+        return on_patch @ self.values.T
 
     def within(self, chosen: Array) -> "Patch":
         """Return the part of the patch that lies on a flat mask of the field."""

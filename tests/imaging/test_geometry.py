@@ -63,11 +63,12 @@ def test_an_aperture_is_invalid_only_if_it_touches_nan_or_the_edge():
     image = np.ones((1, 9, 9))
     image[0, 4, 5] = np.nan
     assert photometry.flux_at(image, (4, 4), 0.5) == pytest.approx(np.pi / 4)
-    assert np.isnan([photometry.flux_at(image, place, 0.5) for place in ((4.1, 4), (-0.1, 3))]).all()
+    assert np.isnan(photometry.flux_at(image, (4.1, 4), 0.5)).all()
+    assert np.isnan(photometry.flux_at(image, (-0.1, 3), 0.5)).all()
 
 
 @given(st.floats(-3, 43), st.floats(10, 30))
-def test_an_injected_gaussian_is_the_gaussian_at_that_place(x, y):
+def test_an_injected_gaussian_is_the_gaussian_at_that_position(x, y):
     frames = np.zeros((1, 41, 41))
     injection.add_psf(frames, gaussian((25, 25), 12, 12, 4.2), np.array([[x], [y]]), 3.0)
     assert np.abs(frames[0] - 3 * gaussian((41, 41), x, y, 4.2)).max() < 3 * 5e-4  # a cubic spline errs by 2e-3
@@ -82,18 +83,35 @@ def test_psf_fit_and_centring(shape, x, y, fwhm):
     fit = psf.fit_psf(image)
     assert (fit.x, fit.y, fit.fwhm) == pytest.approx((x, y, fwhm), abs=1e-5)
     square = psf.centred(image, fit, 200)
-    assert np.abs(square - gaussian(square.shape, *[len(square) // 2] * 2, 0.9 * fwhm, 1.1 * fwhm)).max() < 2e-3
+    centre = len(square) // 2
+    expected = gaussian(square.shape, centre, centre, 0.9 * fwhm, 1.1 * fwhm)
+    assert np.abs(square - expected).max() < 2e-3
 
 
 def test_moffat_fit():
-    radius = geometry.polar_pixels(41)[0]
-    assert psf.fit_psf((1 + (radius / 3) ** 2) ** -2.5, "moffat").fwhm == pytest.approx(6 * np.sqrt(2**0.4 - 1))
+    radius, _ = geometry.polar_pixels(41)
+    image = (1 + (radius / 3) ** 2) ** -2.5
+    assert psf.fit_psf(image, "moffat").fwhm == pytest.approx(6 * np.sqrt(2**0.4 - 1))
 
 
-def test_derotation_brings_a_track_to_its_position_angle():
-    angles, star, valid = np.array([-30.0, 10, 200]), (15.3, 14.6), geometry.inscribed(31)
-    frames = np.array([gaussian((31, 31), x, y, 5) for x, y in injection.track(star, 7, 40, angles).T])
-    expected = gaussian((31, 31), *geometry.locate(31, 7, 40), 5)[valid]
-    assert np.abs(derotate(frames, angles, star, valid) - expected).max() < 5e-3
-    many = np.array(list(derotate_many(frames.reshape(3, 1, -1).astype(np.float32), angles, star, valid)))
-    np.testing.assert_allclose(many[..., 0], derotate(frames, angles, star, valid), atol=1e-5)
+ANGLES = np.array([-30.0, 10, 200])
+STAR = (15.3, 14.6)
+VALID = geometry.inscribed(31)
+
+
+@pytest.fixture
+def frames_with_planet():
+    """Frames of a planet 7 px from the star, at a position angle of 40 degrees."""
+    positions = injection.track(STAR, 7, 40, ANGLES)
+    return np.array([gaussian((31, 31), x, y, 5) for x, y in positions.T])
+
+
+def test_derotation_brings_a_track_to_its_position_angle(frames_with_planet):
+    expected = gaussian((31, 31), *geometry.locate(31, 7, 40), 5)[VALID]
+    assert np.abs(derotate(frames_with_planet, ANGLES, STAR, VALID) - expected).max() < 5e-3
+
+
+def test_compiled_derotation_agrees_with_scipy(frames_with_planet):
+    one_cube = frames_with_planet.reshape(3, 1, -1).astype(np.float32)
+    compiled = np.array(list(derotate_many(one_cube, ANGLES, STAR, VALID))).squeeze(axis=-1)
+    np.testing.assert_allclose(compiled, derotate(frames_with_planet, ANGLES, STAR, VALID), atol=1e-5)

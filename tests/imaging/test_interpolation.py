@@ -19,14 +19,19 @@ from hcitasks.imaging.patches import Patch
 @pytest.mark.parametrize("seed", range(12))
 def test_any_patch_is_interpolated_as_its_whole_image_is(seed, linear):
     rng = np.random.default_rng(seed)
-    side, count = int(rng.integers(3, 70)), int(rng.integers(1, 20))
-    pixels = np.unique(rng.integers(0, side**2, [3, 30, 9 * side**2][seed % 3]))
-    patch = Patch(side, pixels, np.asarray(rng.normal(size=(count, len(pixels))), order="CF"[seed % 2]))
+    side = int(rng.integers(3, 70))
+    n_images = int(rng.integers(1, 20))
+    n_draws = [3, 30, 9 * side**2][seed % 3]  # from a few pixels to nearly all
+    memory_order = "CF"[seed % 2]
+    pixels = np.unique(rng.integers(0, side**2, n_draws))
+    patch = Patch(side, pixels, np.asarray(rng.normal(size=(n_images, len(pixels))), order=memory_order))
     x, y = rng.uniform(-12, side + 12, (2, 300, 2))
-    x[0], y[0] = (0, side - 1), (side - 1, 0)
+    x[0] = 0, side - 1  # two corners
+    y[0] = side - 1, 0
     spline = Spline(patch.values, Support(side, pixels), linear=linear)
     whole = patch.whole().reshape(patch.shape)
-    exact = np.stack([ndimage.map_coordinates(i, [y, x], order=1 if linear else 3, mode="mirror") for i in whole], -1)
+    order = 1 if linear else 3
+    exact = np.stack([ndimage.map_coordinates(image, [y, x], order=order, mode="mirror") for image in whole], -1)
     np.testing.assert_allclose(spline.at(x + 1j * y), exact, atol=1e-4)
     x, y = x.clip(0, side - 1), y.clip(0, side - 1)
     reached, values = spline.near(x + 1j * y)
@@ -35,7 +40,8 @@ def test_any_patch_is_interpolated_as_its_whole_image_is(seed, linear):
 
 
 def test_a_spline_that_came_over_the_network_is_read_only_and_works():
-    spline, buffers = Spline.of_patch(Patch(9, np.arange(81), np.ones((2, 81)))), []
+    spline = Spline.of_patch(Patch(9, np.arange(81), np.ones((2, 81))))
+    buffers = []
     packed = pickle.dumps(spline, 5, buffer_callback=buffers.append)
     copy = pickle.loads(packed, buffers=[bytes(buffer) for buffer in buffers])
     np.testing.assert_allclose(copy.at(np.array([2.5 + 1j, np.nan, np.inf, -1e300])), 1, atol=1e-5)
