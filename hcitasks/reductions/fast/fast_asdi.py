@@ -15,8 +15,9 @@ is a stamp in each frame, and the third is a `Change`: a few terms that are each
 Each is shrunk, derotated and summed by itself. The first axis of such "sums" is the group of frames that are added
 up: one group for the mean, one for each time for the median, or one for each channel in `by_channel`.
 
-Separations are in px, angles in degrees and fluxes relative to the star. A count is a number of components, and
-``pixels`` are indices into a flattened image.
+Separations are in px, angles in degrees and fluxes relative to the star. ``components`` are ascending numbers of
+components, and the axis ``k`` runs over them. ``pixels`` are indices into a flattened image, and ``onto`` is the
+`Resampling` that shrinks, derotates and sums frames onto such pixels.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,15 +28,14 @@ import numpy as np
 from scipy import ndimage
 
 from ...imaging import splines
-from ...imaging.geometry import locate, polar_pixels
+from ...imaging.geometry import locate, middle, polar_pixels
 from ...imaging.interpolation import Spline
 from ...imaging.magnification import hole_shares, magnifier
 from ...imaging.patches import Patch
 from ...types import Array
 from ..algorithm import ChannelResiduals, Reducer, reduce_for_angles
 from ..band_scene import MagnifiedScene
-from ..scene import Scene
-from .change import Change, Shortcut
+from .change import Change, LogPolarSummation
 from .resampling import Resampling, shrunk
 from .subspace import leading_for_fluxes
 
@@ -43,6 +43,12 @@ _STRIP = 2**12  # pixels of the cube that are copied at once, which bounds the m
 _BRIGHT = 1e3  # a planet's power over the last component's, from which float32 is too coarse for its eigenvectors
 _REACH = 13  # px that a planet's spline is followed; more than usual, since its terms may cancel it to a millionth
 _WORTH_A_GRID = 10**5  # frames times residual pixels; a judgement of where a log-polar grid repays its setting up
+_HALF_DIAGONAL = 0.71  # of a square's side, rounded up: how far a stamp reaches from its centre at any rotation
+_FLOAT32_ROUNDING = 1e-7  # relative
+
+
+#: A planet's image in one frame: the rows and columns that it covers, and its values there.
+_Stamp = tuple[slice, slice, Array]
 
 
 class FastAsdi(Reducer):
@@ -50,63 +56,120 @@ class FastAsdi(Reducer):
 
     scene: MagnifiedScene
 
-    def __init__(self, scene: MagnifiedScene, cube: Array, counts: Sequence[int]) -> None:
-        """Decompose a cube (channel, time, y, x), for all the component counts that will be asked for."""
+    def __init__(self, scene: MagnifiedScene, cube: Array, components: Sequence[int]) -> None:
+        """Decompose a cube (channel, time, y, x), for all the numbers of components that will be asked for."""
         self.scene = scene
-        self.cuts = np.array(sorted(counts))
-        self.shape = cube.shape[:2]
-        self.magnifiers = [[magnifier(scene.side, c, s) for c in scene.star] for s in scene.band.magnifications]
-        pairs = list(zip(scene.channels, self.magnifiers, cube, strict=True))
+        self.cuts = np.array(sorted(components))
+        self.n_channels, self.n_times, _, _ = cube.shape
+        star_x, star_y = scene.star
+        #: For each channel, the matrices that magnify it along x and along y.
+        self.magnifiers = [
+            (magnifier(scene.side, star_x, factor), magnifier(scene.side, star_y, factor))
+            for factor in scene.band.magnifications
+        ]
+        means = self._magnified_means(cube)
+        #: A hole is a masked or missing pixel. It is filled with this fraction (channel, pixel) of the summed means.
+        self.holes = self._hole_fractions(means)
+        self.unit = float(np.abs(scene.psf).max())
+        #: The magnified cube Y, transposed to (pixel, frame), in units of the PSF's peak so that float32 can square it.
+        self.data = self._magnified_cube(cube, means)
 
-        def magnified(channel: Scene, matrices: list[Array], frames: Array) -> Array:
-            return (matrices[1] @ channel.filter.box(frames) @ matrices[0].T).reshape(len(frames), -1)
+        # The eigenvectors of Y Y' are the cube's principal time series, in which the first term of (1) is diagonal.
+        power, series = np.linalg.eigh(_gram_matrix(self.data))
+        self.power = np.maximum(power[::-1], 0)
+        series = series[:, ::-1]
+        # With no mean of their own, the series take the planet's mean out of every product with it.
+        self.series = np.ascontiguousarray(series - series.mean(axis=0))
+        #: The images (pixel, component) of the planet-free components.
+        self.images = self.data @ self.series[:, : self.cuts.max()].astype(np.float32)
 
-        means = np.vstack([magnified(part, m, frames.mean(axis=0, dtype=float)[None]) for part, m, frames in pairs])
-        #: A hole is a masked or missing pixel. It is filled with this share (channel, pixel) of the summed ``means``.
-        self.holes = None
-        if not scene.used.all():
-            present = np.array([(m[1] @ part.used @ m[0].T).ravel() for part, m, _ in pairs])
-            self.holes = hole_shares(means, present * scene.band.magnifications[:, None] ** 2).astype(np.float32)
-        fills = np.zeros((len(pairs), 1)) if self.holes is None else self.holes * means.sum(axis=0)
+    def _magnified(self, channel: int, frames: Array) -> Array:
+        """Filter and magnify a channel's frames (time, y, x), and return them as (time, pixel)."""
+        along_x, along_y = self.magnifiers[channel]
+        frame_filter = self.scene.channels[channel].filter
+        return (along_y @ frame_filter.box(frames) @ along_x.T).reshape(len(frames), -1)
+
+    def _magnified_means(self, cube: Array) -> Array:
+        """Return the magnified mean frame (channel, pixel) of each channel."""
+        means = []
+        for channel, frames in enumerate(cube):
+            mean_frame = frames.mean(axis=0, dtype=float)
+            means.append(self._magnified(channel, mean_frame[None]))
+        return np.vstack(means)
+
+    def _hole_fractions(self, means: Array) -> Array | None:
+        """Return the fractions (channel, pixel) of the summed ``means`` that fill the holes, or None without holes."""
+        scene = self.scene
+        if scene.used.all():
+            return None
+        masks = []
+        for channel_scene, (along_x, along_y) in zip(scene.channels, self.magnifiers, strict=True):
+            masks.append((along_y @ channel_scene.used @ along_x.T).ravel())
+        # Magnifying keeps the flux and so dims a mask. This brings it back to 1 where there is data.
+        present = np.array(masks) * scene.band.magnifications[:, None] ** 2
+        return hole_shares(means, present).astype(np.float32)
+
+    def _magnified_cube(self, cube: Array, means: Array) -> Array:
+        """Return ``Y`` as float32 (pixel, frame), given the cube and its channels' magnified mean frames."""
+        fills = np.zeros((self.n_channels, 1)) if self.holes is None else self.holes * means.sum(axis=0)
         # Added to a channel's frames, this fills its holes and subtracts the mean of all frames.
         offsets = fills - (means + fills).mean(axis=0)
-        #: The magnified cube Y, transposed to (pixel, frame), in units of the PSF's peak so that float32 can square it.
-        self.data = np.empty((scene.side**2, cube[..., 0, 0].size), np.float32)
-        self.unit = float(np.abs(scene.psf).max())
-        for c, pair in enumerate(pairs):
-            self.data[:, c * self.shape[1] : (c + 1) * self.shape[1]] = (magnified(*pair) + offsets[c]).T / self.unit
-        strips = (self.data[start : start + _STRIP].astype(float) for start in range(0, len(self.data), _STRIP))
-        # The eigenvectors of Y Y' are the cube's principal time series, in which the first term of (1) is diagonal.
-        power, series = np.linalg.eigh(sum(strip.T @ strip for strip in strips))
-        self.power = np.maximum(power[::-1], 0)
-        # With no mean of their own, the series take the planet's mean out of every product with it.
-        self.series = np.ascontiguousarray(series[:, ::-1] - series[:, ::-1].mean(axis=0))
-        self.images = self.data @ self.series[:, : self.cuts[-1]].astype(np.float32)
+        data = np.empty((self.scene.side**2, self.n_channels * self.n_times), np.float32)
+        for channel, frames in enumerate(cube):
+            columns = slice(channel * self.n_times, (channel + 1) * self.n_times)
+            data[:, columns] = (self._magnified(channel, frames) + offsets[channel]).T / self.unit
+        return data
 
-    def _frames(self, channel: int, chosen: Array, counts: Sequence[int]) -> Array:
-        """Return a channel's planet-free residual frames ``(1 - P0) Y``, still magnified, as (time, count, y, x)."""
-        index = channel * self.shape[1] + chosen
-        data = self.data[:, index[0] : index[-1] + 1].T if (np.diff(index) == 1).all() else self.data[:, index].T
-        frames = [data - self.series[index, :k].astype(np.float32) @ self.images[:, :k].T for k in counts]
-        return np.stack(frames, axis=1).reshape(len(chosen), len(counts), self.scene.side, -1)
+    def _free_frames(self, channel: int, times: Array, components: Sequence[int]) -> Array:
+        """Return a channel's planet-free residual frames ``(1 - P0) Y``, still magnified, as (time, k, y, x)."""
+        indices = channel * self.n_times + times
+        is_one_range = (np.diff(indices) == 1).all()
+        columns = slice(indices[0], indices[-1] + 1) if is_one_range else indices  # a slice needs no copy
+        data = self.data[:, columns].T
+        frames = []
+        for n_components in components:
+            series = self.series[indices, :n_components].astype(np.float32)
+            frames.append(data - series @ self.images[:, :n_components].T)
+        return np.stack(frames, axis=1).reshape(len(times), len(components), self.scene.side, -1)
 
-    def _planet_free(self, onto: Resampling, counts: Sequence[int]) -> Array:
-        return onto.of_frames(self._frames(c, np.arange(self.shape[1]), counts) for c in range(self.shape[0]))
+    def _free_sums(self, onto: Resampling, components: Sequence[int]) -> Array:
+        """Return the sums (group, pixel, k) of the planet-free part of (2)."""
+        times = np.arange(self.n_times)
+        return onto.of_frames(self._free_frames(channel, times, components) for channel in range(self.n_channels))
 
     @cached_property
     def planet_free(self) -> Array:
-        """Return the sums (group, valid pixel, count) of the planet-free part of (2), for all of the run's counts."""
-        return self._planet_free(Resampling(self.scene, np.flatnonzero(self.scene.valid)), self.cuts.tolist())
+        """Return the planet-free sums (group, valid pixel, k), for all of the run's numbers of components."""
+        onto = Resampling(self.scene, np.flatnonzero(self.scene.valid))
+        return self._free_sums(onto, self.cuts.tolist())
 
     @cached_property
     def _unmasked(self) -> Array:
         """Return the mask of the valid residual pixels that lose no frame to pixels without data."""
         scene = self.scene
-        out = scene.valid.copy()
+        unmasked = scene.valid.copy()
         if not scene.good.all():
-            everywhere = replace(scene, good=np.ones_like(scene.good))
-            out &= scene.coverage >= everywhere.coverage - 1e-9
-        return out
+            without_holes = replace(scene, good=np.ones_like(scene.good))
+            unmasked &= scene.coverage >= without_holes.coverage - 1e-9
+        return unmasked
+
+    def _magnified_stamps(self, channel: int, stamps: list[_Stamp]) -> list[_Stamp]:
+        """Magnify a channel's stamps, each given as (rows, columns, values), and return them in the same form."""
+        scene = self.scene
+        star_x, star_y = scene.star
+        factor = scene.band.magnifications[channel]
+        along_x, along_y = (matrix.astype(np.float32) for matrix in self.magnifiers[channel])
+        # Where each magnified column and row comes from, which tells those that a stamp reaches.
+        source_x = (np.arange(scene.side) - star_x) / factor + star_x
+        source_y = (np.arange(scene.side) - star_y) / factor + star_y
+        magnified = []
+        for rows, columns, stamp in stamps:
+            new_rows = slice(*source_y.searchsorted([rows.start - 0.5, rows.stop - 0.5]))
+            new_columns = slice(*source_x.searchsorted([columns.start - 0.5, columns.stop - 0.5]))
+            values = (stamp / self.unit).astype(np.float32)
+            values = along_y[new_rows, rows] @ values @ along_x[new_columns, columns].T
+            magnified.append((new_rows, new_columns, values))
+        return magnified
 
     def _planet(self, separation: float, position_angle: float, onto: Resampling) -> tuple[Patch, Array]:
         """Return ``Z``, a unit-flux planet's magnified stamp in every frame, and its sums (group, pixel) on ``onto``.
@@ -114,166 +177,225 @@ class FastAsdi(Reducer):
         Times the flux, the sums are the ``added`` part of (2): the planet before anything is subtracted from it.
         """
         scene = self.scene
-        sums = np.zeros((onto.mix.shape[2], len(onto.pixels)))
-        distance = polar_pixels(scene.side, locate(scene.side, separation, position_angle))[0].ravel()[onto.pixels]
-        boxes = []
-        for c, (channel, matrices) in enumerate(zip(scene.channels, self.magnifiers, strict=True)):
-            along_x, along_y = (matrix.astype(np.float32) for matrix in matrices)
-            # The source of each magnified row and column, which tells those that a stamp reaches.
-            from_x, from_y = ((np.arange(scene.side) - centre) / onto.factors[c] + centre for centre in scene.star)
-            stamps = list(channel.injector.stamps(separation, position_angle))
-            # However a stamp is turned, it ends within half of its diagonal: 0.71 of its side.
-            near = np.flatnonzero(distance <= 0.71 * max(max(box.shape) for *_, box in stamps))
-            x, y, seen = scene.places(c, onto.offsets[:, near])
+        distance, _ = polar_pixels(scene.side, locate(scene.side, separation, position_angle))
+        distance = distance.ravel()[onto.pixels]
+        sums = np.zeros((onto.n_groups, len(onto.pixels)))
+        all_stamps = []
+        for channel, channel_scene in enumerate(scene.channels):
+            stamps = list(channel_scene.injector.stamps(separation, position_angle))
+            longest_side = max(max(stamp.shape) for _, _, stamp in stamps)
+            near = np.flatnonzero(distance <= _HALF_DIAGONAL * longest_side)
+            x, y, has_data = scene.places(channel, onto.offsets[:, near])  # each (time, near pixel)
+            magnified = self._magnified_stamps(channel, stamps)
             values = np.zeros(x.shape)
-            for t, (rows, columns, box) in enumerate(stamps):
-                high = slice(*from_y.searchsorted([rows.start - 0.5, rows.stop - 0.5]))
-                wide = slice(*from_x.searchsorted([columns.start - 0.5, columns.stop - 0.5]))
-                box = along_y[high, rows] @ (box / self.unit).astype(np.float32) @ along_x[wide, columns].T
-                boxes.append((high, wide, box))
-                if box.size:
-                    values[t] = _read(box, x[t] - wide.start, y[t] - high.start)
-            sums[:, near] += onto.mix[c].T @ (values * seen) * onto.factors[c] ** 2
-        return Patch.of_boxes(scene.side, boxes, np.float32), sums
+            for time, (rows, columns, stamp) in enumerate(magnified):
+                if stamp.size:
+                    values[time] = _interpolate_stamp(stamp, x[time] - columns.start, y[time] - rows.start)
+            sums[:, near] += _channel_sums(onto, channel, values * has_data)
+            all_stamps += magnified
+        return Patch.of_boxes(scene.side, all_stamps, np.float32), sums
 
-    def _filled(self, planet: Patch, sums: Array, onto: Resampling) -> tuple[Patch, Array]:
+    def _with_holes_filled(self, planet: Patch, sums: Array, onto: Resampling) -> tuple[Patch, Array]:
         """Return a planet's frames ``Z`` and their sums, with the light that filling the channels' holes adds."""
         if self.holes is None:
             return planet, sums
-        frames, side = planet.values.reshape(*self.shape, -1), planet.side
-        fills = self.holes[:, planet.pixels] * frames.mean(axis=1).sum(axis=0)
-        # A fill below 1e-7 of the planet's peak is float32 rounding, and not worth resampling.
-        for c in np.flatnonzero(np.abs(fills).max(axis=1, initial=0) > 1e-7 * frames.max(initial=0)).tolist():
-            image = np.zeros(side**2)
-            image[planet.pixels] = fills[c]
-            x, y, seen = self.scene.places(c, onto.offsets)
-            values = ndimage.map_coordinates(image.reshape(side, side), [y, x], order=3, mode="mirror")
-            sums = sums + onto.mix[c].T @ (values * seen) * onto.factors[c] ** 2
-        return replace(planet, values=(frames + fills[:, None]).reshape(planet.values.shape)), sums
+        side = planet.side
+        frames = planet.values.reshape(self.n_channels, self.n_times, -1)
+        summed_means = frames.mean(axis=1).sum(axis=0)
+        fills = self.holes[:, planet.pixels] * summed_means  # (channel, pixel)
+        # A fill that is only rounding beside the planet's peak is not worth resampling.
+        matters = np.abs(fills).max(axis=1, initial=0) > _FLOAT32_ROUNDING * frames.max(initial=0)
+        for channel in np.flatnonzero(matters).tolist():
+            image = np.zeros((side, side))
+            image.flat[planet.pixels] = fills[channel]
+            x, y, has_data = self.scene.places(channel, onto.offsets)
+            values = ndimage.map_coordinates(image, [y, x], order=3, mode="mirror")
+            sums = sums + _channel_sums(onto, channel, values * has_data)
+        filled = frames + fills[:, None]
+        return replace(planet, values=filled.reshape(planet.values.shape)), sums
 
-    def _band(self, onto: Resampling) -> Array:
+    def _region_read_by(self, onto: Resampling) -> Array:
         """Return the flat mask of the ring of magnified pixels that ``onto`` reads, with room for the spline."""
-        radius = np.abs(onto.offsets[0])
-        reach = _REACH + 2
-        inner, outer = radius.min() - reach, radius.max() * onto.factors.max() + reach
+        radius = np.abs(onto.offsets[0])  # it is the same at all times
+        reach = _REACH + 2  # a cubic spline reads 2 px further
+        inner = radius.min() - reach
+        outer = radius.max() * onto.factors.max() + reach
         return (self.scene.radius > inner) & (self.scene.radius < outer)
 
-    def _change(self, planet: Patch, fluxes: Sequence[float], band: Array) -> Change:
+    def _change(self, planet: Patch, fluxes: Sequence[float], region: Array) -> Change:
         """Solve (1) for each flux of the planet's frames ``Z``, and return the ``taken`` part of (2).
 
-        Its images are right only on the flat mask ``band``.
+        Its images are right only on the flat mask ``region``.
         """
-        count = int(self.cuts[-1])
-        power = max(map(abs, fluxes)) ** 2 * float(np.vdot(planet.values, planet.values))
-        dtype = float if power > _BRIGHT * self.power[count] else np.float32
-        cube, track = self.data[planet.pixels].astype(dtype, copy=False), planet.values.astype(dtype, copy=False)
-        # The constant series comes first. Its images are the mean frames: zero for the cube Y, and the planet's for Z.
-        shared, own = [np.zeros((len(cube), 1))], [planet.values.mean(axis=0)[:, None]]
+        n_components = int(self.cuts.max())
+        brightest = max(map(abs, fluxes))
+        planet_power = brightest**2 * float(np.vdot(planet.values, planet.values))
+        dtype = float if planet_power > _BRIGHT * self.power[n_components] else np.float32
+        # Z is zero off the planet's pixels, so the products in (1) need Y only there.
+        cube = self.data[planet.pixels].astype(dtype, copy=False)  # Y' (pixel, frame)
+        track = planet.values.astype(dtype, copy=False)  # Z (frame, pixel)
+        # These gather the images (pixel, vector) of the time series that the solver tries. The constant series comes
+        # first, and its images are the mean frames: zero for the cube Y, and the planet's for Z.
+        cube_images = [np.zeros((len(cube), 1))]
+        planet_images = [planet.values.mean(axis=0)[:, None]]
 
         def apply(vectors: Array) -> tuple[Array, Array]:
             """Multiply vectors by the f and f^2 terms of (1), and keep their images in the cube and the planet.
 
             The vectors and both products are (series, vector): amounts of the cube's principal time series.
             """
-            series = (self.series @ vectors).astype(dtype)
-            shared.append(cube @ series)
-            own.append(track.T @ series)
-            linear, square = np.hsplit(track @ np.hstack([shared[-1], own[-1]]), 2)
-            return self.series.T @ (linear + cube.T @ own[-1]), self.series.T @ square
+            series = (self.series @ vectors).astype(dtype)  # s (frame, vector)
+            in_cube = cube @ series  # Y' s
+            in_planet = track.T @ series  # Z' s
+            cube_images.append(in_cube)
+            planet_images.append(in_planet)
+            both = track @ np.hstack([in_cube, in_planet])  # one pass over Z
+            mixed, square = np.hsplit(both, 2)  # Z Y' s and Z Z' s
+            linear = mixed + cube.T @ in_planet  # (Z Y' + Y Z') s
+            return self.series.T @ linear, self.series.T @ square
 
-        basis, vectors = leading_for_fluxes(self.power, apply, fluxes, self.cuts)
-        basis = np.column_stack([np.ones(len(basis)), self.series @ basis])
-        images = np.zeros((len(band), basis.shape[1]), np.float32)
-        images[planet.pixels] = np.hstack(shared)
-        # The solver needed the cube's images only on the planet's pixels, so the rest of the band is still to make.
-        rest = np.setdiff1d(np.flatnonzero(band), planet.pixels, assume_unique=True)
+        searched, eigenvectors = leading_for_fluxes(self.power, apply, fluxes, self.cuts)
+        constant = np.ones(len(searched))
+        basis = np.column_stack([constant, self.series @ searched])  # (frame, vector)
+        images = np.zeros((len(region), basis.shape[1]), np.float32)
+        images[planet.pixels] = np.hstack(cube_images)
+        # The solver needed the cube's images only on the planet's pixels, so the rest of the region is still to make.
+        region_pixels = np.flatnonzero(region)
+        rest = np.setdiff1d(region_pixels, planet.pixels, assume_unique=True)
+        searched_series = basis[:, 1:].astype(np.float32)
         for start in range(0, len(rest), _STRIP):
             strip = rest[start : start + _STRIP]
-            images[strip, 1:] = self.data[strip] @ basis[:, 1:].astype(np.float32)
+            images[strip, 1:] = self.data[strip] @ searched_series
         # Each flux's eigenvectors as combinations of ``basis``, (flux, vector, term), with the constant series first.
-        turns = np.pad(np.array(vectors), ((0, 0), (1, 0), (1, 0)))
-        turns[:, 0, 0] = 1
+        terms = np.pad(np.array(eigenvectors), ((0, 0), (1, 0), (1, 0)))
+        terms[:, 0, 0] = 1
+        of_cube = Patch(planet.side, region_pixels, images[region].T)
+        of_planet = replace(planet, values=np.hstack(planet_images).T).within(region)
         return Change(
-            basis=basis.reshape(*self.shape, -1),
-            shared=Spline.of_patch(Patch(planet.side, np.flatnonzero(band), images[band].T)),
-            own=Spline.of_patch(replace(planet, values=np.hstack(own).T).within(band), _REACH),
+            basis=basis.reshape(self.n_channels, self.n_times, -1),
+            cube_images=Spline.of_patch(of_cube),
+            planet_images=Spline.of_patch(of_planet, _REACH),
             fluxes=np.array(fluxes),
-            turns=turns,
+            terms=terms,
         )
 
-    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
-        """Return residuals (count, flux, y, x), each with one planet at this place."""
+    def reduce(
+        self, separation: float, position_angle: float, fluxes: Sequence[float], components: Sequence[int]
+    ) -> Array:
+        """Return residuals (k, flux, y, x), each with one planet at this position."""
         side = self.scene.side
-        residuals = self.reduce_on(np.arange(side**2), separation, [position_angle], fluxes, counts)
-        return residuals.reshape(len(counts), len(fluxes), side, side)
+        residuals = self.reduce_on(np.arange(side**2), separation, [position_angle], fluxes, components)
+        return residuals.reshape(len(components), len(fluxes), side, side)
 
     def reduce_on(
-        self, pixels: Array, separation: float, angles: Sequence[float], fluxes: Sequence[float], counts: Sequence[int]
+        self,
+        pixels: Array,
+        separation: float,
+        angles: Sequence[float],
+        fluxes: Sequence[float],
+        components: Sequence[int],
     ) -> Array:
-        """Return residuals (angle, count, flux, pixel) for a planet at each of the position angles ``angles``."""
+        """Return residuals (angle, k, flux, pixel) for a planet at each of the position angles ``angles``."""
         scene = self.scene
         valid = scene.valid.ravel()[pixels]
-        out = np.full((len(angles), len(counts), len(fluxes), len(pixels)), np.nan, np.float32)
+        out = np.full((len(angles), len(components), len(fluxes), len(pixels)), np.nan, np.float32)
         if not valid.any():
             return out
         onto = Resampling(scene, pixels[valid])
-        free = self.planet_free[:, np.searchsorted(np.flatnonzero(scene.valid), onto.pixels), None]
-        quick = any(fluxes) and scene.reduction.combine == "mean" and len(self.power) * valid.sum() > _WORTH_A_GRID
-        # The shortcut approximates ``taken`` on log-polar grids, and takes the exact route where its check fails.
-        shortcut = Shortcut(onto, self._unmasked) if quick else None
+        among_valid = np.searchsorted(np.flatnonzero(scene.valid), onto.pixels)
+        among_cuts = np.searchsorted(self.cuts, components)
+        free = self.planet_free[:, among_valid, None][..., among_cuts]  # (group, pixel, 1, k)
+
+        # A large mean residual has ``taken`` approximated on log-polar grids, and made exactly where their check fails.
+        is_large = len(self.power) * valid.sum() > _WORTH_A_GRID
+        on_grids = None
+        if any(fluxes) and scene.reduction.combine == "mean" and is_large:
+            on_grids = LogPolarSummation(onto, self._unmasked)
+
         for residuals, angle in zip(out, angles, strict=True):
-            sums = np.repeat(free[..., np.searchsorted(self.cuts, counts)], len(fluxes), axis=2)
+            sums = np.repeat(free, len(fluxes), axis=2)  # (group, pixel, flux, k)
             if any(fluxes):
-                planet, alone = self._filled(*self._planet(separation, angle, onto), onto)
-                added = alone[..., None, None] * np.array(fluxes)[:, None]
-                change = self._change(planet, fluxes, self._band(onto))
-                if shortcut:
-                    sums += added - shortcut.taken(change, sums[0], added[0], (separation, angle), counts)
+                planet, planet_sums = self._planet(separation, angle, onto)
+                planet, planet_sums = self._with_holes_filled(planet, planet_sums, onto)
+                added = planet_sums[..., None, None] * np.array(fluxes)[:, None]
+                change = self._change(planet, fluxes, self._region_read_by(onto))
+                if on_grids:  # a mean has only group 0
+                    taken = on_grids.taken(change, sums[0], added[0], (separation, angle), components)
                 else:
-                    sums += added - change.exact(onto, np.arange(len(fluxes)), counts)
+                    taken = change.exact(onto, np.arange(len(fluxes)), components)
+                sums += added - taken
             residuals[..., valid] = onto.finished(sums).swapaxes(0, 1) * self.unit
         return out
 
     def by_channel(self, pixels: Array, count: int) -> ChannelResiduals:
-        """Return a function that gives each channel's own residual at ``pixels``, for fitting a planet's spectrum."""
+        """Return a function that gives each channel's own residual at ``pixels``, for fitting a planet's spectrum.
+
+        ``count`` is the number of components.
+        """
         onto = Resampling(self.scene, pixels, by_channel=True)
-        free = self._planet_free(onto, [count])
-        band = self._band(onto)
+        free = self._free_sums(onto, [count]).squeeze(axis=-1)
+        region = self._region_read_by(onto)
 
         def residuals(separation: float, position_angle: float, fluxes: Array) -> Array:
             """Return residuals (spectrum, channel, pixel) for a planet with each of ``fluxes`` (spectrum, channel)."""
-            planet, alone = self._planet(separation, position_angle, onto)
+            unit_planet, unit_sums = self._planet(separation, position_angle, onto)
             out = []
             for spectrum in fluxes:
-                scales = np.repeat(spectrum, self.shape[1]).astype(np.float32)[:, None]
-                scaled, added = self._filled(
-                    replace(planet, values=planet.values * scales), spectrum[:, None] * alone, onto
-                )
-                taken = self._change(scaled, [1.0], band).exact(onto, np.zeros(1, int), [count])[..., 0, 0]
-                out.append(onto.finished(free[..., 0] + added - taken))
+                # The spectrum goes into the planet's frames, which then have the single flux of 1.
+                frame_fluxes = np.repeat(spectrum, self.n_times).astype(np.float32)
+                planet = replace(unit_planet, values=unit_planet.values * frame_fluxes[:, None])
+                planet, added = self._with_holes_filled(planet, spectrum[:, None] * unit_sums, onto)
+                change = self._change(planet, [1.0], region)
+                taken = change.exact(onto, np.arange(1), [count]).squeeze(axis=(2, 3))
+                out.append(onto.finished(free + added - taken))
             return np.array(out) * self.unit
 
         return residuals
 
-    def residuals_for_angles(self, cube: Array, angle_sets: Array, counts: Sequence[int]) -> Array:
-        return reduce_for_angles(self, angle_sets, counts)
+    def residuals_for_angles(self, cube: Array, angle_sets: Array, components: Sequence[int]) -> Array:
+        """Return the planet-free residuals (set, k, y, x), each derotated by one of ``angle_sets`` (set, time)."""
+        return reduce_for_angles(self, angle_sets, components)
 
-    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
-        """Yield for each count the planet-free residual frames (time, pixel) at the time indices ``chosen``.
+    def residual_frames(self, cube: Array, chosen: Array, components: Sequence[int]) -> Iterator[Array]:
+        """Yield for each of ``components`` the planet-free residual frames (time, pixel) at the times ``chosen``.
 
         The channels are shrunk back and summed with their weights, but not derotated. ``cube`` is not needed.
         """
-        for count in counts:
-            yield self.unit * shrunk(self.scene, (self._frames(c, chosen, [count])[:, 0] for c in range(self.shape[0])))
+        for n_components in components:
+            channels = (
+                self._free_frames(channel, chosen, [n_components]).squeeze(axis=1) for channel in range(self.n_channels)
+            )
+            yield self.unit * shrunk(self.scene, channels)
 
 
-def _read(box: Array, x: Array, y: Array) -> Array:
+def _gram_matrix(data: Array) -> Array:
+    """Return the float64 Gram matrix (frame, frame) of float32 ``data`` (pixel, frame), a strip of pixels at a time."""
+    _, n_frames = data.shape
+    gram = np.zeros((n_frames, n_frames))
+    for start in range(0, len(data), _STRIP):
+        strip = data[start : start + _STRIP].astype(float)
+        gram += strip.T @ strip
+    return gram
+
+
+def _channel_sums(onto: Resampling, channel: int, values: Array) -> Array:
+    """Return the sums (group, pixel) of samples (time, pixel) of a channel's magnified frames.
+
+    Shrinking keeps a source's flux, which gives the square of the magnification.
+    """
+    return onto.mix[channel].T @ values * onto.factors[channel] ** 2
+
+
+def _interpolate_stamp(stamp: Array, x: Array, y: Array) -> Array:
     """Interpolate a stamp at (x, y) with the cubic spline, and give zero outside it.
 
     Mirroring at its rim is right, since a stamp either fades to nothing there or ends at the field's edge.
     """
-    inside = (np.abs(x - (box.shape[1] - 1) / 2) <= box.shape[1] / 2) & (np.abs(y - (len(box) - 1) / 2) <= len(box) / 2)
-    coefficients = splines.prefilter(len(box), 3) @ box @ splines.prefilter(box.shape[1], 3).T
+    ny, nx = stamp.shape
+    inside_x = np.abs(x - middle(nx)) <= nx / 2
+    inside_y = np.abs(y - middle(ny)) <= ny / 2
+    inside = inside_x & inside_y
+    coefficients = splines.prefilter(ny, 3) @ stamp @ splines.prefilter(nx, 3).T
     out = np.zeros(len(x))
     out[inside] = ndimage.map_coordinates(coefficients, [y[inside], x[inside]], order=3, mode="mirror", prefilter=False)
     return out

@@ -1,6 +1,7 @@
 """This module takes magnified frames to some pixels of a residual, with the cubic spline itself.
 
 Frames are summed into groups: one for the mean, one for each time for the median, or one for each channel.
+Shrinking a frame keeps each source's flux, so its values are multiplied by the square of its magnification.
 """
 
 from collections.abc import Iterable, Sequence
@@ -25,10 +26,17 @@ class Resampling:
         self.pixels = pixels
         self.by_channel = by_channel
         self.factors = scene.band.magnifications
-        channels, times = len(self.factors), len(scene.angles)
-        within = np.eye(times) if scene.reduction.combine == "median" and not by_channel else np.ones((times, 1))
+        n_channels = len(self.factors)
+        n_times = len(scene.angles)
         #: The weight (channel, time, group) of each frame in each group's sum.
-        self.mix = (np.eye(channels) if by_channel else scene.band.weights[:, None])[:, None] * within
+        self.mix: Array
+        if by_channel:
+            self.mix = np.eye(n_channels)[:, None] * np.ones((n_times, 1))
+        elif scene.reduction.combine == "median":
+            self.mix = scene.band.weights[:, None, None] * np.eye(n_times)
+        else:
+            self.mix = scene.band.weights[:, None, None] * np.ones((n_times, 1))
+        self.n_groups = self.mix.shape[-1]
 
     @cached_property
     def offsets(self) -> Array:
@@ -36,57 +44,76 @@ class Resampling:
         return turned_offsets(self.scene.side, self.pixels, self.scene.angles)
 
     @cached_property
-    def _seen(self) -> Array:
+    def _total_weights(self) -> Array:
         """Return the summed weight (group, pixel) of the frames that have data at each pixel."""
-        if self.mix.shape[2] == 1 and not self.by_channel:
+        if self.n_groups == 1 and not self.by_channel:
             return self.scene.coverage.ravel()[None, self.pixels] * len(self.scene.angles)
-        return np.sum([mix.T @ self.scene.places(c, self.offsets)[2] for c, mix in enumerate(self.mix)], axis=0)
+        of_channels = []
+        for channel, mix in enumerate(self.mix):
+            _, _, has_data = self.scene.places(channel, self.offsets)
+            of_channels.append(mix.T @ has_data)
+        return np.sum(of_channels, axis=0)
 
     def finished(self, sums: Array) -> Array:
-        """Turn sums (group, pixel, ...) into residuals (..., pixel), or by channel into (..., channel, pixel)."""
-        means = np.moveaxis(sums, (0, 1), (-2, -1)) / np.where(self._seen > 0, self._seen, np.nan)
-        # The mean has one group, which the median leaves as it is.
-        return means if self.by_channel else median_of_rows(np.ascontiguousarray(means.swapaxes(-1, -2)))
+        """Convert sums (group, pixel, ...) to residuals (..., pixel), or by channel to (..., channel, pixel)."""
+        weights = np.where(self._total_weights > 0, self._total_weights, np.nan)
+        means = np.moveaxis(sums, (0, 1), (-2, -1)) / weights  # (..., group, pixel)
+        if self.by_channel:
+            return means
+        # The median is over the groups. The mean has one group, which the median leaves as it is.
+        return median_of_rows(np.ascontiguousarray(means.swapaxes(-1, -2)))
 
     def of_frames(self, channels: Iterable[Array]) -> Array:
         """Return the sums (group, pixel, cube) of some cubes, given for each channel as float32 (time, cube, y, x)."""
-        scene, total = self.scene, None
-        for c, frames in enumerate(channels):
-            total = np.zeros((self.mix.shape[2], len(self.pixels), frames.shape[1])) if total is None else total
-            for images, offsets, mix in zip(frames, self.offsets, self.mix[c], strict=True):
-                x, y, seen = scene.places(c, offsets)
-                values = Spline(images.reshape(len(images), -1), whole_field(scene.side)).at(x[seen] + 1j * y[seen])
-                # A frame belongs to one group. Shrinking it keeps a source's flux, hence the factor squared.
-                total[mix.argmax(), seen] += mix.max() * self.factors[c] ** 2 * values
+        scene = self.scene
+        total = None
+        for channel, frames in enumerate(channels):
+            n_cubes = frames.shape[1]
+            if total is None:
+                total = np.zeros((self.n_groups, len(self.pixels), n_cubes))
+            for images, offsets, mix in zip(frames, self.offsets, self.mix[channel], strict=True):
+                x, y, has_data = scene.places(channel, offsets)
+                spline = Spline(images.reshape(n_cubes, -1), whole_field(scene.side))
+                values = spline.at(x[has_data] + 1j * y[has_data])
+                group = mix.argmax()  # a frame has weight in only one group
+                total[group, has_data] += mix[group] * self.factors[channel] ** 2 * values
         assert total is not None
         return total
 
     def of_mixture(self, parts: Sequence[tuple[Spline, Array]]) -> Array:
         """Return the sums (group, pixel, cube) of cubes whose frames are weighted sums of a few images.
 
-        Each of ``parts`` is the spline of some images, and their weights (channel, time, image, cube).
+        Each of ``parts`` is the spline of some images, and their weights (channel, time, image, cube). The frames are
+        never formed: the images are sampled where each frame is read, and the samples are weighted.
         """
-        times, images, cubes = parts[0][1].shape[1:]
-        total = np.zeros((self.mix.shape[2], len(self.pixels), cubes))
-        step = max(_SAMPLE_BYTES // (4 * times * images), 32)
-        for c in np.flatnonzero(self.mix.any(axis=(1, 2))).tolist():
-            x, y, seen = (values.T for values in self.scene.places(c, self.offsets))
-            mix = (self.mix[c].T * self.factors[c] ** 2).astype(np.float32)
+        _, first_weights = parts[0]
+        _, n_times, n_images, n_cubes = first_weights.shape
+        total = np.zeros((self.n_groups, len(self.pixels), n_cubes))
+        bytes_per_pixel = 4 * n_times * n_images
+        step = max(_SAMPLE_BYTES // bytes_per_pixel, 32)
+        weighted_channels = np.flatnonzero(self.mix.any(axis=(1, 2)))
+        for channel in weighted_channels.tolist():
+            x, y, has_data = self.scene.places(channel, self.offsets)  # each (time, pixel)
+            mix = (self.mix[channel].T * self.factors[channel] ** 2).astype(np.float32)  # (group, time)
             for start in range(0, len(self.pixels), step):
-                places = x[start : start + step] + 1j * y[start : start + step]
+                batch = slice(start, start + step)
+                positions = x.T[batch] + 1j * y.T[batch]
                 for spline, weights in parts:
-                    reached, samples = spline.near(places)
-                    samples *= seen[start + reached, :, None]
-                    total[:, start + reached] += np.tensordot(mix, samples.swapaxes(0, 1) @ weights[c], 1)
+                    reached, samples = spline.near(positions)  # the samples are (pixel, time, image)
+                    pixels = start + reached
+                    samples *= has_data.T[pixels, :, None]
+                    frames = samples.swapaxes(0, 1) @ weights[channel]  # (time, pixel, cube)
+                    total[:, pixels] += np.tensordot(mix, frames, 1)
         return total
 
 
 def shrunk(scene: MagnifiedScene, channels: Iterable[Array]) -> Array:
     """Shrink magnified channels (time, y, x) back, and return their weighted sum (time, pixel), not derotated."""
+    band = scene.band
+    star_x, star_y = scene.star
     total = np.zeros(())
-    for frames, factor, weight, good in zip(
-        channels, scene.band.magnifications, scene.band.weights, scene.good, strict=True
-    ):
-        x, y = (magnifier(scene.side, centre, 1 / factor) for centre in scene.star)
-        total = total + weight * good * (y @ frames @ x.T)
+    for frames, factor, weight, good in zip(channels, band.magnifications, band.weights, scene.good, strict=True):
+        along_x = magnifier(scene.side, star_x, 1 / factor)
+        along_y = magnifier(scene.side, star_y, 1 / factor)
+        total = total + weight * good * (along_y @ frames @ along_x.T)
     return total.reshape(len(total), -1)

@@ -21,12 +21,17 @@ from .polar import most_harmonics
 
 _BATCH = 2048  # frames converted to float64 at once, which bounds the memory
 _IN_CACHE = 2**20  # values that are filtered at once, so that no second copy of a wide cube has to be allocated
-_NULL = 1e-13  # eigenvalues below this share of the largest are float64 rounding
-_WIDEST = 7.0  # radians per px of a planet's track: the highest frequency that a shifted PSF can hold
+_ROUNDING = 1e-13  # eigenvalues below this fraction of the largest are float64 rounding
+_HIGHEST_FREQUENCY = 7.0  # radians per px of a planet's track: the highest frequency that a shifted PSF can hold
+_CONVERGED = 1e-7  # a Chebyshev term below this fraction of the function is float32 rounding
+_NODE_GROWTH = 1.3  # the factor by which the number of nodes grows until the series has converged
 
 
 def _nodes_for(phase: float) -> int:
-    """Return how many Chebyshev terms resolve ``exp(i phase x)`` on [-1, 1] to about 1e-8."""
+    """Return how many Chebyshev terms resolve ``exp(i phase x)`` on [-1, 1] to about 1e-8.
+
+    Term n is the Bessel function J_n(phase), which falls steeply once n exceeds ``phase`` by a few times its cube root.
+    """
     return math.ceil(phase + 6 * phase ** (1 / 3)) + 4
 
 
@@ -42,27 +47,35 @@ class TimeBasis:
         self.angles = unwrap(scene.angles)
         self.frames = len(cube)
         self.centre = (self.angles.max() + self.angles.min()) / 2
-        self.half_span = max(np.ptp(self.angles) / 2, 1e-6)
-        highest = max(most_harmonics(scene.side), _WIDEST * scene.side / 2)
-        self.terms = _nodes_for(highest * math.radians(self.half_span))
+        self.half_span = max(np.ptp(self.angles) / 2, 1e-6)  # degrees; the floor is for a field that does not rotate
+        # In radians of phase per radian of rotation, for derotation and for a planet at the field's edge.
+        highest_frequency = max(most_harmonics(scene.side), _HIGHEST_FREQUENCY * scene.side / 2)
+        #: The number of Chebyshev polynomials that are kept.
+        self.n_terms = _nodes_for(highest_frequency * math.radians(self.half_span))
         self.frame_flux = scene.dimming.frame_flux  # the star's in each frame, relative to the PSF; None if constant
-        self.mean = scene.filter.matrix(cube.mean(axis=0, dtype=float)[None])[0]
+        mean_frame = cube.mean(axis=0, dtype=float)
+        #: The filtered mean frame (pixel).
+        self.mean = scene.filter.matrix(mean_frame[None]).squeeze(axis=0)
         #: The matrix (coordinate, frame) that takes a time series to this basis. None with more frames than pixels.
         self.from_frames: Array | None = None
         if self.frames <= scene.side**2:
-            self.terms = min(self.terms, self.frames)
+            self.n_terms = min(self.n_terms, self.frames)
             polynomials = self._by_frames(scene, cube)
         else:
             polynomials = self._by_pixels(scene, cube)
-        #: The QR factors of the plain polynomials, and then of those times the star's flux if that varies.
-        self.factors = [
-            np.linalg.qr(part) for part in np.split(polynomials, polynomials.shape[1] // self.terms, axis=1)
-        ]
+        #: The QR factors of the plain polynomials, and of those times the star's flux.
+        self.plain_factors = np.linalg.qr(polynomials[:, : self.n_terms])
+        self.dimmed_factors = self.plain_factors
+        if self.frame_flux is not None:
+            self.dimmed_factors = np.linalg.qr(polynomials[:, self.n_terms :])
 
     def _polynomials(self) -> Array:
-        """Return the Chebyshev polynomials of the angle (frame, term), then any times the star's flux, less means."""
+        """Return the Chebyshev polynomials T_n(x) = cos(n arccos x) of the angle, as (frame, term), minus their means.
+
+        If the star's flux varies, as many columns follow with the polynomials times that flux.
+        """
         x = np.clip((self.angles - self.centre) / self.half_span, -1, 1)
-        values = np.cos(np.outer(np.arccos(x), np.arange(self.terms)))
+        values = np.cos(np.outer(np.arccos(x), np.arange(self.n_terms)))
         if self.frame_flux is not None:
             values = np.hstack([values, values * self.frame_flux[:, None]])
         return values - values.mean(axis=0)
@@ -72,7 +85,8 @@ class TimeBasis:
         data = np.empty((self.frames, scene.side**2))
         step = max(_IN_CACHE // scene.side**2, 1)
         for start in range(0, self.frames, step):
-            np.subtract(scene.filter.matrix(cube[start : start + step]), self.mean, out=data[start : start + step])
+            batch = slice(start, start + step)
+            np.subtract(scene.filter.matrix(cube[batch]), self.mean, out=data[batch])
         power, series = np.linalg.eigh(data @ data.T)
         self.power = np.maximum(power[::-1], 0)
         series = np.ascontiguousarray(series[:, ::-1])
@@ -81,63 +95,82 @@ class TimeBasis:
         return series.T @ self._polynomials()
 
     def _by_pixels(self, scene: Scene, cube: Array) -> Array:
-        """Set the basis from the pixels' covariance, and return the polynomials in it as (coordinate, term)."""
+        """Set the basis from the pixels' covariance, and return the polynomials in it as (coordinate, term).
+
+        For the cube Y (frame, pixel), an eigenvector v of Y'Y gives the principal time series Y v / sqrt(power). Those
+        are never formed: their products with the polynomials T are v' (Y'T) / sqrt(power).
+        """
         polynomials = self._polynomials()
-        pixels = scene.side**2
-        covariance = np.zeros((pixels, pixels))
-        overlap = np.zeros((pixels, polynomials.shape[1]))
+        n_pixels = scene.side**2
+        covariance = np.zeros((n_pixels, n_pixels))  # Y'Y
+        overlap = np.zeros((n_pixels, polynomials.shape[1]))  # Y'T
         for start in range(0, self.frames, _BATCH):
-            data = scene.filter.matrix(cube[start : start + _BATCH])
+            batch = slice(start, start + _BATCH)
+            data = scene.filter.matrix(cube[batch])
             data -= self.mean
             covariance += data.T @ data
-            overlap += data.T @ polynomials[start : start + _BATCH]
+            overlap += data.T @ polynomials[batch]
         power, images = np.linalg.eigh(covariance)
         del covariance
-        rank = int(np.count_nonzero(power > _NULL * power[-1]))
-        power = power[::-1][:rank]
-        images = np.ascontiguousarray(images[:, ::-1][:, :rank])
+        power = power[::-1]
+        images = images[:, ::-1]
+        rank = int(np.count_nonzero(power > _ROUNDING * power.max()))
+        power = power[:rank]
+        images = np.ascontiguousarray(images[:, :rank])
         inside = images.T @ overlap / np.sqrt(power)[:, None]
         # What the principal series miss of the polynomials gets further coordinates, in which the cube is zero.
-        left, turn = np.linalg.eigh(polynomials.T @ polynomials - inside.T @ inside)
-        outside = (turn * np.sqrt(np.maximum(left, 0))).T
+        # Any square root of that remainder's Gram matrix serves as those coordinates.
+        remainder_gram = polynomials.T @ polynomials - inside.T @ inside
+        eigenvalues, eigenvectors = np.linalg.eigh(remainder_gram)
+        outside = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))).T
         self.power = np.concatenate([power, np.zeros(len(outside))])
-        self.images = np.zeros((pixels, rank + len(outside)))
+        self.images = np.zeros((n_pixels, rank + len(outside)))
         np.multiply(images, np.sqrt(power), out=self.images[:, :rank])
         return np.vstack([inside, outside])
 
-    def without_leading(self, data: Array, count: int) -> Array:
-        """Return frames (frame, pixel) less their projection on the first ``count`` planet-free components.
+    def without_leading(self, data: Array, n_components: int) -> Array:
+        """Return frames (frame, pixel) minus their projection on the first ``n_components`` planet-free components.
 
         The caller has to filter them and subtract ``mean`` first.
         """
-        images = self.images[:, :count]
-        return data - (data @ images / np.maximum(self.power[:count], 1e-300)) @ images.T
+        images = self.images[:, :n_components]
+        squared_norms = np.maximum(self.power[:n_components], 1e-300)  # a cube of low rank has empty components
+        amounts = data @ images / squared_norms
+        return data - amounts @ images.T
 
     def expand(
         self, function: Callable[[Array], Array], frequency: float, *, dimmed: bool = False
     ) -> tuple[Array, Array]:
-        """Express a function of the parallactic angle, less its mean over frames, in this basis.
+        """Express a function of the parallactic angle, minus its mean over frames, in this basis.
 
         The result is orthonormal columns (coordinate, term) and values (term, output), whose product is the function.
-        ``function`` maps angles in degrees to rows, and should vary by at most ``frequency`` radians
+        ``function`` maps angles in degrees to rows (angle, output), and should vary by at most ``frequency`` radians
         of phase per radian, which may be infinite. If the series shows that it varies faster, more nodes are
         taken. With ``dimmed``, each frame's row is multiplied by the star's flux in it.
         """
-        smooth, triangle = self.factors[-1 if dimmed else 0]
-        count = _nodes_for(frequency * math.radians(self.half_span)) if frequency < math.inf else self.frames
+        orthonormal, triangle = self.dimmed_factors if dimmed else self.plain_factors
+        n_nodes = _nodes_for(frequency * math.radians(self.half_span)) if frequency < math.inf else self.frames
         while True:
-            if self.from_frames is not None and count >= self.frames:
+            if self.from_frames is not None and n_nodes >= self.frames:  # nodes would save nothing
                 values = function(self.angles)
                 if dimmed and self.frame_flux is not None:
                     values = values * self.frame_flux[:, None]
                 return self.from_frames, values - values.mean(axis=0)
-            count = min(count, self.terms)
-            phase = (np.arange(count) + 0.5) * (np.pi / count)
-            values = function(self.centre + self.half_span * np.cos(phase))
-            to_series = np.cos(np.outer(np.arange(count), phase)) * (2 / count)
-            to_series[0] /= 2
+            n_nodes = min(n_nodes, self.n_terms)
+            nodes, to_coefficients = _chebyshev_transform(n_nodes)
+            values = function(self.centre + self.half_span * nodes)
             # The series has converged once its last two terms, one even and one odd, are down to float32 rounding.
-            last = linalg.norm(to_series[-2:] @ values, axis=1).max()
-            if count == self.terms or last <= 1e-7 * linalg.norm(values[count // 2]):
-                return smooth[:, :count], (triangle[:count, :count] @ to_series) @ values
-            count = math.ceil(1.3 * count)
+            last_terms = linalg.norm(to_coefficients[-2:] @ values, axis=1).max()
+            middle_row = values[n_nodes // 2]
+            if n_nodes == self.n_terms or last_terms <= _CONVERGED * linalg.norm(middle_row):
+                to_terms = triangle[:n_nodes, :n_nodes] @ to_coefficients
+                return orthonormal[:, :n_nodes], to_terms @ values
+            n_nodes = math.ceil(_NODE_GROWTH * n_nodes)
+
+
+def _chebyshev_transform(n_nodes: int) -> tuple[Array, Array]:
+    """Return the Chebyshev nodes on [-1, 1], and the matrix (term, node) from a function's values to its series."""
+    phases = (np.arange(n_nodes) + 0.5) * (np.pi / n_nodes)
+    to_coefficients = np.cos(np.outer(np.arange(n_nodes), phases)) * (2 / n_nodes)
+    to_coefficients[0] /= 2  # the constant term is the plain mean
+    return np.cos(phases), to_coefficients
