@@ -22,17 +22,28 @@ _ALIASES = {"normal": "gaussian", "norm": "gaussian", "gauss": "gaussian", "lapl
 _ALIASES |= dict.fromkeys(("student", "student_t", "students_t", "studentt"), "t")
 
 
+#: A name, and optionally its parameters in brackets.
+_NAME_AND_PARAMETERS = r"\s*(?P<name>[^()]+?)\s*(?:\((?P<parameters>.*)\))?\s*"
+
+
 def _parse(text: str) -> tuple[str, tuple[float, ...]]:
     """Split a text such as "Student-t(df=5)" into a canonical name and its shape parameters."""
-    match = re.fullmatch(r"\s*([^()]+?)\s*(?:\((.*)\))?\s*", text.lower())
-    try:
-        if match:
-            name = re.sub(r"[ -]", "_", match[1].replace("'", ""))
-            shapes = [float(part.split("=")[-1]) for part in (match[2] or "").split(",") if part.strip()]
-            return _ALIASES.get(name, name), tuple(shapes)
-    except ValueError:
-        pass
-    raise InputError(f'Cannot read the noise model {text!r}. Write a name, such as "laplace" or "t(5)".')
+    unreadable = InputError(f'Cannot read the noise model {text!r}. Write a name, such as "laplace" or "t(5)".')
+    match = re.fullmatch(_NAME_AND_PARAMETERS, text.lower())
+    if not match:
+        raise unreadable
+    name = re.sub(r"[ -]", "_", match["name"].replace("'", ""))
+    parameters = (match["parameters"] or "").split(",")
+    shapes = []
+    for parameter in parameters:
+        if not parameter.strip():
+            continue
+        _keyword, _, number = parameter.rpartition("=")
+        try:
+            shapes.append(float(number))
+        except ValueError:
+            raise unreadable from None
+    return _ALIASES.get(name, name), tuple(shapes)
 
 
 @cache
@@ -58,18 +69,21 @@ def _named(name: str, shapes: tuple[float, ...]) -> NoiseModel:
         raise InputError(
             f'The noise model {name!r} has the wrong parameters. Write it as "{form}", with valid numbers.'
         )
-    return Family(family(*shapes), f"{name}({', '.join(f'{v:g}' for v in shapes)})" if shapes else name)
+    numbers = ", ".join(f"{shape:g}" for shape in shapes)
+    full_name = f"{name}({numbers})" if shapes else name
+    return Family(family(*shapes), full_name)
 
 
 def frozen(distribution: Distribution) -> Distribution:
     """Give any continuous scipy.stats distribution the methods of a frozen one, and refuse anything else."""
     if hasattr(distribution, "icdf"):  # SciPy's newer classes, such as stats.Normal()
-        d = distribution
-        methods = {"logpdf": d.logpdf, "logsf": d.logccdf, "logcdf": d.logcdf, "support": d.support}
         return SimpleNamespace(
-            **methods,
-            ppf=lambda p: d.icdf(np.array(p)),
-            rvs=lambda size, random_state: d.sample(size, rng=random_state),
+            logpdf=distribution.logpdf,
+            logsf=distribution.logccdf,
+            logcdf=distribution.logcdf,
+            support=distribution.support,
+            ppf=lambda probability: distribution.icdf(np.array(probability)),
+            rvs=lambda size, random_state: distribution.sample(size, rng=random_state),
         )
     if not hasattr(distribution, "logpdf"):
         raise InputError(
@@ -85,22 +99,33 @@ def frozen(distribution: Distribution) -> Distribution:
 @lru_cache(maxsize=16)
 def _custom(distribution: Distribution) -> NoiseModel:
     """Return the model of a distribution that no name describes."""
-    return Family(frozen(distribution), str(getattr(getattr(distribution, "dist", distribution), "name", "custom")))
+    family = getattr(distribution, "dist", distribution)  # a frozen distribution keeps its family in ``dist``
+    name = str(getattr(family, "name", "custom"))
+    return Family(frozen(distribution), name)
 
 
 def portable(noise: Noise) -> Noise:
-    """Return a noise model's canonical name, or the distribution itself if no name describes it."""
+    """Return a noise model's canonical name, or the distribution itself if no name describes it.
+
+    ``noise`` is a name or a scipy.stats distribution. T does not depend on a location or a scale, so those are dropped.
+    """
     if isinstance(noise, str):
-        return MEASURED if _parse(noise) == (MEASURED, ()) else _named(*_parse(noise)).name
+        name, shapes = _parse(noise)
+        if name == MEASURED and not shapes:
+            return MEASURED
+        return _named(name, shapes).name
     from scipy import stats
 
-    frozen(noise)
-    family = noise.dist if hasattr(noise, "dist") else noise
-    if not isinstance(getattr(stats, str(getattr(family, "name", "")), None), type(family)):
+    frozen(noise)  # refuses what is no distribution
+    family: Distribution = getattr(noise, "dist", noise)
+    scipy_family = getattr(stats, str(getattr(family, "name", "")), None)
+    if not isinstance(scipy_family, type(family)):
         return noise
-    given = dict(zip((family.shapes or "").split(", "), getattr(noise, "args", ()), strict=False))
-    given |= getattr(noise, "kwds", {})
-    shapes = tuple(float(given[shape]) for shape in (family.shapes or "").split(", ") if shape)
+    shape_names = family.shapes.split(", ") if family.shapes else []
+    # A frozen distribution was given its shapes by position or by keyword.
+    arguments = dict(zip(shape_names, getattr(noise, "args", ()), strict=False))
+    arguments |= getattr(noise, "kwds", {})
+    shapes = tuple(float(arguments[shape_name]) for shape_name in shape_names)
     return _named(_ALIASES.get(family.name, family.name), shapes).name
 
 

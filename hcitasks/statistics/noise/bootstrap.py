@@ -9,12 +9,19 @@ _BATCH_VALUES = 2**21  # random values drawn at once; chosen to keep a batch to 
 
 
 def exceedances(distribution: Distribution, n: int, thresholds: Array, draws: int, seed: tuple[int, int]) -> Array:
-    """Count how many of ``draws`` planet-free experiments with ``n`` noise values exceed each T (Equation 4)."""
+    """Count how many of ``draws`` planet-free experiments with ``n`` noise values exceed each T (Equation 4).
+
+    An experiment draws one signal and ``n`` noise values from the frozen SciPy ``distribution``, and computes their
+    t statistic. ``thresholds`` are the values of T, and the result has one number for each.
+    """
     rng = np.random.default_rng(seed)
-    counts = np.zeros(len(thresholds), np.int64)
-    step = max(_BATCH_VALUES // (n + 1), 1)
-    for start in range(0, draws, step):
-        values = distribution.rvs(size=(n + 1, min(step, draws - start)), random_state=rng)
-        t = np.sort(t_statistic(values[0], values[1:].mean(axis=0), values[1:].std(axis=0, ddof=1), n))
-        counts += len(t) - np.searchsorted(t, thresholds, side="right")
-    return counts
+    above = np.zeros(len(thresholds), np.int64)
+    batch_size = max(_BATCH_VALUES // (n + 1), 1)
+    for start in range(0, draws, batch_size):
+        n_experiments = min(batch_size, draws - start)
+        values = distribution.rvs(size=(n + 1, n_experiments), random_state=rng)
+        signal = values[0]
+        noise = values[1:]
+        t = np.sort(t_statistic(signal, noise.mean(axis=0), noise.std(axis=0, ddof=1), n))
+        above += len(t) - np.searchsorted(t, thresholds, side="right")
+    return above

@@ -1,7 +1,12 @@
-"""This module defines what a noise model provides, and arithmetic on significances that never underflows."""
+"""This module defines what a noise model provides, and arithmetic on significances that never underflows.
+
+The statistic T compares one signal with ``n`` noise values. Its false-positive fraction (FPF) is the probability that
+noise alone gives a larger T. Its significance in sigma is the point at which a unit Gaussian has that upper tail.
+"""
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -23,12 +28,28 @@ def sigma_of(log_fpf: Array) -> Array:
 def median_significance(sigma: Array) -> Array:
     """Return the significance of the median FPF along the last axis, leaving NaNs out.
 
-    Step 7 of Section 6.1 of Bonse et al. 2023.
+    This is step 7 of Section 6.1 of Bonse et al. 2023. Of an even number, the middle two FPFs are averaged.
     """
     low, high = middle_two(np.array(sigma))
     with np.errstate(invalid="ignore"):
-        sign = np.where(low + high < 0, -1.0, 1.0)  # average the small tail, where the digits are
-        return sign * sigma_of(np.logaddexp(log_fpf(sign * low), log_fpf(sign * high)) - math.log(2))
+        # An FPF near 1 has lost its digits, so negative significances are mirrored, averaged, and mirrored back.
+        sign = np.where(low + high < 0, -1.0, 1.0)
+        log_mean_fpf = np.logaddexp(log_fpf(sign * low), log_fpf(sign * high)) - math.log(2)
+        return sign * sigma_of(log_mean_fpf)
+
+
+def _for_each_n(convert: Callable[[Array, int], Array], values: Array | float, n: Array | int) -> Array:
+    """Broadcast ``values`` and ``n``, and call ``convert(values, n)`` once for each distinct n. Below 2 it is NaN."""
+    values, sizes = np.broadcast_arrays(np.asarray(values, float), n)
+    converted = np.full(values.shape, np.nan)
+    flat_values = values.ravel()
+    order = np.argsort(sizes, axis=None, kind="stable")
+    distinct_sizes, starts = np.unique(sizes.ravel()[order], return_index=True)
+    groups = np.split(order, starts[1:])
+    for size, indices in zip(distinct_sizes, groups, strict=False):  # no values still give one empty group
+        if size >= 2:
+            converted.flat[indices] = convert(flat_values[indices], int(size))
+    return converted
 
 
 class NoiseModel(ABC):
@@ -48,20 +69,8 @@ class NoiseModel(ABC):
 
     def significance(self, t: Array | float, n: Array | int) -> Array:
         """Return the significance of T in sigma, broadcast over ``t`` and ``n``. It is NaN where ``n < 2``."""
-        return self._by_size(t, n, inverse=False)
+        return _for_each_n(self._significance, t, n)
 
     def required_t(self, sigma: Array | float, n: Array | int) -> Array:
         """Return the T that reaches ``sigma`` with ``n`` noise values, as Equation B2 of Bonse et al. 2023 does."""
-        return self._by_size(sigma, n, inverse=True)
-
-    def _by_size(self, values: Array | float, n: Array | int, *, inverse: bool) -> Array:
-        """Convert T to sigma, or back if ``inverse``, with one call of the subclass for each distinct ``n``."""
-        values, sizes = np.broadcast_arrays(np.asarray(values, float), n)
-        out = np.full(values.shape, np.nan)
-        flat = values.ravel()
-        order = np.argsort(sizes, axis=None, kind="stable")
-        distinct, starts = np.unique(sizes.ravel()[order], return_index=True)
-        for size, here in zip(distinct, np.split(order, starts[1:]), strict=False):
-            if size >= 2:
-                out.flat[here] = (self._required_t if inverse else self._significance)(flat[here], int(size))
-        return out
+        return _for_each_n(self._required_t, sigma, n)
