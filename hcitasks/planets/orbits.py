@@ -13,27 +13,31 @@ from scipy import special
 
 from ..types import Array
 
-_WIDTH = 0.3  # of the half-normal prior, which is ExoDMC's (Bonavita 2020), cut off at 1
-#: For each prior, the eccentricity at some quantiles. The beta distribution is that of Kipping 2013.
+_HALFNORMAL_WIDTH = 0.3  # of the half-normal prior, which is ExoDMC's (Bonavita 2020), cut off at 1
+#: For each prior, the eccentricity at some quantiles q. The beta distribution is that of Kipping 2013.
 ECCENTRICITIES: dict[str, Callable[[Array], Array]] = {
-    "halfnormal": lambda q: _WIDTH * special.ndtri(0.5 + q * (special.ndtr(1 / _WIDTH) - 0.5)),
+    "halfnormal": lambda q: _HALFNORMAL_WIDTH * special.ndtri(0.5 + q * (special.ndtr(1 / _HALFNORMAL_WIDTH) - 0.5)),
     "circular": np.zeros_like,
     "uniform": lambda q: q,
     "thermal": np.sqrt,
     "beta": lambda q: special.betaincinv(0.867, 3.03, q),
 }
-_NODES = 64  # eccentricities, and anomalies; the shares are then right to 0.001
+_NODES = 64  # eccentricities, and anomalies; the fractions are then right to 0.001
 #: The separations over the semi-major axis that are tabulated. They crowd at 1, where circular orbits pile up.
 _RATIOS = 1 + np.linspace(-1, 1, 241) * np.abs(np.linspace(-1, 1, 241))
 
 
 @cache
-def _shares(prior: str) -> Array:
-    middles = (np.arange(_NODES) + 0.5) / _NODES
-    r = (1 - np.outer(ECCENTRICITIES[prior](middles), np.cos(np.pi * middles))).ravel()
-    return (1 - np.sqrt(np.maximum(1 - (_RATIOS[:, None] / r) ** 2, 0))) @ r / r.sum()
+def _fractions_within(prior: str) -> Array:
+    """Return the fraction of orbits that are seen within each of `_RATIOS`, for a prior of `ECCENTRICITIES`."""
+    midpoints = (np.arange(_NODES) + 0.5) / _NODES
+    eccentricities = ECCENTRICITIES[prior](midpoints)
+    anomalies = np.pi * midpoints
+    r = (1 - np.outer(eccentricities, np.cos(anomalies))).ravel()
+    chance_within = 1 - np.sqrt(np.maximum(1 - (_RATIOS[:, None] / r) ** 2, 0))  # (ratio, r)
+    return chance_within @ r / r.sum()
 
 
 def share_within(ratio: Array, prior: str) -> Array:
-    """Return the share of orbits whose projected separation is below ``ratio`` times their semi-major axis."""
-    return np.interp(ratio, _RATIOS, _shares(prior))
+    """Return the fraction of orbits whose projected separation is below ``ratio`` times their semi-major axis."""
+    return np.interp(ratio, _RATIOS, _fractions_within(prior))

@@ -1,4 +1,4 @@
-"""A `Star` turns contrasts into absolute magnitudes, and a `Population` says which planets are asked about."""
+"""This module describes a star and the planets that it might have, and converts between their masses and contrasts."""
 
 import math
 from collections.abc import Mapping
@@ -16,6 +16,8 @@ _AGES = 32  # quantiles of the age that a map is averaged over; the outermost li
 
 @dataclass(frozen=True)
 class Star:
+    """A Star holds what is needed to convert a contrast to an absolute magnitude, and that to a mass."""
+
     distance: float  # pc
     magnitude: float  # apparent, in the observation's band
     ages: tuple[float, float, float]  # Myr: the age, and its 16th and 84th percentiles
@@ -28,8 +30,10 @@ class Star:
     def likely_ages(self) -> Array:
         """Return equally likely ages, from a distribution that is normal in log age on each side of the median."""
         age, young, old = self.ages
-        sigmas = special.ndtri((np.arange(_AGES) + 0.5) / _AGES) if young < old else np.zeros(1)
-        return age * np.where(sigmas < 0, age / young, old / age) ** sigmas
+        quantiles = (np.arange(_AGES) + 0.5) / _AGES
+        sigmas = special.ndtri(quantiles) if young < old else np.zeros(1)
+        factor_per_sigma = np.where(sigmas < 0, age / young, old / age)
+        return age * factor_per_sigma**sigmas
 
 
 class Model(NamedTuple):
@@ -46,15 +50,20 @@ class Population:
 
     star: Star
     models: Mapping[str, Model]  # by name
-    eccentricity: str
+    eccentricity: str  # the name of a prior in `orbits.ECCENTRICITIES`
     masses: Array
     semi_major_axes: Array
 
     def masses_of(self, contrasts: Array) -> tuple[Array, Array]:
         """Return the masses and status codes (age, model, ...) of some contrasts, for each of the star's `ages`."""
         magnitudes = self.star.absolute_magnitude + np.asarray(contrasts)
-        pairs = [[model.isochrones.mass(magnitudes, age) for model in self.models.values()] for age in self.star.ages]
-        return np.array([[mass for mass, _ in row] for row in pairs]), np.array([[s for _, s in row] for row in pairs])
+        shape = (len(self.star.ages), len(self.models), *magnitudes.shape)
+        masses = np.empty(shape)
+        statuses = np.empty(shape, int)
+        for i, age in enumerate(self.star.ages):
+            for j, model in enumerate(self.models.values()):
+                masses[i, j], statuses[i, j] = model.isochrones.mass(magnitudes, age)
+        return masses, statuses
 
     def contrasts(self) -> Array:
         """Return the contrast (model, likely age, mass) of each planet.
@@ -63,14 +72,21 @@ class Population:
         """
         ages = self.star.likely_ages
         magnitudes = np.full((len(self.models), len(ages), len(self.masses)), np.nan)
-        for row, model in zip(magnitudes, self.models.values(), strict=True):
-            for i, age in enumerate(ages):
-                masses, known = model.isochrones.at(age)
-                if len(masses):
-                    row[i] = np.interp(np.log(self.masses), np.log(masses), known, left=np.nan)
+        for i, model in enumerate(self.models.values()):
+            for j, age in enumerate(ages):
+                table_masses, table_magnitudes = model.isochrones.at(age)
+                if len(table_masses):
+                    log_masses = np.log(self.masses)
+                    magnitudes[i, j] = np.interp(log_masses, np.log(table_masses), table_magnitudes, left=np.nan)
         return magnitudes - self.star.absolute_magnitude
 
     def mass_ranges(self) -> Array:
         """Return the lightest and the heaviest mass (end, model) of each table, at the star's age."""
-        tables = [model.isochrones.at(self.star.ages[0])[0] for model in self.models.values()]
-        return np.array([[masses[0] for masses in tables], [masses[-1] for masses in tables]])
+        age, _, _ = self.star.ages
+        lightest = []
+        heaviest = []
+        for model in self.models.values():
+            masses, _ = model.isochrones.at(age)
+            lightest.append(masses.min())
+            heaviest.append(masses.max())
+        return np.array([lightest, heaviest])
