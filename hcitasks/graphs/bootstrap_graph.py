@@ -28,18 +28,22 @@ _VARIABLES = {
 def bootstrap(distribution: Distribution, n: int, t: Array, draws: int, seed: int) -> xr.Dataset:
     """Return the lazy FPF of each ``t``, counted in ``draws`` experiments of ``n`` noise values each.
 
+    The false-positive fraction (FPF) is the fraction of experiments with noise alone whose statistic exceeds ``t``.
     ``distribution`` is a frozen SciPy distribution of the noise.
     """
     name = f"bootstrap-{tokenize(distribution, n, t, draws, seed)}"
-    sizes = [min(_CHUNK, draws - start) for start in range(0, draws, _CHUNK)]
-    graph: Graph = {
-        (name, i): (partial(exceedances, distribution, n, t, size, (seed, i)),) for i, size in enumerate(sizes)
-    }
-    counts = da.Array(graph, name, ((len(t),) * len(sizes),), np.int64).reshape(len(sizes), len(t)).sum(axis=0)
-    resolved = counts >= _RESOLVED
-    fpf = da.clip(counts, _RESOLVED, draws - 0.5) / draws
+    graph: Graph = {}
+    for i, start in enumerate(range(0, draws, _CHUNK)):
+        chunk_draws = min(_CHUNK, draws - start)
+        graph[name, i] = (partial(exceedances, distribution, n, t, chunk_draws, (seed, i)),)
+    n_tasks = len(graph)
+    chunks = (len(t),) * n_tasks  # each task gives one number for each t
+    by_task = da.Array(graph, name, (chunks,), np.int64).reshape(n_tasks, len(t))
+    above = by_task.sum(axis=0)
+    resolved = above >= _RESOLVED
+    fpf = da.clip(above, _RESOLVED, draws - 0.5) / draws  # an FPF of 0 or 1 would have an infinite significance
     values = {
-        "exceedances": counts,
+        "exceedances": above,
         "resolved": resolved,
         "fpf": fpf,
         "fpf_error": da.where(resolved, da.sqrt(fpf * (1 - fpf) / draws), np.nan),

@@ -1,14 +1,16 @@
 """This module converts Gaussian significances to measured ones, by the false alarms counted in null tests.
 
-A null test is the run's own test for a source, at a place that holds none. Its statistic T compares one aperture with
-``n`` noise values, the other apertures at that separation. A `Tally` counts the tests above each of `LEVELS` on each
-ring, and a `Tail` is the distribution of large T that is fitted to those numbers. A measured significance is the
-false-positive fraction (FPF) under that tail, in sigma.
+A null test is the run's own test for a source, at a position that holds none. Its statistic T compares one aperture
+with ``n`` noise values, the other apertures at that separation. T has two significances, both in sigma:
 
-A "count" axis runs over the component counts. Each has its own tail in each zone of separations.
+- The Gaussian significance is its false-positive fraction (FPF) if the noise is Gaussian.
+- The measured significance is its FPF under a `Tail`, the distribution of large T that is fitted to the null tests.
+
+A `Tally` holds the number of tests on each ring, and how many exceed each of the Gaussian significances `LEVELS`.
+The rings are grouped into zones of separation. Each number of principal components has its own tail in each zone.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -21,21 +23,26 @@ from .noise.model import NoiseModel, log_fpf
 from .null_tests import LEVELS, Tally
 from .t_statistic import Measurement
 
-#: The significances at which counted and promised false alarms are compared: 1.5 to 5.5 sigma, which is chosen to run
+#: The significances at which counted and predicted false alarms are compared: 1.5 to 5.5 sigma, which is chosen to run
 #: from where tails are fitted to past the usual threshold.
 SHOWN = np.arange(6, 23) / 4
 
 FEWEST = 100  # independent tests that a tail needs; of fewer, hardly any would lie in the tail
-#: FWHM at which the first zone ends, a judgement of where speckles give way; each further one ends twice as far out
-_ZONE = 12
-#: independent tests that earn a zone its own tail; fewer would follow the separation better, but noisily
-_OWN_ZONE = 600
+#: The separation in FWHM at which the first zone ends, a judgement of where speckles stop dominating the noise.
+#: Each further zone ends twice as far out.
+_FIRST_ZONE_EDGE = 12
+#: The independent tests that a zone needs for its own tail. Fewer would follow the separation better, but noisily.
+_FEWEST_IN_ZONE = 600
 
 
 @lru_cache(maxsize=128)
-def _fitted(n: bytes, tests: bytes, above: bytes) -> Tail:
-    """Fit a tail when it is first used, and once in each process: a run's later passes bring the same numbers again."""
-    return Tail.fitted(np.frombuffer(n), np.frombuffer(tests), np.frombuffer(above).reshape(-1, len(LEVELS)), LEVELS)
+def _cached_fit(n: bytes, tests: bytes, above: bytes) -> Tail:
+    """Fit a tail once in each process, since a run uses the same tally many times.
+
+    The arguments are those of `Tail.fitted`, as the bytes of float64 arrays, because arrays cannot be cache keys.
+    """
+    above_by_ring = np.frombuffer(above).reshape(-1, len(LEVELS))
+    return Tail.fitted(np.frombuffer(n), np.frombuffer(tests), above_by_ring, LEVELS)
 
 
 def _zones(tally: Tally) -> Array:
@@ -43,115 +50,134 @@ def _zones(tally: Tally) -> Array:
 
     A zone with too few tests joins the one inside it, and the innermost joins the next one out.
     """
-    zones = np.ceil(np.log2(np.maximum(tally.separation / _ZONE, 1))).astype(int)
+    tests = tally.tests[0]  # the first number of components decides for all
+    doublings = np.log2(np.maximum(tally.separation / _FIRST_ZONE_EDGE, 1))
+    zones = np.ceil(doublings).astype(int)
     for zone in range(zones.max(), 0, -1):
-        if tally.tests[0, zones == zone].sum() < _OWN_ZONE:
+        if tests[zones == zone].sum() < _FEWEST_IN_ZONE:
             zones[zones == zone] -= 1
-    if tally.tests[0, zones == 0].sum() < FEWEST and zones.any():
-        zones[zones == 0] = zones[zones > 0].min()
+    is_innermost = zones == 0
+    if tests[is_innermost].sum() < FEWEST and not is_innermost.all():
+        zones[is_innermost] = zones[~is_innermost].min()
     return zones
 
 
-def share_interval(above: Array, tests: Array | float) -> Array:
-    """Return the share of independent ``tests`` that lie ``above`` a level, with its 90% Poisson interval.
+def _fraction_with_interval(above: Array, tests: Array) -> Array:
+    """Return the fraction ``above / tests``, and the low and high ends of its 90% interval, along a new first axis.
 
-    The share, the low end and the high end lie along a new first axis.
+    ``above`` is how many of the independent ``tests`` exceed a level. For a Poisson count k, the exact interval runs
+    from the 5% quantile of Gamma(k) to the 95% quantile of Gamma(k + 1). Without tests, all three are NaN.
     """
-    tests = np.where(np.asarray(tests) > 0, tests, np.nan)
-    low = np.where(above > 0, special.gammaincinv(np.maximum(above, 1e-9), 0.05), 0)
-    return np.array([above, low, special.gammaincinv(above + 1, 0.95)]) / tests
+    tests = np.where(tests > 0, tests, np.nan)
+    positive = np.maximum(above, 1e-9)  # Gamma(0) is undefined
+    low = np.where(above > 0, special.gammaincinv(positive, 0.05), 0)
+    high = special.gammaincinv(above + 1, 0.95)
+    return np.array([above, low, high]) / tests
 
 
-def counted_above(above: Array, gaussian: Array) -> Array:
-    """Interpolate one ring's numbers of tests above `LEVELS` at other Gaussian significances."""
-    return np.interp(gaussian, LEVELS, above, right=0)
-
-
-def gaussian_of(model: NoiseModel, sigma: Array, n: int) -> Array:
+def _gaussian_equivalent(model: NoiseModel, sigma: Array, n: int) -> Array:
     """Return the Gaussian significance of the T that a model needs for ``sigma``, with ``n`` noise values."""
     return Gaussian().significance(model.required_t(sigma, n), n)
 
 
 class Calibration:
-    """A Calibration fits a tail to a tally for each component count and zone, and converts significances with it.
+    """A Calibration converts between Gaussian and measured significances, with the tails fitted to a tally.
 
-    Separations are in FWHM. Every result is NaN where there was too little to count.
+    Separations are in FWHM. Every result is NaN where there were too few null tests for a tail.
     """
 
     def __init__(self, tally: Tally) -> None:
         self.tally = tally
         self.zones = _zones(tally)
-        #: The component count's index and the zone, wherever there were enough tests for a tail.
-        self.tails = {
-            (k, zone)
-            for k, tests in enumerate(tally.tests)
-            for zone in np.unique(self.zones).tolist()
-            if tests[self.zones == zone].sum() >= FEWEST
-        }
+        #: The pairs (index along n_components, zone) that have enough tests for a tail.
+        self.tails: set[tuple[int, int]] = set()
+        for row, tests in enumerate(tally.tests):
+            for zone in np.unique(self.zones).tolist():
+                if tests[self.zones == zone].sum() >= FEWEST:
+                    self.tails.add((row, zone))
 
-    def _tail(self, k: int, zone: int) -> Tail:
-        here, tally = self.zones == zone, self.tally
-        return _fitted(*(np.asarray(v[here], float).tobytes() for v in (tally.n, tally.tests[k], tally.above[k])))
+    def _tail(self, row: int, zone: int) -> Tail:
+        """Return the tail of one zone, for the number of components with the index ``row``."""
+        in_zone = self.zones == zone
+        n = self.tally.n[in_zone].astype(float)
+        tests = self.tally.tests[row, in_zone].astype(float)
+        above = self.tally.above[row, in_zone].astype(float)
+        return _cached_fit(n.tobytes(), tests.tobytes(), above.tobytes())
+
+    def _tails_at(self, separation: float) -> Iterator[tuple[int, Tail]]:
+        """Yield the index along n_components and the tail, for each number of components that has one here."""
+        nearest_ring = np.abs(self.tally.separation - separation).argmin()
+        zone = int(self.zones[nearest_ring])
+        for row in range(len(self.tally.tests)):
+            if (row, zone) in self.tails:
+                yield row, self._tail(row, zone)
 
     def n(self, separation: float) -> int:
         """Return the number of noise values that the null tests had at a separation, or 0 if there were no tests."""
-        known = self.tally.n > 0
-        return round(np.interp(separation, self.tally.separation[known], self.tally.n[known])) if known.any() else 0
+        has_tests = self.tally.n > 0
+        if not has_tests.any():
+            return 0
+        return round(np.interp(separation, self.tally.separation[has_tests], self.tally.n[has_tests]))
 
-    def _each(self, function: Callable[[Tail, Array, int], Array], values: Array, separation: float) -> Array:
-        """Apply ``function(tail, values, n)`` to each row of ``values`` (count, ...), with its tail at a separation."""
-        zone = int(self.zones[np.abs(self.tally.separation - separation).argmin()])
-        out = np.full(values.shape, np.nan)
-        for k in range(len(values)):
-            if (k, zone) in self.tails:
-                out[k] = function(self._tail(k, zone), values[k], self.n(separation))
-        return out
-
-    def _per_count(self, sigma: Array) -> Array:
-        """Repeat ``sigma`` for each component count, along a new first axis."""
+    def _repeated(self, sigma: Array) -> Array:
+        """Repeat ``sigma`` for each number of components, along a new first axis."""
         return np.broadcast_to(sigma, (len(self.tally.tests), *sigma.shape))
 
     def significance(self, gaussian: Array, separation: float) -> Array:
-        """Convert Gaussian significances (count, ...) to measured ones."""
-        return self._each(Tail.significance, gaussian, separation)
+        """Convert Gaussian significances (n_components, ...) at one separation to measured ones."""
+        measured = np.full(gaussian.shape, np.nan)
+        for row, tail in self._tails_at(separation):
+            measured[row] = tail.significance(gaussian[row], self.n(separation))
+        return measured
 
     def required(self, sigma: Array, separation: float) -> Array:
-        """Return the Gaussian significance (count, ...) that a test needs to reach each measured threshold."""
-        return self._each(Tail.required, self._per_count(sigma), separation)
+        """Return the Gaussian significance (n_components, ...) that a test needs for each measured ``sigma``."""
+        gaussian = np.full((len(self.tally.tests), *sigma.shape), np.nan)
+        for row, tail in self._tails_at(separation):
+            gaussian[row] = tail.required(sigma, self.n(separation))
+        return gaussian
 
     def interval(self, sigma: Array, separation: float) -> Array:
-        """Return the 90% interval (count, sigma, end) of the measured significance that truly has each sigma's FPF.
+        """Return the 90% interval of each threshold in ``sigma`` (threshold,), which the uncertain tail causes.
 
-        The low end is first. The width comes from the uncertainty of the fitted tail.
+        The T that truly has the FPF of 5 sigma, say, is known only to lie between some T_low and T_high. The best
+        estimate of it has a measured significance of 5. This gives the measured significances of T_low and T_high,
+        such as 4.5 and 5.6. Limits computed at those two thresholds bracket the true 5 sigma limit.
+
+        The result is (n_components, threshold, end), with the low end first.
         """
-
-        def ends(tail: Tail, pairs: Array, n: int) -> Array:
-            return tail.significance(np.array([tail.interval(float(s), n) for s in pairs[:, 0]]), n)
-
-        return self._each(ends, self._per_count(np.column_stack([sigma, sigma])), separation)
+        n = self.n(separation)
+        measured_ends = np.full((len(self.tally.tests), len(sigma), 2), np.nan)
+        for row, tail in self._tails_at(separation):
+            gaussian_ends = np.array([tail.interval(float(threshold), n) for threshold in sigma])
+            measured_ends[row] = tail.significance(gaussian_ends, n)
+        return measured_ends
 
     def counted(self, model: NoiseModel | None) -> Array:
-        """Return the share of null tests that exceed each of `SHOWN` under a model, or under measured noise if None.
+        """Return the fraction of null tests that exceed each of `SHOWN` under a model, or under measured noise if None.
 
-        The shape is (3, count, level): the share, and the low and high ends of its 90% interval.
+        The shape is (3, n_components, level): the fraction, and the low and high ends of its 90% interval.
         """
         tally = self.tally
         above = np.zeros((len(tally.tests), len(SHOWN)))
-        for i in np.flatnonzero(tally.tests.any(axis=0)):
+        for ring in np.flatnonzero(tally.tests.any(axis=0)):
+            # The tally is by Gaussian significance, so each level is converted to that.
             if model:
-                needed = self._per_count(gaussian_of(model, SHOWN, int(tally.n[i])))
+                gaussian = self._repeated(_gaussian_equivalent(model, SHOWN, int(tally.n[ring])))
             else:
-                needed = self.required(SHOWN, tally.separation[i])
-            above += [counted_above(*pair) for pair in zip(tally.above[:, i], needed, strict=True)]
-        return share_interval(above, tally.tests.sum(axis=1, keepdims=True))
+                gaussian = self.required(SHOWN, tally.separation[ring])
+            for row, levels in enumerate(gaussian):
+                above[row] += np.interp(levels, LEVELS, tally.above[row, ring], right=0)
+        return _fraction_with_interval(above, tally.tests.sum(axis=1, keepdims=True))
 
     def false_alarms(self, sigma: Array, measurement: Measurement) -> Array:
-        """Estimate how many noise peaks reach each measured significance, over all places and component counts.
+        """Estimate how many noise peaks reach each measured ``sigma``, over all positions and numbers of components.
 
-        The result has the shape of ``sigma``. ``measurement`` says how far a test searches for a peak.
+        That is the searched area, times the peaks per px and per unit of FPF, times the FPF. The result has the shape
+        of ``sigma``. ``measurement`` says how far a test searches for a peak.
         """
         if not self.tails:
             return np.full(sigma.shape, np.nan)
-        # This is per px and per unit of FPF. A peak that several counts have is shared among them, so they add up.
-        density = self.tally.peaks_per_px(self._per_count(sigma), measurement).sum(axis=0)
+        # A peak that several numbers of components have is divided among them, so their densities add up.
+        density = self.tally.peaks_per_px(self._repeated(sigma), measurement).sum(axis=0)
         return self.tally.area.sum() * density * np.exp(log_fpf(sigma))

@@ -1,14 +1,18 @@
-"""Fit a companion's position and flux by negative injection: take a planet out until nothing of it is left.
+"""This module fits a companion's position and flux by negative injection: it subtracts a planet until none is left.
 
-The parameters ``p`` of a fit are x and y in px, then one flux for each channel, relative to the star.
+The ``parameters`` of a fit are x and y in px, then one flux for each channel, relative to the star.
 `negative_injection` fits the combined residual, as one channel. `with_spectrum` goes on from there, and fits all
 channels at once, since under ASDI light in one changes what is subtracted from the others.
+
+PCA absorbs a bright source whether or not most of it is subtracted, which makes false minima. So both fits are guided
+by a "plain" reduction, which has no principal components and no such minima.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,20 +21,35 @@ from ..imaging.geometry import locate, polar_pixels, sky_position
 from ..types import Array, Point
 from .photometry import flux_at
 
-#: Takes a separation in px, a position angle and fluxes, and gives the residual images with such planets taken out.
-Without = Callable[[float, float, list[float]], Array]
-#: Takes a place (px, degrees) and the fluxes (planet, channel) to add, and gives residuals (planet, channel, pixel).
-Residuals = Callable[[float, float, Array], Array]
-#: Takes flat pixel indices, and gives the `Residuals` on them, or None if the reduction does not show its channels.
-OnPixels = Callable[[Array], Residuals | None]
-#: The parameters at which a descent ended, and whether it came to rest there.
-_End = tuple[Array, bool]
+#: It takes a separation in px, a position angle and fluxes, and gives residuals (flux, y, x) with each subtracted.
+SubtractPlanet = Callable[[float, float, list[float]], Array]
+#: It takes a separation, a position angle and fluxes (planet, channel) to add, and gives (planet, channel, pixel).
+RegionResiduals = Callable[[float, float, Array], Array]
+#: It takes flat pixel indices, and gives the `RegionResiduals` there, or None if the reduction hides its channels.
+RegionReducer = Callable[[Array], RegionResiduals | None]
 
-_BRIGHTEST = 100.0  # times the star. A fit beyond that has run away, as a planet that PCA absorbs whole can
+#: The parts of the parameters.
+_XY = slice(0, 2)
+_FLUXES = slice(2, None)
+_ONLY_FLUX = 2  # in a fit of one channel
+
+_BRIGHTEST = 100.0  # times the star. A fit beyond that has diverged, as it can for a planet that PCA absorbs whole
 _RING_PIXELS = 300  # at most, for a channel's noise: more would estimate it better, but each has to be reduced
-_SPECKLE = 3  # times the noise: chosen to allow for a speckle under the source in a reduction without components
-_CLEAN = 2  # times the noise: a fit that leaves less is trusted, which saves a descent from another start
-_AT_REST = 0.02  # chi squared per parameter: a step that gains less moves the fit by a small part of its error
+_SPECKLE_RMS = 3  # times the noise: chosen to allow for a speckle under the source in the plain reduction
+_CLEAN_RMS = 2  # times the noise: a fit that leaves less is trusted, which saves a descent from another start
+_LEAST_GAIN = 0.02  # chi squared per parameter: a step that gains less moves the fit by a small part of its error
+_MAD_TO_SIGMA = 1.48  # a Gaussian's standard deviation over its median absolute value
+
+# These are judgements of how far a Jacobian holds.
+_STEPS_PER_JACOBIAN = 4
+_LONGEST_MOVE = 0.2  # FWHM in one step
+_LARGEST_FLUX_CHANGE = 0.4  # fraction of the flux in one step, in a fit of one channel
+_STEP_FRACTIONS = (1, 0.4, 0.1)  # of a step, tried in turn until the cost falls
+
+_RECENTRE_DISTANCE = 0.1  # FWHM that a source may move before its region follows; less would make the cost jitter
+#: The factors by which a first guess of the flux is scanned: no planet, and 3 mag either way.
+_SCAN_FACTORS = np.array([0, *np.geomspace(1 / 16, 16, 17)])
+_MOST_SCANS = 3  # which reach 9 mag from the first guess
 
 
 @dataclass(frozen=True)
@@ -45,199 +64,302 @@ class Solution:
     spectrum: Array | None = None  # the flux in each channel, if that was fitted
 
 
+class _Descent(NamedTuple):
+    """A _Descent holds the parameters at which a minimisation ended, and whether it converged there."""
+
+    parameters: Array
+    converged: bool
+
+
 @dataclass(frozen=True)
 class _Problem:
     """A _Problem minimises the squared residual within a FWHM of ``centre``, in units of each channel's noise."""
 
-    reduction: OnPixels
+    reducer: RegionReducer
     centre: Point
-    valid: Array  # the mask of the pixels that may be used
-    peaks: Array  # of each channel's PSF
-    fwhm: float
+    valid: Array  # (y, x): the mask of the pixels that may be used
+    psf_peaks: Array  # (channel,)
+    fwhm: float  # px
 
     @property
-    def flat(self) -> bool:
-        """Say whether one flux is fitted. Its residuals are whole images, so that any pixels of them come free."""
-        return len(self.peaks) == 1
+    def has_one_flux(self) -> bool:
+        """Say whether one flux is fitted. Its residuals are whole images, so more pixels cost no more time."""
+        return len(self.psf_peaks) == 1
 
-    def about(self, p: Array) -> "_Problem":
-        return replace(self, centre=(p[0], p[1]))
+    def centred_on(self, parameters: Array) -> "_Problem":
+        x, y = parameters[_XY]
+        return replace(self, centre=(x, y))
 
-    def disc(self, fwhms: float) -> Array:
-        """Return the mask of the valid pixels within that many FWHM of the centre."""
-        return self.valid & (polar_pixels(len(self.valid), self.centre)[0] <= fwhms * self.fwhm)
+    def distance_to(self, parameters: Array) -> float:
+        """Return the px from the centre to the planet."""
+        return math.dist(parameters[_XY], self.centre)
+
+    def disc(self, radius_in_fwhm: float) -> Array:
+        """Return the mask of the valid pixels within a radius of the centre."""
+        distance, _ = polar_pixels(len(self.valid), self.centre)
+        return self.valid & (distance <= radius_in_fwhm * self.fwhm)
 
     @cached_property
-    def regions(self) -> list[Residuals]:
-        """Return the residuals near the source and on the rest of its ring, or fewer if the reduction has none."""
-        side, near = len(self.valid), self.disc(1)
-        off_ring = np.abs(polar_pixels(side)[0] - sky_position(side, *self.centre)[0])
-        ring = np.flatnonzero(self.valid & ~near & (off_ring <= self.fwhm))
-        if not self.flat:
-            ring = ring[:: math.ceil(len(ring) / _RING_PIXELS) or 1]
-        return [shown for pixels in (np.flatnonzero(near), ring) if len(pixels) and (shown := self.reduction(pixels))]
+    def regions(self) -> list[RegionResiduals]:
+        """Return the functions for the residuals near the source and on the rest of its ring, in that order.
 
-    def place(self, p: Array) -> tuple[float, float]:
-        """Return the separation in px and the position angle."""
-        separation, position_angle = sky_position(len(self.valid), p[0], p[1])
+        One is missing if its region has no pixels, and both are if the reduction hides its channels.
+        """
+        side = len(self.valid)
+        is_near = self.disc(1)
+        radius, _ = polar_pixels(side)
+        separation, _ = sky_position(side, *self.centre)
+        is_on_ring = np.abs(radius - separation) <= self.fwhm
+        ring_pixels = np.flatnonzero(self.valid & ~is_near & is_on_ring)
+        if not self.has_one_flux:
+            stride = max(math.ceil(len(ring_pixels) / _RING_PIXELS), 1)
+            ring_pixels = ring_pixels[::stride]
+        functions = [self.reducer(pixels) for pixels in (np.flatnonzero(is_near), ring_pixels) if len(pixels)]
+        return [function for function in functions if function]
+
+    @property
+    def has_both_regions(self) -> bool:
+        return len(self.regions) == 2
+
+    def polar(self, parameters: Array) -> tuple[float, float]:
+        """Return the planet's separation in px and its position angle."""
+        separation, position_angle = sky_position(len(self.valid), *parameters[_XY])
         return float(separation), float(position_angle)
 
-    def without(self, p: Array, fluxes: Array) -> Array:
-        """Return the residuals near the source with each row of ``fluxes`` taken out: (row, channel, pixel)."""
-        return self.regions[0](*self.place(p), -fluxes)
+    def residuals(self, parameters: Array, fluxes: Array) -> Array:
+        """Return the residuals (row, channel, pixel) near the source, with each row of ``fluxes`` subtracted.
 
-    def values(self, p: Array) -> Array:
-        """Return the residual near the source with the planet ``p`` taken out: (channel, pixel)."""
-        return self.without(p, p[None, 2:])[0]
+        Only the position is taken from the ``parameters``.
+        """
+        near_source = self.regions[0]
+        return near_source(*self.polar(parameters), -fluxes)
 
-    def noise(self, p: Array) -> Array:
+    def residual(self, parameters: Array) -> Array:
+        """Return the residual (channel, pixel) near the source, with the planet subtracted."""
+        return self.residuals(parameters, parameters[None, _FLUXES]).squeeze(0)
+
+    def noise(self, parameters: Array) -> Array:
         """Return the ring's standard deviation, as (channel, 1). It is infinite in a channel that does not see it."""
-        rows = (np.abs(row[np.isfinite(row)]) for row in self.regions[1](*self.place(p), -p[None, 2:])[0])
-        # For Gaussian noise that is 1.48 median absolute values, and the median ignores the source's side lobes.
-        return np.array([[1.48 * np.median(row) if row.any() else np.inf] for row in rows])
+        on_ring = self.regions[1]
+        ring = on_ring(*self.polar(parameters), -parameters[None, _FLUXES]).squeeze(0)
+        noise = []
+        for channel in ring:
+            sizes = np.abs(channel[np.isfinite(channel)])
+            # The median ignores the source's side lobes.
+            noise.append(_MAD_TO_SIGMA * np.median(sizes) if sizes.any() else np.inf)
+        return np.array(noise)[:, None]
 
-    def left(self, p: Array) -> float:
+    def rms(self, parameters: Array) -> float:
         """Return the rms residual near the source, over the noise."""
-        return float(np.sqrt(np.nanmean((self.values(p) / self.noise(p)) ** 2)))
+        normalised = self.residual(parameters) / self.noise(parameters)
+        return float(np.sqrt(np.nanmean(normalised**2)))
 
-    def _slopes(self, p: Array, here: Array, noise: Array) -> tuple[Array, Array]:
-        """Return for each parameter a nudge that shows about as much as the noise, and its effect in a column."""
-        # The bounds keep a nudge above the rounding of float32, and a shift small enough to act linearly.
-        brightest = np.abs(p[2:]).max()
-        faintest = np.maximum(np.nan_to_num(noise[:, 0], posinf=0) / self.peaks, 1e-5 * brightest)
-        if self.flat:  # a coarser slope would shift a faint source's minimum
-            faintest = np.minimum(faintest, 0.01 * brightest)
-        shift = self.fwhm * np.clip(np.median(faintest) / brightest, 1e-4, 0.004 if self.flat else 0.02)
-        brighter = self.without(p, p[2:] + np.diag(faintest))
-        changed = np.concatenate([[self.values(p + shift * axis) for axis in np.eye(2, len(p))], brighter])
-        return np.array([shift, shift, *faintest]), np.nan_to_num((changed - here) / noise).reshape(len(p), -1).T
+    def _jacobian(self, parameters: Array, residual: Array, noise: Array) -> tuple[Array, Array]:
+        """Return an increment for each parameter, and the change (value, parameter) that it makes in residual / noise.
 
-    def descended(self, p: Array, rounds: int = 12) -> _End:
-        """Descend from ``p`` by Gauss-Newton steps. Slopes are dear, so each round's serve up to four steps."""
-        problem = self.about(p) if self.flat else self
-        here = problem.values(p)
-        least = _AT_REST * len(p) * self.fwhm**2  # pixels within a FWHM of each other count as one
+        ``residual`` and ``noise`` are those at ``parameters``. An increment changes the residual by about the noise.
+        The bounds keep it above the rounding of float32, and a shift small enough to act linearly.
+        """
+        fluxes = parameters[_FLUXES]
+        brightest = np.abs(fluxes).max()
+        flux_of_noise = np.nan_to_num(noise.ravel(), posinf=0) / self.psf_peaks
+        flux_increments = np.maximum(flux_of_noise, 1e-5 * brightest)
+        largest_shift = 0.02  # FWHM
+        if self.has_one_flux:  # coarser differences would move a faint source's minimum
+            flux_increments = np.minimum(flux_increments, 0.01 * brightest)
+            largest_shift = 0.004
+        shift = self.fwhm * np.clip(np.median(flux_increments) / brightest, 1e-4, largest_shift)
+        brighter = self.residuals(parameters, fluxes + np.diag(flux_increments))
+        shifted = [self.residual(parameters + shift * axis) for axis in np.eye(2, len(parameters))]  # along x and y
+        changes = np.nan_to_num((np.concatenate([shifted, brighter]) - residual) / noise)
+        return np.array([shift, shift, *flux_increments]), changes.reshape(len(parameters), -1).T
+
+    def _shortened(self, step: Array, parameters: Array) -> Array:
+        """Scale a step down to where the Jacobian holds. One channel's flux may pass zero, but the only one may not."""
+        excess = math.hypot(*step[_XY]) / (_LONGEST_MOVE * self.fwhm)
+        if self.has_one_flux:
+            relative_change = abs(step[_ONLY_FLUX] / parameters[_ONLY_FLUX])
+            excess = max(excess, relative_change / _LARGEST_FLUX_CHANGE)
+        return step / max(excess, 1)
+
+    def descend(self, parameters: Array, rounds: int = 12) -> _Descent:
+        """Minimise the cost, sum((residual / noise)^2), by Gauss-Newton steps from ``parameters``.
+
+        The Jacobian is expensive, so each round computes it and the noise once, and reuses them for several steps.
+        """
+        problem = self.centred_on(parameters) if self.has_one_flux else self
+        residual = problem.residual(parameters)
+        least_gain = _LEAST_GAIN * len(parameters) * self.fwhm**2  # pixels within a FWHM of each other count as one
         for _ in range(rounds):
-            noise = problem.noise(p)
-            nudges, slopes = problem._slopes(p, here, noise)
-            first = cost = np.nansum((here / noise) ** 2)
-            for _ in range(4):
-                step = np.linalg.lstsq(slopes, -np.nan_to_num(here / noise).ravel(), rcond=1e-6)[0] * nudges
-                # Slopes hold for a fraction of a FWHM. A channel's flux may pass zero, but the whole flux may not.
-                step /= max(math.hypot(*step[:2]) / (0.2 * self.fwhm), abs(step[2] / p[2]) / 0.4 if self.flat else 0, 1)
-                before = cost
-                for share in (1, 0.4, 0.1):
-                    there = problem.values(p + share * step)
-                    if (lower := np.nansum((there / noise) ** 2)) < cost:
-                        p, here, cost = p + share * step, there, lower
+            noise = problem.noise(parameters)
+            increments, jacobian = problem._jacobian(parameters, residual, noise)
+            cost = np.nansum((residual / noise) ** 2)
+            cost_before_round = cost
+            for _ in range(_STEPS_PER_JACOBIAN):
+                target = -np.nan_to_num(residual / noise).ravel()
+                multiples, *_ = np.linalg.lstsq(jacobian, target, rcond=1e-6)
+                step = self._shortened(multiples * increments, parameters)
+                cost_before_step = cost
+                for fraction in _STEP_FRACTIONS:
+                    trial = parameters + fraction * step
+                    trial_residual = problem.residual(trial)
+                    trial_cost = np.nansum((trial_residual / noise) ** 2)
+                    if trial_cost < cost:
+                        parameters = trial
+                        residual = trial_residual
+                        cost = trial_cost
                         break
-                strayed = self.flat and math.dist(p[:2], problem.centre) > 0.1 * self.fwhm
-                if strayed or before - cost < least:
+                must_recentre = self.has_one_flux and problem.distance_to(parameters) > _RECENTRE_DISTANCE * self.fwhm
+                if must_recentre or cost_before_step - cost < least_gain:
                     break
-            if strayed:  # the region follows the source, but not so closely that the cost jitters
-                problem = self.about(p)
-                here = problem.values(p)
-            elif first - cost < least:
-                return p, True
-        return p, False
+            if must_recentre:
+                problem = self.centred_on(parameters)
+                residual = problem.residual(parameters)
+            elif cost_before_round - cost < least_gain:
+                return _Descent(parameters, converged=True)
+        return _Descent(parameters, converged=False)
 
 
-def _flat_problem(
-    without: Without, psf: Array, start: tuple[float, float], fwhm: float
+def _one_flux_problem(
+    subtract: SubtractPlanet, psf: Array, start: tuple[float, float], fwhm: float
 ) -> tuple[_Problem, Array | None]:
-    """Return the problem of one flux at ``start``, and a first guess, which is None if no planet improves on none."""
-    images = lru_cache(4)(lambda r, angle, *fluxes: without(r, angle, list(fluxes)).reshape(len(fluxes), 1, -1))
+    """Return the problem of one flux at ``start`` (px, degrees), and a first guess of its parameters.
 
-    def on_pixels(pixels: Array) -> Residuals:  # the source and its ring are cut from the same cached images
-        return lambda r, angle, fluxes: images(r, angle, *(-fluxes[:, 0]).tolist())[..., pixels].astype(float)
+    The guess is None if no planet improves on none.
+    """
 
-    image = without(*start, [0.0])[0]
-    problem = _Problem(on_pixels, locate(len(image), *start), np.ones(image.shape, bool), psf.max()[None], fwhm)
-    star = flux_at(psf[None], (len(psf) // 2,) * 2, fwhm / 4)[0]
-    seen = np.nanmax(np.abs(image[problem.disc(0.5)]), initial=0) * math.pi * (fwhm / 4) ** 2
-    p = np.array([*problem.centre, max(2 * seen / star, 1e-12)])  # as if the throughput were a half
-    # That may be wrong by magnitudes, so scan 3 mag either way, and again if the best is at an end of the scan.
-    factors = np.array([0, *np.geomspace(1 / 16, 16, 17)])
-    for _ in range(3):
-        best = np.nansum(problem.without(p, p[2] * factors[:, None]) ** 2, axis=(1, 2)).argmin()
-        if best == 0:
+    @lru_cache(4)  # the source and its ring are cut from the same images
+    def flat_images(separation: float, position_angle: float, *fluxes: float) -> Array:
+        """Return the residuals (flux, 1, pixel) with each of the fluxes subtracted."""
+        return subtract(separation, position_angle, list(fluxes)).reshape(len(fluxes), 1, -1)
+
+    def reducer(pixels: Array) -> RegionResiduals:
+        def on_pixels(separation: float, position_angle: float, added: Array) -> Array:
+            subtracted = (-added).ravel().tolist()
+            return flat_images(separation, position_angle, *subtracted)[..., pixels].astype(float)
+
+        return on_pixels
+
+    image = subtract(*start, [0.0]).squeeze(0)
+    problem = _Problem(reducer, locate(len(image), *start), np.ones(image.shape, bool), psf.max()[None], fwhm)
+    core_radius = fwhm / 4
+    psf_centre = len(psf) // 2
+    star_flux = flux_at(psf[None], (psf_centre, psf_centre), core_radius)[0]
+    source_peak = np.nanmax(np.abs(image[problem.disc(0.5)]), initial=0)
+    source_flux = source_peak * math.pi * core_radius**2
+    flux = max(2 * source_flux / star_flux, 1e-12)  # as if the throughput were a half
+    guess = np.array([*problem.centre, flux])
+    # That may be wrong by magnitudes, so it is scanned, and again if the best is at an end of the scan.
+    for _ in range(_MOST_SCANS):
+        residuals = problem.residuals(guess, guess[_ONLY_FLUX] * _SCAN_FACTORS[:, None])
+        best_factor = _SCAN_FACTORS[np.nansum(residuals**2, axis=(1, 2)).argmin()]
+        if best_factor == 0:
             return problem, None
-        p[2] *= factors[best]
-        if 1 < best < len(factors) - 1:
+        guess[_ONLY_FLUX] *= best_factor
+        if _SCAN_FACTORS[_SCAN_FACTORS > 0].min() < best_factor < _SCAN_FACTORS.max():
             break
-    return problem, p
+    return problem, guess
+
+
+def _halves_rms(problem: _Problem, parameters: Array) -> bool:
+    """Say whether subtracting the planet at least halves the rms around it."""
+    none_and_fitted = np.array([[0], parameters[_FLUXES]])
+    residuals = problem.centred_on(parameters).residuals(parameters, none_and_fitted)
+    squares_before, squares_after = np.nansum(residuals**2, axis=(1, 2))
+    return bool(0 < 4 * squares_after <= squares_before)
 
 
 def negative_injection(
-    without: Without, plain: Without | None, psf: Array, start: tuple[float, float], fwhm: float
+    subtract: SubtractPlanet, plain: SubtractPlanet | None, psf: Array, start: tuple[float, float], fwhm: float
 ) -> Solution:
     """Find the planet near ``start`` (px, degrees) whose removal leaves the least within a FWHM of it.
 
-    PCA absorbs a bright source whether or not most of it is taken out, which makes false minima. So the search
-    starts from the answer of ``plain``, a reduction that has none. If that leaves more than noise, it also starts
-    from ``start`` itself, and the better of the two ends is kept.
+    The search starts from the answer of the ``plain`` reduction, if there is one. If that leaves more than noise, it
+    also starts from ``start`` itself, and the better of the two results is kept.
     """
-    problem, guess = _flat_problem(without, psf, start, fwhm)
+    problem, guess = _one_flux_problem(subtract, psf, start, fwhm)
 
-    def stayed(p: Array) -> bool:
-        return math.dist(p[:2], problem.centre) <= fwhm
+    def stayed_near(descent: _Descent) -> bool:
+        return problem.distance_to(descent.parameters) <= fwhm
 
-    def explains(p: Array) -> bool:
-        """Say whether taking the planet out more than halves the rms there."""
-        before, after = np.nansum(problem.about(p).without(p, np.array([[0], p[2:]])) ** 2, axis=(1, 2))
-        return bool(0 < 4 * after <= before)
+    def rms_left(descent: _Descent) -> float:
+        return problem.centred_on(descent.parameters).rms(descent.parameters)
 
-    ends = []
+    descents = []
+    is_settled = False
     if plain:
-        simple, rough = _flat_problem(plain, psf, start, fwhm)
-        ends += [] if rough is None else [problem.descended(simple.descended(rough, 6)[0])]
-    settled = any(at_rest and stayed(p) and problem.about(p).left(p) < _CLEAN for p, at_rest in ends)
-    if guess is not None and not settled:
-        ends.append(problem.descended(guess))
-    if not ends or (guess is None and not explains(ends[0][0])):
+        plain_problem, plain_guess = _one_flux_problem(plain, psf, start, fwhm)
+        if plain_guess is not None:
+            rough = plain_problem.descend(plain_guess, rounds=6)
+            guided = problem.descend(rough.parameters)
+            is_settled = guided.converged and stayed_near(guided) and rms_left(guided) < _CLEAN_RMS
+            # Where the scan found no planet, this one has to explain the residual.
+            if guess is not None or _halves_rms(problem, guided.parameters):
+                descents.append(guided)
+    if guess is not None and not is_settled:
+        descents.append(problem.descend(guess))
+    if not descents:
         return Solution(*start, math.nan)
-    ends = [end for end in ends if stayed(end[0])] or [(ends[0][0], False)]
-    wider = replace(problem, fwhm=2 * fwhm)  # its region holds those of all ends, so that they compare fairly
-    p, converged = min(ends, key=lambda end: np.nansum(wider.values(end[0]) ** 2))
-    return Solution(*problem.place(p), float(p[2]), converged and bool(p[2] < _BRIGHTEST), problem.about(p).left(p))
+
+    nearby = [descent for descent in descents if stayed_near(descent)]
+    if not nearby:
+        nearby = [_Descent(descents[0].parameters, converged=False)]
+    wider = replace(problem, fwhm=2 * fwhm)  # its region holds those of all descents, so that they compare fairly
+    best = min(nearby, key=lambda descent: np.nansum(wider.residual(descent.parameters) ** 2))
+    flux = float(best.parameters[_ONLY_FLUX])
+    converged = best.converged and flux < _BRIGHTEST
+    return Solution(*problem.polar(best.parameters), flux, converged, rms_left(best))
 
 
-def _best_spectrum(problem: _Problem, simple: _Problem | None, flat: Array) -> _End:
-    """Descend from the answer of the ``simple`` problem, which has no false minima, and if need be from ``flat``.
+def _best_spectrum(problem: _Problem, plain_problem: _Problem | None, guess: Array) -> _Descent:
+    """Descend from the answer of the ``plain_problem``, and if need be from the parameters ``guess``.
 
-    What is left of a bright source can become a component, and then vanishes along with its channel's noise. The
-    simple problem still shows it, so such an end is refused. Without another, the simple answer stands.
+    What is left of a bright source can become a principal component, and then vanishes along with its channel's noise.
+    The plain reduction still shows it, so such a result is rejected. If all are, the plain answer is returned.
     """
-    if not simple or len(simple.regions) < 2:
-        return problem.descended(flat)
-    rough = simple.descended(flat, 4)
-    near = math.dist(rough[0][:2], flat[:2]) <= problem.fwhm / 2
-    allowed = max(1.5 * simple.left(rough[0]), _SPECKLE)  # the simple answer is the least, so others get some slack
-    ends = []
-    for start in [rough[0]] * near + [flat]:
-        if simple.left((end := problem.descended(start))[0]) < allowed:
-            ends.append(end)
-            if end[1] and problem.left(end[0]) < _CLEAN:
-                return end
-    noise = problem.noise(ends[0][0]) if ends else 1
-    return min(ends, key=lambda end: np.nansum((problem.values(end[0]) / noise) ** 2), default=rough)
+    if not plain_problem or not plain_problem.has_both_regions:
+        return problem.descend(guess)
+    rough = plain_problem.descend(guess, rounds=4)
+    starts = [guess]
+    if math.dist(rough.parameters[_XY], guess[_XY]) <= problem.fwhm / 2:
+        starts = [rough.parameters, guess]
+    # The plain answer has the least rms in the plain reduction, so others are allowed half as much again.
+    allowed_rms = max(1.5 * plain_problem.rms(rough.parameters), _SPECKLE_RMS)
+    accepted = []
+    for start in starts:
+        descent = problem.descend(start)
+        if plain_problem.rms(descent.parameters) < allowed_rms:
+            if descent.converged and problem.rms(descent.parameters) < _CLEAN_RMS:
+                return descent
+            accepted.append(descent)
+    if not accepted:
+        return rough
+    noise = problem.noise(accepted[0].parameters)  # the same for all, so that they compare fairly
+    return min(accepted, key=lambda descent: np.nansum((problem.residual(descent.parameters) / noise) ** 2))
 
 
 def with_spectrum(
-    found: Solution, reduction: OnPixels, plain: OnPixels | None, band: Band, valid: Array, fwhm: float
+    found: Solution, reducer: RegionReducer, plain: RegionReducer | None, band: Band, valid: Array, fwhm: float
 ) -> Solution:
-    """Fit the position and each channel's flux, from what `negative_injection` found. ``plain`` is as it is there.
+    """Fit the position and each channel's flux, starting from what `negative_injection` has ``found``.
 
-    A channel that does not see the source gets NaN. If the reduction does not show its channels, nothing changes.
+    ``band`` has the channels' PSFs, and ``valid`` is the mask (y, x) of the pixels that may be used. A channel that
+    does not see the source gets NaN. If the reduction hides its channels, nothing changes.
     """
     centre = locate(len(valid), found.separation, found.position_angle)
-    problem = _Problem(reduction, centre, valid, band.psfs.max(axis=(1, 2)), fwhm)
-    if len(problem.regions) < 2:
+    problem = _Problem(reducer, centre, valid, band.psfs.max(axis=(1, 2)), fwhm)
+    if not problem.has_both_regions:
         return found
-    flat = np.array([*centre, *np.full(len(band.psfs), found.flux)])
-    p, converged = _best_spectrum(problem, replace(problem, reduction=plain) if plain else None, flat)
-    seen = (np.isfinite(problem.values(p)).mean(axis=1) >= 0.5) & np.isfinite(problem.noise(p)[:, 0])
-    spectrum = np.where(seen, p[2:], np.nan)
-    flux = band.mean(band.filled(spectrum)) if seen.any() else math.nan
-    converged = converged and flux > 0 and math.dist(p[:2], centre) <= fwhm / 2 and np.abs(p[2:]).max() < _BRIGHTEST
-    return Solution(*problem.place(p), flux if flux > 0 else math.nan, converged, problem.left(p), spectrum)
+    plain_problem = replace(problem, reducer=plain) if plain else None
+    guess = np.array([*centre, *np.full(len(band.psfs), found.flux)])
+    parameters, converged = _best_spectrum(problem, plain_problem, guess)
+
+    valid_fraction = np.isfinite(problem.residual(parameters)).mean(axis=1)
+    sees_source = (valid_fraction >= 0.5) & np.isfinite(problem.noise(parameters).ravel())
+    spectrum = np.where(sees_source, parameters[_FLUXES], np.nan)
+    flux = band.mean(band.filled(spectrum)) if sees_source.any() else math.nan
+    stayed_near = problem.distance_to(parameters) <= fwhm / 2
+    is_bounded = np.abs(parameters[_FLUXES]).max() < _BRIGHTEST
+    converged = converged and flux > 0 and stayed_near and is_bounded
+    positive_flux = flux if flux > 0 else math.nan
+    return Solution(*problem.polar(parameters), positive_flux, converged, problem.rms(parameters), spectrum)

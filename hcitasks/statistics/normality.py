@@ -16,42 +16,62 @@ from ..types import Array
 from .noise.model import NoiseModel
 
 ALPHA = 0.05  # the p-value below which a sample counts as not Gaussian, by convention
-_SURE = 400  # sample size at which the power, which only rises, is 1 to three digits
+_FULL_POWER_SIZE = 400  # sample size at which the power, which only rises, is 1 to three digits
+_POWER_SAMPLES = 4000  # they give the power to better than 0.01
+
+#: Royston's corrections to the weights of the largest and the second largest value, as polynomials in 1 / sqrt(n).
+_WEIGHT_CORRECTIONS = (
+    [0, 0.221157, -0.147981, -2.071190, 4.434685, -2.706056],
+    [0, 0.042981, -0.293762, -1.752461, 5.682633, -3.582633],
+)
+
+
+def _standardised(values: Array) -> Array:
+    """Return the values with a mean of 0 and, unless they are all equal, a standard deviation of 1."""
+    return (values - values.mean()) / (values.std() or 1)
 
 
 def quantile_pairs(values: Array, model: NoiseModel) -> tuple[Array, Array, float]:
     """Return a model's quantiles and a sample's, both standardised, and their squared correlation."""
-    ideal = model.quantiles((np.arange(len(values)) + 0.5) / len(values))
-    ideal, seen = ((v - v.mean()) / (v.std() or 1) for v in (ideal, np.sort(values).astype(float)))
-    return ideal, seen, float(np.mean(ideal * seen) ** 2)
+    probabilities = (np.arange(len(values)) + 0.5) / len(values)
+    expected = _standardised(model.quantiles(probabilities))
+    observed = _standardised(np.sort(values).astype(float))
+    return expected, observed, float(np.mean(expected * observed) ** 2)
 
 
-def _coefficients(n: int) -> Array:
-    """Return Royston's approximation to the Shapiro-Wilk weights of ``n`` sorted values."""
-    scores = special.ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
-    unit = scores / np.linalg.norm(scores)
+def _weights(n: int) -> Array:
+    """Return Royston's approximation to the Shapiro-Wilk weights of ``n`` sorted values.
+
+    They are the expected values of a sorted Gaussian sample, with the outermost one or two at each end corrected.
+    The inner ones are then scaled so that the squares of all sum to 1.
+    """
+    scores = special.ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))  # Blom's approximation
+    normalised = scores / np.linalg.norm(scores)
     if n == 3:
-        return unit
-    fits = [
-        [0, 0.221157, -0.147981, -2.071190, 4.434685, -2.706056],
-        [0, 0.042981, -0.293762, -1.752461, 5.682633, -3.582633],
-    ]
-    ends = 2 if n > 5 else 1
-    outer = np.array([unit[-1 - i] + polyval(n**-0.5, fits[i]) for i in range(ends)])
-    inner = scores[ends:-ends] * math.sqrt(1 - 2 * outer @ outer) / np.linalg.norm(scores[ends:-ends])
+        return normalised
+    n_corrected = 2 if n > 5 else 1
+    descending = normalised[::-1]
+    outer = np.array([descending[i] + polyval(n**-0.5, _WEIGHT_CORRECTIONS[i]) for i in range(n_corrected)])
+    inner_scores = scores[n_corrected:-n_corrected]
+    inner_norm = math.sqrt(1 - 2 * outer @ outer)
+    inner = inner_scores * inner_norm / np.linalg.norm(inner_scores)
     return np.concatenate([-outer, inner, outer[::-1]])
 
 
 def shapiro_wilk(samples: Array) -> Array:
-    """Return the Shapiro-Wilk p-value of each sample along the last axis, or NaN with fewer than three values."""
+    """Return the Shapiro-Wilk p-value of each sample along the last axis, or NaN with fewer than three values.
+
+    The statistic is W = (weights . sorted values)^2 / (n variance), which is near 1 for a Gaussian sample.
+    """
     n = samples.shape[-1]
     if n < 3:
         return np.full(samples.shape[:-1], np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        w = np.minimum((np.sort(samples, axis=-1) @ _coefficients(n)) ** 2 / (n * samples.var(axis=-1)), 1)
-        if n == 3:
+        projection = np.sort(samples, axis=-1) @ _weights(n)
+        w = np.minimum(projection**2 / (n * samples.var(axis=-1)), 1)
+        if n == 3:  # the exact distribution
             return np.maximum(6 / np.pi * (np.arcsin(np.sqrt(w)) - np.pi / 3), 0)
-        # Royston's fits turn W into a normal variable, with one set for small samples and one for the rest.
+        # Royston's fits transform W to a normal variable y, with one set for small samples and one for the rest.
         if n <= 11:
             y = -np.log(np.maximum(0.459 * n - 2.273 - np.log1p(-w), 0))
             mean = polyval(n, [0.544, -0.39978, 0.025054, -0.0006714])
@@ -65,10 +85,11 @@ def shapiro_wilk(samples: Array) -> Array:
 
 @cache
 def shapiro_power(n: int) -> float:
-    """Return the share of Laplace samples of size ``n`` that the Shapiro-Wilk test tells from Gaussian ones."""
+    """Return the fraction of Laplace samples of size ``n`` that the Shapiro-Wilk test tells from Gaussian ones."""
     if n < 3:
         return math.nan
-    if n > _SURE:
-        return shapiro_power(_SURE)
-    # 4000 seeded samples give the share to better than 0.01.
-    return float(np.mean(shapiro_wilk(np.random.default_rng([2023, n]).laplace(size=(4000, n))) < ALPHA))
+    if n > _FULL_POWER_SIZE:
+        return shapiro_power(_FULL_POWER_SIZE)
+    rng = np.random.default_rng([2023, n])
+    p_values = shapiro_wilk(rng.laplace(size=(_POWER_SAMPLES, n)))
+    return float(np.mean(p_values < ALPHA))

@@ -6,24 +6,34 @@ from scipy import ndimage
 from ..imaging.geometry import direction, locate, polar_pixels
 from ..types import Array
 
-_STEPS = np.array(
-    [-3, -2.2, -1.4, 1.4, 2.2, 3]
-)  # FWHM along a line; nearer, the fit has taken the light for the source's
+#: The FWHM along a line at which it is sampled, three on each side. Nearer, the fit takes the light for the source's.
+_STEPS = np.array([-3, -2.2, -1.4, 1.4, 2.2, 3])
 _TILTS = np.radians([-45, -22.5, 0, 22.5, 45])  # from the radial direction; ADI subtracts what runs along a ring
-_MAD = 1.4826  # a Gaussian's standard deviation over its median absolute value
+_MAD_TO_SIGMA = 1.4826  # a Gaussian's standard deviation over its median absolute value
+
+
+def _ring_noise(residual: Array) -> Array:
+    """Return for each pixel the robust standard deviation of its ring, which is one pixel wide."""
+    radius, _ = polar_pixels(len(residual))
+    ring_of_pixel = np.where(np.isfinite(residual), np.rint(radius), -1).astype(int)  # -1 is in no ring
+    rings = np.unique(ring_of_pixel[ring_of_pixel >= 0])
+    medians = ndimage.median(np.abs(np.nan_to_num(residual)), ring_of_pixel, rings)
+    return _MAD_TO_SIGMA * np.interp(ring_of_pixel, rings, medians)
 
 
 def ridge_through(residual: Array, separation: float, position_angle: float, fwhm: float) -> float:
-    """Return the height of the highest line of light through a place (px, degrees), in units of its rings' noise.
+    """Return the height of the highest line of light through a position (px, degrees), in units of its rings' noise.
 
     A line's height is the lower of its two sides' means, so that one neighbouring source does not count as a ridge.
     """
-    rings = np.where(np.isfinite(residual), np.rint(polar_pixels(len(residual))[0]), -1).astype(int)
-    numbers = np.unique(rings[rings >= 0])
-    noise = _MAD * np.interp(rings, numbers, ndimage.median(np.abs(np.nan_to_num(residual)), rings, numbers))
-    lines = fwhm * np.outer(np.exp(1j * (direction(position_angle) + _TILTS)), _STEPS)
-    points = complex(*locate(len(residual), separation, position_angle)) + lines
-    heights = ndimage.map_coordinates(residual / (noise + 1e-300), [points.imag, points.real], order=1, cval=np.nan)
-    sides = heights.reshape(len(_TILTS), 2, -1)
-    means = np.nansum(sides, axis=2) / np.where(known := np.isfinite(sides).sum(axis=2), known, np.nan)
-    return float(np.nan_to_num(np.fmin.reduce(means, axis=1)).max())
+    signal_to_noise = residual / (_ring_noise(residual) + 1e-300)
+    # Points are complex numbers, x + iy, with the shape (tilt, step).
+    directions = np.exp(1j * (direction(position_angle) + _TILTS))
+    source = complex(*locate(len(residual), separation, position_angle))
+    points = source + fwhm * np.outer(directions, _STEPS)
+    samples = ndimage.map_coordinates(signal_to_noise, [points.imag, points.real], order=1, cval=np.nan)
+    by_side = samples.reshape(len(_TILTS), 2, -1)
+    n_valid = np.isfinite(by_side).sum(axis=2)
+    side_means = np.nansum(by_side, axis=2) / np.where(n_valid > 0, n_valid, np.nan)
+    line_heights = np.fmin.reduce(side_means, axis=1)
+    return float(np.nan_to_num(line_heights).max())

@@ -1,4 +1,11 @@
-"""This module tests one source against a ring of noise measurements at its separation, giving the statistic T."""
+"""This module tests one source against a ring of noise measurements at its separation, giving the statistic T.
+
+    T = (signal - mean) / (spread sqrt(1 + 1 / n))
+
+The signal is the flux in an aperture on the source. The mean and the spread (standard deviation) are those of ``n``
+noise apertures, which lie a FWHM apart on the ring. Where they lie is arbitrary, so the ring is rotated in small steps,
+and each rotation gives its own T. Images are ``side`` px wide, with the star in the middle.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,8 +21,8 @@ from ..types import Array, Point, Sector
 from . import centroid, photometry
 from .photometry import Images
 
-#: FWHM from another source within which no noise is taken; a judgement of how far its dark lobes are strong
-_LOBES = 1.5
+#: No noise is taken within this many FWHM of another source. It is a judgement of how far its dark lobes are strong.
+_LOBE_REACH = 1.5
 
 
 @dataclass(frozen=True)
@@ -23,11 +30,11 @@ class Measurement:
     """A Measurement says how signal and noise are measured in a residual. ``fwhm`` and ``search`` are in px."""
 
     fwhm: float
-    photometry: str = "pixel"
-    signal: str = "fit"
-    search: float = 0.5
-    rotations: int = 20
-    sector: Sector | None = None
+    photometry: str = "pixel"  # the aperture's diameter: "pixel" for 1 px, or "aperture" for one FWHM
+    signal: str = "fit"  # where the signal is measured: at a Gaussian "fit", at the "peak", or at a "fixed" position
+    search: float = 0.5  # how far the fit or the peak may lie from the given position, along x and y
+    rotations: int = 20  # of the ring of noise apertures
+    sector: Sector | None = None  # the range of position angles that is used, or None for all
     off_middle: Point = (0.0, 0.0)  # the star's (dx, dy) from the middle, in a residual from another tool
 
     @property
@@ -38,12 +45,13 @@ class Measurement:
     def stellar_flux(self, psf: Array) -> float:
         """Return the star's flux in one aperture, given its centred and scaled PSF."""
         padded = np.pad(psf, math.ceil(self.radius))
-        return float(photometry.flux_at(padded[None], (middle(len(padded)),) * 2, self.radius)[0])
+        centre = middle(len(padded))
+        return photometry.flux_at(padded[None], (centre, centre), self.radius).item()
 
 
 @dataclass(frozen=True)
 class Ring:
-    """A Ring holds the noise apertures at one separation, for each of the turns by which it is rotated."""
+    """A Ring holds the noise apertures at one separation, for each of its rotations."""
 
     x: Array  # (rotation, position)
     y: Array
@@ -52,9 +60,10 @@ class Ring:
 
     def values(self, images: Images) -> Array:
         """Return the aperture sums (image, rotation, position), with NaN at invalid pixels and outside the sector."""
-        sums = (
-            images.summed(self.matrix) if isinstance(images, Patch) else self.matrix @ images.reshape(len(images), -1).T
-        )
+        if isinstance(images, Patch):
+            sums = images.summed(self.matrix)
+        else:
+            sums = self.matrix @ images.reshape(len(images), -1).T
         return np.where(self.allowed, sums.T.reshape(len(images), *self.x.shape), np.nan)
 
     def clear_of(self, x: Array | float, y: Array | float, fwhm: float) -> Array:
@@ -63,16 +72,13 @@ class Ring:
 
 
 def make_ring(side: int, separation: float, measurement: Measurement) -> Ring:
-    """Lay out as many apertures as fit a FWHM apart at ``separation`` px, turned in even steps within one spacing."""
-    count = math.floor(2 * math.pi * separation / measurement.fwhm)
-    theta = (
-        2
-        * np.pi
-        * (np.arange(count) + np.arange(measurement.rotations)[:, None] / measurement.rotations)
-        / max(count, 1)
-    )
-    x = middle(side) + separation * np.cos(theta) + measurement.off_middle[0]
-    y = middle(side) + separation * np.sin(theta) + measurement.off_middle[1]
+    """Lay out as many apertures as fit a FWHM apart at ``separation`` px, rotated in even steps within one spacing."""
+    n_apertures = math.floor(2 * math.pi * separation / measurement.fwhm)
+    phases = np.arange(measurement.rotations)[:, None] / measurement.rotations  # in units of the spacing
+    theta = 2 * np.pi * (np.arange(n_apertures) + phases) / max(n_apertures, 1)
+    star_dx, star_dy = measurement.off_middle
+    x = middle(side) + separation * np.cos(theta) + star_dx
+    y = middle(side) + separation * np.sin(theta) + star_dy
     matrix = photometry.aperture_matrix(x.ravel(), y.ravel(), measurement.radius, side)
     return Ring(x, y, matrix, in_sector(np.degrees(theta) - 90, measurement.sector))
 
@@ -88,18 +94,19 @@ def t_statistic(signal: Array, mean: Array, spread: Array, n: Array | int) -> Ar
 
 
 def moments(values: Array) -> tuple[Array, Array, Array]:
-    """Return the mean, standard deviation (ddof=1) and count along the last axis, leaving NaNs out."""
+    """Return the mean, standard deviation (ddof=1) and number of values along the last axis, leaving NaNs out."""
     n = np.sum(~np.isnan(values), axis=-1)
     mean = np.nansum(values, axis=-1) / np.maximum(n, 1)
-    spread = np.sqrt(np.nansum((values - mean[..., None]) ** 2, axis=-1) / np.maximum(n - 1, 1))
+    squares = np.nansum((values - mean[..., None]) ** 2, axis=-1)
+    spread = np.sqrt(squares / np.maximum(n - 1, 1))
     return mean, np.where(n >= 2, spread, np.nan), n
 
 
 @dataclass(frozen=True)
 class SourceTest:
-    """A SourceTest holds one source's T and number of noise values, for each image and each turn of the ring."""
+    """A SourceTest holds one source's T and number of noise values, for each image and each rotation of the ring."""
 
-    t: Array  # (image, rotation); NaN where the placement is undefined
+    t: Array  # (image, rotation); NaN where there is no signal, or fewer than two noise values
     n: Array  # (image, rotation)
     x: Array  # (image,): where the signal was measured
     y: Array
@@ -114,8 +121,9 @@ def signal_near(images: Images, position: Point, measurement: Measurement) -> tu
         offsets = centroid.peak_offsets(images, position, measurement.radius, measurement.search)
     x, y = (position + offsets).T
     signal = photometry.fluxes(images, x, y, measurement.radius)
-    if (strayed := np.isnan(signal)).any():  # the search ran into invalid pixels
-        x[strayed], y[strayed] = position
+    is_invalid = np.isnan(signal)
+    if is_invalid.any():  # the search ran into invalid pixels, so those images use the given position
+        x[is_invalid], y[is_invalid] = position
         signal = photometry.fluxes(images, x, y, measurement.radius)
     return signal, x, y
 
@@ -123,18 +131,19 @@ def signal_near(images: Images, position: Point, measurement: Measurement) -> tu
 def source_test(
     images: Images, separation: float, position_angle: float, measurement: Measurement, avoid: Sequence[Point] = ()
 ) -> SourceTest:
-    """Test the source at (px, degrees) in each residual (image, y, x), for each turn of the noise ring.
+    """Test the source at (px, degrees) in each residual (image, y, x), for each rotation of the noise ring.
 
-    Steps 2 to 4 and 6 of Section 6.1 of Bonse et al. 2023. The turns are those of its Appendix A.
+    These are steps 2 to 4 and 6 of Section 6.1 of Bonse et al. 2023. The rotations are those of its Appendix A.
     No noise is taken near the sources at ``avoid``, or on the dark lobes that they have beside them.
     """
     side = images.shape[-1]
-    x0, y0 = locate(side, separation, position_angle)
-    position = (x0 + measurement.off_middle[0], y0 + measurement.off_middle[1])
+    centred_x, centred_y = locate(side, separation, position_angle)
+    star_dx, star_dy = measurement.off_middle
+    position = (centred_x + star_dx, centred_y + star_dy)
     signal, x, y = signal_near(images, position, measurement)
-    noise = ring(side, separation, measurement)
-    clear = noise.clear_of(*position, measurement.fwhm)
-    for place in avoid:
-        clear &= noise.clear_of(*place, _LOBES * measurement.fwhm)
-    mean, spread, n = moments(np.where(clear, noise.values(images), np.nan))
+    noise_ring = ring(side, separation, measurement)
+    is_clear = noise_ring.clear_of(*position, measurement.fwhm)
+    for other_source in avoid:
+        is_clear &= noise_ring.clear_of(*other_source, _LOBE_REACH * measurement.fwhm)
+    mean, spread, n = moments(np.where(is_clear, noise_ring.values(images), np.nan))
     return SourceTest(t_statistic(signal[:, None], mean, spread, n), n, x, y)

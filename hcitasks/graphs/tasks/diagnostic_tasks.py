@@ -1,4 +1,9 @@
-"""These tasks look at the planet-free residual: they test a source, search for candidates, and diagnose the noise."""
+"""These tasks look at the planet-free residual: they test a source, search for candidates, and diagnose the noise.
+
+A ``residual`` is (n_components, y, x), and `Statistics` holds the run's `Measurement` and its noise models. A test
+compares a source with ``n`` noise apertures on its ring, and gives the statistic T. It is repeated for each
+"placement", which is one rotation of that ring. FPF is the false-positive fraction.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,27 +32,25 @@ SEARCHED = ("residual", "frame_scatter", "plain_residual")
 def detection(
     residual: Array, separation: float, position_angle: float, statistics: Statistics, calibration: Calibration | None
 ) -> dict[str, Array]:
-    """Test a source at (px, degrees) with each count and noise model, and return `variables.DETECTION`."""
+    """Test a source at (px, degrees) under each noise model, and return the variables of `variables.DETECTION`.
+
+    ``calibration`` is needed only for the measured noise.
+    """
     measurement = statistics.measurement
     test = source_test(residual, separation, position_angle, measurement)
-    sigma = placement_significance(test.t, test.n, statistics.assumed)
-    sigma = statistics.calibrated(sigma[..., None], [separation / measurement.fwhm], calibration)[..., 0]
-    out = {"placement_t": test.t, "placement_significance": sigma}
-    for name, values in (
-        ("t", np.broadcast_to(test.t, sigma.shape)),
-        ("fpf", np.exp(log_fpf(sigma))),
-        ("significance", sigma),
-    ):
-        out[name] = median_significance(values) if name == "significance" else quantile(values)
-        out |= {
-            f"{name}_mad": median_deviation(values),
-            f"{name}_min": quantile(values, 0),
-            f"{name}_max": quantile(values, 1),
-        }
-    radius, angle = sky_position(
-        residual.shape[-1], test.x - measurement.off_middle[0], test.y - measurement.off_middle[1]
-    )
-    return out | {
+    assumed = placement_significance(test.t, test.n, statistics.assumed)  # (noise, n_components, placement)
+    # `calibrated` takes a last axis of sources.
+    sigma = statistics.calibrated(assumed[..., None], [separation / measurement.fwhm], calibration).squeeze(-1)
+    by_placement = {"t": np.broadcast_to(test.t, sigma.shape), "fpf": np.exp(log_fpf(sigma)), "significance": sigma}
+    variables = {"placement_t": test.t, "placement_significance": sigma}
+    for name, values in by_placement.items():
+        variables[name] = median_significance(values) if name == "significance" else quantile(values)
+        variables[f"{name}_mad"] = median_deviation(values)
+        variables[f"{name}_min"] = quantile(values, 0)
+        variables[f"{name}_max"] = quantile(values, 1)
+    star_dx, star_dy = measurement.off_middle
+    radius, angle = sky_position(residual.shape[-1], test.x - star_dx, test.y - star_dy)
+    return variables | {
         "n_noise": quantile(test.n.astype(float)),
         "fitted_separation": radius / measurement.fwhm,
         "fitted_position_angle": angle,
@@ -57,38 +60,46 @@ def detection(
 def _candidate_significance(
     candidate: Candidate, others: Sequence[Point], residual: Array, statistics: Statistics
 ) -> Array:
-    """Return a candidate's significance (noise, count), with the ``others`` left out of its noise ring.
+    """Return a candidate's significance (noise, n_components), with the ``others`` left out of its noise ring.
 
-    A candidate that the usual test misses keeps at least the significance that it was found with.
+    A candidate that the standard test misses keeps at least the significance that it was found with.
     """
-    separation, angle = sky_position(residual.shape[-1], *candidate.place)
+    separation, angle = sky_position(residual.shape[-1], *candidate.position)
     test = source_test(residual, float(separation), float(angle), statistics.measurement, others)
     sigma = median_significance(placement_significance(test.t, test.n, statistics.assumed))
-    if candidate.hidden:
-        t, n = (np.array([value]) for value in candidate.hidden)
-        return np.fmax(sigma, placement_significance(t, n, statistics.assumed))
-    return sigma
+    if candidate.further_test is None:
+        return sigma
+    t, n = candidate.further_test
+    found_with = placement_significance(np.array([t]), np.array([n]), statistics.assumed)
+    return np.fmax(sigma, found_with)
 
 
 @one_thread()
 def search(
     statistics: Statistics, model: Noise, threshold: float, residual: Array, scatter: Array | None, plain: Array | None
 ) -> dict[str, Array]:
-    """Return the significance and STIM maps, and the sources that reach ``threshold`` sigma with any count.
+    """Return the significance and STIM maps, and the sources that reach ``threshold`` sigma in any residual.
 
     ``model`` is the noise that the search assumes. The sources found are then tested under every noise model.
+    ``scatter`` is the standard deviation of the derotated frames, and the STIM map is the residual over it.
+    ``plain`` is a residual (y, x) made without PCA.
     """
     measurement = statistics.measurement
     # Another tool's image comes alone, and the first stores have no plain residual.
     blank = np.full(residual.shape[1:], np.nan, np.float32)
-    scatter, plain = (blank if image is None else image for image in (scatter, plain))
-    significance = noise_model(model).significance(*maps.t_map(residual, measurement))
+    scatter = blank if scatter is None else scatter
+    plain = blank if plain is None else plain
+    t, n = maps.t_map(residual, measurement)
+    significance = noise_model(model).significance(t, n)
+    del t, n  # they are as large as the residual
     found, untested = find_candidates(residual, significance, plain, measurement, noise_model(model), threshold)
-    places = [candidate.place for candidate in found]
-    radii, angles = sky_position(residual.shape[-1], *np.reshape(places, (-1, 2)).T)
+    positions = [candidate.position for candidate in found]
+    x, y = np.reshape(positions, (-1, 2)).T
+    radii, angles = sky_position(residual.shape[-1], x, y)
     sigmas = np.empty((len(statistics.noise), len(residual), len(found)))
     for i, candidate in enumerate(found):
-        sigmas[..., i] = _candidate_significance(candidate, places[:i] + places[i + 1 :], residual, statistics)
+        others = positions[:i] + positions[i + 1 :]
+        sigmas[..., i] = _candidate_significance(candidate, others, residual, statistics)
     return {
         "significance_map": significance.astype(np.float32),
         "stim_map": residual / np.where(scatter > 0, scatter, np.nan),
@@ -99,53 +110,77 @@ def search(
     }
 
 
+def _plotted_ranks(n_values: int) -> Array:
+    """Return up to `_QQ_POINTS` ranks among sorted values, evenly spaced in log odds.
+
+    So every extreme value is kept, since the tails are what matters, and the middle is thinned.
+    """
+    log_odds = np.linspace(-1, 1, _QQ_POINTS) * np.log(2 * n_values)
+    fractions = 1 / (1 + np.exp(-log_odds))
+    return np.unique((fractions * n_values).astype(int).clip(0, n_values - 1))
+
+
 def _quantile_plots(statistics: Statistics, separations: Array, residual: Array) -> dict[str, Array]:
-    """Return Q-Q plots, against each noise model, of the pixels in an annulus one FWHM wide at each separation."""
+    """Return Q-Q plots, against each noise model, of the pixels in an annulus one FWHM wide at each separation (px)."""
+    measurement = statistics.measurement
     radius, theta = polar_pixels(residual.shape[-1])
-    usable = np.isfinite(residual).all(axis=0) & in_sector(np.degrees(theta) - 90, statistics.measurement.sector)
+    is_usable = np.isfinite(residual).all(axis=0) & in_sector(np.degrees(theta) - 90, measurement.sector)
     shape = (len(statistics.noise), len(residual), len(separations))
-    model = np.full((*shape, _QQ_POINTS), np.nan)
-    seen = np.full((*shape[1:], _QQ_POINTS), np.nan)
-    fit = np.full(shape, np.nan)
-    for s, separation in enumerate(separations):
-        values = residual[:, usable & (np.abs(radius - separation) <= statistics.measurement.fwhm / 2)]
-        if values.shape[1] < 3:
+    qq_model = np.full((*shape, _QQ_POINTS), np.nan)
+    qq_observed = np.full((len(residual), len(separations), _QQ_POINTS), np.nan)
+    r_squared = np.full(shape, np.nan)
+    for annulus, separation in enumerate(separations):
+        is_in_annulus = is_usable & (np.abs(radius - separation) <= measurement.fwhm / 2)
+        n_pixels = int(is_in_annulus.sum())
+        if n_pixels < 3:  # two points always lie on a line
             continue
-        # Every extreme value is kept, since the tails are what matters, and the middle is thinned.
-        spacing = 1 / (1 + np.exp(-np.linspace(-1, 1, _QQ_POINTS) * np.log(2 * values.shape[1])))
-        ranks = np.unique((spacing * values.shape[1]).astype(int).clip(0, values.shape[1] - 1))
-        for m, k in np.ndindex(*shape[:2]):
-            ideal, observed, fit[m, k, s] = normality.quantile_pairs(values[k], noise_model(statistics.assumed[m]))
-            model[m, k, s, : len(ranks)], seen[k, s, : len(ranks)] = ideal[ranks], observed[ranks]
-    if statistics.measured is not None:  # it is a tail of tests, and says nothing of pixels
-        model[statistics.measured] = fit[statistics.measured] = np.nan
-    return {"qq_model": model, "qq_observed": seen, "qq_r_squared": fit}
+        ranks = _plotted_ranks(n_pixels)
+        for image, pixels in enumerate(residual[:, is_in_annulus]):
+            for row, noise in enumerate(statistics.assumed):
+                expected, observed, fit = normality.quantile_pairs(pixels, noise_model(noise))
+                qq_model[row, image, annulus, : len(ranks)] = expected[ranks]
+                qq_observed[image, annulus, : len(ranks)] = observed[ranks]
+                r_squared[row, image, annulus] = fit
+    if statistics.measured is not None:  # it describes the tail of tests, and says nothing of pixels
+        qq_model[statistics.measured] = np.nan
+        r_squared[statistics.measured] = np.nan
+    return {"qq_model": qq_model, "qq_observed": qq_observed, "qq_r_squared": r_squared}
 
 
 def _shapiro(statistics: Statistics, separations: Array, residual: Array) -> dict[str, Array]:
-    """Return Shapiro-Wilk tests of each ring's pixels one FWHM apart, and their power against Laplace noise."""
-    p, sizes = [], []
+    """Return Shapiro-Wilk tests of each ring's pixels one FWHM apart, and their power against Laplace noise.
+
+    The rings lie at ``separations`` in px. Each p-value and sample size is the median over placements.
+    """
+    measurement = replace(statistics.measurement, photometry="pixel")
+    p_values = []
+    sizes = []
     for separation in separations.tolist():
-        values = ring(residual.shape[-1], separation, replace(statistics.measurement, photometry="pixel")).values(
-            residual
-        )
-        valid = ~np.isnan(values.sum(axis=0))
-        p.append(quantile(np.array([normality.shapiro_wilk(values[:, j, kept]) for j, kept in enumerate(valid)]).T))
-        sizes.append(int(np.median(valid.sum(axis=1))))
+        noise_ring = ring(residual.shape[-1], separation, measurement)
+        values = noise_ring.values(residual)  # (n_components, placement, aperture)
+        is_valid = ~np.isnan(values.sum(axis=0))
+        by_placement = [normality.shapiro_wilk(values[:, i, kept]) for i, kept in enumerate(is_valid)]
+        p_values.append(quantile(np.array(by_placement).T))
+        sizes.append(int(np.median(is_valid.sum(axis=1))))
     power = np.array([normality.shapiro_power(n) for n in sizes])
-    return {"shapiro_p": np.array(p).T, "shapiro_n": np.array(sizes), "shapiro_power": power}
+    return {"shapiro_p": np.array(p_values).T, "shapiro_n": np.array(sizes), "shapiro_power": power}
 
 
 @one_thread()
 def diagnose(statistics: Statistics, separations: Array, psf: Array, residual: Array, sums: Array) -> dict[str, Array]:
-    """Return the Q-Q plots, Shapiro-Wilk tests and noise correlations of the annuli at ``separations`` in px."""
+    """Return the Q-Q plots, Shapiro-Wilk tests and noise correlations of the annuli at ``separations`` in px.
+
+    ``sums`` are the correlation sums of `correlation.frame_statistics`, whose last axis is the lag in px. The ``psf``'s
+    profile is given at the same lags, for comparison.
+    """
     fwhm = statistics.measurement.fwhm
-    profiles = np.stack([correlation.annulus_profile(sums, r, fwhm) for r in separations], axis=1).astype(float)
-    profile = radial_profile(psf, np.arange(sums.shape[-1]))
+    by_annulus = [correlation.annulus_profile(sums, separation, fwhm) for separation in separations]
+    profiles = np.stack(by_annulus, axis=1).astype(float)  # (n_components, separation, lag)
+    psf_profile = radial_profile(psf, np.arange(sums.shape[-1]))
     return {
         **_quantile_plots(statistics, separations, residual),
         **_shapiro(statistics, separations, residual),
         "correlation": profiles,
         "correlation_width": np.apply_along_axis(correlation.full_width, -1, profiles) / fwhm,
-        "psf_profile": profile / profile[0],
+        "psf_profile": psf_profile / psf_profile[0],
     }
