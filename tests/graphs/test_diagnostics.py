@@ -28,7 +28,8 @@ def test_the_correlation_width_of_filtered_noise(width, recwarn):
 
 @pytest.mark.parametrize("noise", ["gaussian", "laplace"])
 def test_quantile_plots_prefer_the_true_noise(noise):
-    residuals, rng = of_noise(np.random.default_rng(0).normal(size=(24, 61, 61))), np.random.default_rng(1)
+    residuals = of_noise(np.random.default_rng(0).normal(size=(24, 61, 61)))
+    rng = np.random.default_rng(1)
     residuals["residual"].data = (rng.normal if noise == "gaussian" else rng.laplace)(size=(1, 61, 61))
     found = hci.diagnose(residuals, separations=[4, 6]).isel(n_components=0)
     assert (found["qq_r_squared"].idxmax("noise") == noise).all()
@@ -42,20 +43,20 @@ def test_quantile_plots_prefer_the_true_noise(noise):
 def test_stim_is_the_mean_over_the_scatter_of_the_derotated_frames():
     data = small(30, planets=((3, 100, 5),))
     frames = data["cube"] - np.median(data["cube"], axis=0)
-    turned = np.array(
+    derotated = np.array(
         [ndimage.rotate(f, -a, reshape=False, mode="mirror") for f, a in zip(frames, data["angles"], strict=True)]
     )
     found = hci.search(hci.reduce(hci.observation(**data), algorithm="cadi"))
     inside = geometry.inscribed(41)
     np.testing.assert_allclose(
-        found["stim_map"].values[0, inside], (turned.mean(axis=0) / turned.std(axis=0))[inside], atol=1e-3
+        found["stim_map"].values[0, inside], (derotated.mean(axis=0) / derotated.std(axis=0))[inside], atol=1e-3
     )
 
 
 def test_search_lists_each_planet_once():
     found = hci.search(hci.reduce(hci.observation(**small(60, 71, planets=((4, 100, 6), (6.5, 300, 7))))))
-    places = sorted(zip(found["candidate_separation"].values, found["candidate_position_angle"].values, strict=True))
-    np.testing.assert_allclose(places, [(4, 100), (6.5, 300)], rtol=0.02)
+    positions = sorted(zip(found["candidate_separation"].values, found["candidate_position_angle"].values, strict=True))
+    np.testing.assert_allclose(positions, [(4, 100), (6.5, 300)], rtol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -71,15 +72,15 @@ def test_search_lists_each_planet_once():
 )
 def test_sources_that_hide_themselves_or_each_other_are_found_once(sources):
     found = hci.search(hci.reduce(hci.observation(**small(40, 61, planets=sources))))
-    places = found["candidate_separation"].values * np.exp(1j * np.radians(found["candidate_position_angle"].values))
+    positions = found["candidate_separation"].values * np.exp(1j * np.radians(found["candidate_position_angle"].values))
     true = [separation * np.exp(1j * np.radians(angle)) for separation, angle, _ in sources]
-    assert len(places) == len(true)
-    assert (np.abs(places[:, None] - true).min(axis=0) < 0.25).all()
+    assert len(positions) == len(true)
+    assert (np.abs(positions[:, None] - true).min(axis=0) < 0.25).all()
     assert (found["candidate_significance"].sel(noise="gaussian").max("n_components") > 4.9).all()
 
 
 @pytest.mark.parametrize("sources", [20, 70])
-def test_peaks_that_are_left_untested_are_told(sources, recwarn):
+def test_peaks_that_are_left_untested_are_warned_of(sources, recwarn):
     image = 3.5 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(161, 161)), 1)  # of unit rms
     for i in range(sources):
         x, y = geometry.locate(161, 14 + 60 * i / sources, 137.5 * i)
@@ -89,6 +90,6 @@ def test_peaks_that_are_left_untested_are_told(sources, recwarn):
         {"residual": (("n_components", "y", "x"), image[None])}, {"n_components": [0]}, {"fwhm": 2.5}
     )
     found = hci.search(residuals, noise="gaussian", rotations=2, signal="fixed")
-    told = [str(warning.message) for warning in recwarn if "more than 50 peaks" in str(warning.message)]
-    assert len(told) == (found["untested_significance"].item() > 5) == (sources > 50)
-    assert found.sizes["candidate"] == sources or told
+    warned = [str(warning.message) for warning in recwarn if "more than 50 peaks" in str(warning.message)]
+    assert len(warned) == (found["untested_significance"].item() > 5) == (sources > 50)
+    assert found.sizes["candidate"] == sources or warned

@@ -39,20 +39,24 @@ def orbits(rng, count, prior="halfnormal"):
     return np.hypot(z.real, z.imag * rng.random(count))
 
 
-@pytest.fixture
-def keys(tmp_path):
+def star_keys(folder):
     """A star at which a contrast is 12 - 5 log mass at 10 Myr, and 2 mag more at 100. One FWHM is 1 au."""
     rows = (f"{age},{m},{12 - 5 * np.log10(m) + 2 * np.log10(age / 10)}" for age in (1, 1000) for m in (0.1, 1000))
-    (tmp_path / "m.csv").write_text("\n".join(["age,mass,L", *rows]))
-    return {"models": tmp_path / "m.csv", "band": "L", "distance": 10, "magnitude": 0, "age": 10}
+    (folder / "m.csv").write_text("\n".join(["age,mass,L", *rows]))
+    return {"models": folder / "m.csv", "band": "L", "distance": 10, "magnitude": 0, "age": 10}
+
+
+@pytest.fixture
+def keys(tmp_path):
+    return star_keys(tmp_path)
 
 
 def results_of(significance, separations, contrasts, **attrs):
     """Results whose planets (contrast, separation, angle) have these significances."""
-    measurement = Statistics(Measurement(4), ("gaussian",), (5.0,))
+    statistics = Statistics(Measurement(4), ("gaussian",), (5.0,))
     coords = {"noise": ["gaussian"], "sigma": [5.0], "n_components": [0], "contrast": contrasts, "share": [0.5, 0.95]}
     coords |= {"separation": separations, "position_angle": np.arange(significance.shape[2])}
-    values = grid_limits(significance[None, None], contrasts, np.array([0]), measurement)
+    values = grid_limits(significance[None, None], contrasts, np.array([0]), statistics)
     return dataset(values, coords, {"fwhm": 4.0, "pixel_scale": 0.025, **attrs})
 
 
@@ -62,7 +66,7 @@ def step_at(limits, separations, contrasts=None, **attrs):
 
 
 @pytest.mark.parametrize("prior", PRIORS)
-def test_the_shares_of_orbits_are_those_of_drawn_ones(prior):
+def test_the_fractions_of_orbits_are_those_of_drawn_ones(prior):
     drawn, ratios = orbits(np.random.default_rng(0), 100_000, prior), np.array([0.1, 0.5, 0.9, 0.99, 1.2, 1.7, 2.1])
     assert share_within(ratios, prior) == pytest.approx(np.mean(drawn < ratios[:, None], axis=1), abs=0.005)
 
@@ -300,19 +304,38 @@ def test_the_depth_is_the_mean_over_the_box():
             hci.occurrence(survey, **{"semi_major_axis": (5, 50), **bad})
 
 
-@pytest.mark.parametrize("rate", [0.05, 0.15, 0.4, 1.0])
-def test_the_bound_holds_in_simulated_surveys(keys, rate):
-    rng, separations = np.random.default_rng(2), np.array([2.0, 10, 60])
-    limits = rng.normal(0, 1, (30, 1)) + np.array([6, 9, 10])
-    maps = [hci.planet_limits(step_at(each, separations), **keys)["detection_probability"] for each in limits]
-    survey = sum(maps).to_dataset(name="depth_of_search")
-    count = rng.poisson(rate * len(limits) * 2000)
-    star, which = rng.integers(len(limits), size=count), rng.integers(2000, size=count)
-    seen, mass = 5 * 60 ** rng.random(count) * orbits(rng, count), 2 * 6.5 ** rng.random(count)
-    reach = np.array([np.interp(s, separations, limits[i], -99, -99) for s, i in zip(seen, star, strict=True)])
-    detections = np.bincount(which[12 - 5 * np.log10(mass) < reach], minlength=2000)
-    bounds = np.array(
-        [hci.occurrence(survey, detections=k)["rate_upper_limit"].values.ravel() for k in range(detections.max() + 1)]
-    )
+SEPARATIONS = np.array([2.0, 10, 60])  # au
+TYPICAL_LIMITS = np.array([6, 9, 10])  # mag
+SURVEYS = 2000
+
+
+@pytest.fixture(scope="module")
+def thirty_stars(tmp_path_factory):
+    """How many mag deeper than `TYPICAL_LIMITS` each of 30 stars is, and the sum of their maps."""
+    keys = star_keys(tmp_path_factory.mktemp("stars"))
+    offsets = np.random.default_rng(2).normal(size=30)
+    limits = [hci.planet_limits(step_at(TYPICAL_LIMITS + offset, SEPARATIONS), **keys) for offset in offsets]
+    return offsets, sum(star["detection_probability"] for star in limits)
+
+
+@pytest.mark.xdist_group("simulated surveys")
+@pytest.mark.parametrize(("rate", "copies"), [(0.05, 20), (0.15, 8), (0.4, 4), (1.0, 1)])
+def test_the_bound_holds_in_simulated_surveys(thirty_stars, rate, copies):
+    """A rarer planet gets more copies of the stars, or even no detection would give a bound above its rate."""
+    offsets, depth = thirty_stars
+    survey = (copies * depth).to_dataset(name="depth_of_search")
+    rng = np.random.default_rng(2)
+    n_planets = rng.poisson(rate * copies * len(offsets) * SURVEYS)
+    survey_of_planet = rng.integers(SURVEYS, size=n_planets)
+    # The planets are log-uniform in the default box, of 5 to 300 au and 2 to 13 Jupiter masses.
+    separations = 5 * 60 ** rng.random(n_planets) * orbits(rng, n_planets)
+    contrasts = 12 - 5 * np.log10(2 * 6.5 ** rng.random(n_planets))
+    limits = np.interp(separations, SEPARATIONS, TYPICAL_LIMITS, -99, -99) + rng.choice(offsets, n_planets)
+    detections = np.bincount(survey_of_planet[contrasts < limits], minlength=SURVEYS)
     assert detections.mean() == pytest.approx(rate * hci.occurrence(survey)["depth"].item(), rel=0.1)
-    assert (np.mean(bounds[detections] >= rate, axis=0) >= 0.9).all()
+
+    results = [hci.occurrence(survey, detections=k) for k in range(detections.max() + 1)]
+    bounds = np.array([result["rate_upper_limit"].values.ravel() for result in results])  # (detections, prior)
+    coverage = np.mean(bounds[detections] >= rate, axis=0)
+    assert (coverage >= 0.9).all()
+    assert (coverage < 0.995).all()  # a bound that always holds is too high, and would test nothing

@@ -36,29 +36,28 @@ def test_laplace_thresholds():
 
 
 @needs_shared
-def test_the_general_integral_gives_the_laplace_table():
-    table = laplace_table()[::2]
+@pytest.mark.parametrize("rows", [slice(2, 3), pytest.param(slice(None, None, 2), marks=pytest.mark.slow)])
+def test_the_general_integral_gives_the_laplace_table(rows):
+    table = laplace_table()[rows]
     np.testing.assert_allclose(
         Family(stats.laplace(3, 7), "").required_t(SIGMAS, table[:, :1]), table[:, 1:4], rtol=0.015
     )
 
 
-@pytest.mark.parametrize("n", [3, 11, 49, 150])
+@pytest.mark.parametrize("n", [3, 11, 49, pytest.param(150, marks=pytest.mark.slow)])
 def test_the_general_integral_gives_students_t(n):
     np.testing.assert_allclose(
         Family(stats.norm(), "").required_t(SIGMAS, n), stats.t.isf(stats.norm.sf(SIGMAS), n - 1), rtol=0.005
     )
 
 
-@pytest.mark.parametrize("family", [stats.logistic(), stats.t(3), stats.t(8)])
+@pytest.mark.parametrize("family", [stats.logistic(), stats.t(3), pytest.param(stats.t(8), marks=pytest.mark.slow)])
 def test_five_sigma_of_other_families_against_their_asymptote(family):
     """With n = 3 and a large T, the tail comes from three nearly equal values, and has a closed form."""
     t = hci.required_t(5, 3, family)
-
-    def above(level):
-        return integrate.quad(lambda y: (y - level) ** 2 * family.pdf(y), level, np.inf)[0]
-
-    moment = integrate.quad(lambda level: family.pdf(level) ** 3 * above(level), -25, 25, points=[0])[0]
+    levels = np.linspace(-25, 25, 501)
+    above, _ = integrate.quad_vec(lambda excess: excess**2 * family.pdf(levels + excess), 0, np.inf, epsrel=1e-7)
+    moment = integrate.trapezoid(family.pdf(levels) ** 3 * above, levels)
     expected = np.sqrt(2 * np.pi * np.sqrt(3) * moment / stats.norm.sf(5) / (4 / 3))
     assert t == pytest.approx(expected, rel=0.02)
 
@@ -165,7 +164,9 @@ def test_shapiro_power_against_scipy():
     assert normality.shapiro_power(25) == pytest.approx(np.mean(p < 0.05), abs=0.045)
 
 
-@pytest.mark.parametrize("n", [180, 390, 700])
+@pytest.mark.parametrize(
+    "n", [180, pytest.param(390, marks=pytest.mark.slow), pytest.param(700, marks=pytest.mark.slow)]
+)
 def test_large_sizes_are_interpolated_to_a_hundredth_of_a_sigma(n, monkeypatch):
     t = np.array([0.3, 2, 5, 8, 11, 14, 18])
     interpolated = Laplace().significance(t, n)

@@ -17,32 +17,33 @@ def blob(x, y, fwhm=4.0, side=41):
     return np.exp2(-4 * ((columns - x) ** 2 + (rows - y) ** 2) / fwhm**2)
 
 
-def speckles(count, seed=0):
+def speckles(n_images, seed=0):
     """Gaussian noise that is correlated like a PSF with a FWHM of 4 px, at unit variance."""
     images = ndimage.gaussian_filter(
-        np.random.default_rng(seed).normal(size=(count, 41, 41)), 1.2, axes=(1, 2), mode="wrap"
+        np.random.default_rng(seed).normal(size=(n_images, 41, 41)), 1.2, axes=(1, 2), mode="wrap"
     )
     return images / images.std()
 
 
 @pytest.mark.parametrize("kind", ["pixel", "aperture"])
 def test_t_is_the_two_sample_test_on_photutils_apertures(kind):
-    image, measurement = (
-        speckles(1)[0] + 5 * blob(*geometry.locate(41, 11, 70)),
-        Measurement(4.0, kind, "fixed", rotations=3),
-    )
-    place, test = geometry.locate(41, 11, 70), source_test(image[None], 11, 70, measurement)
+    source = geometry.locate(41, 11, 70)
+    image = speckles(1)[0] + 5 * blob(*source)
+    measurement = Measurement(4.0, kind, "fixed", rotations=3)
+    test = source_test(image[None], 11, 70, measurement)
 
     def flux(position):
         return np.sum(
             CircularAperture(position, measurement.radius).to_mask(method="exact").to_image(image.shape) * image
         )
 
-    for turn in range(3):
-        theta = 2 * np.pi * (np.arange(17) + turn / 3) / 17
-        noise = [flux(p) for p in 20 + 11 * np.array([np.cos(theta), np.sin(theta)]).T if np.hypot(*(p - place)) >= 5]
-        expected = (flux(place) - np.mean(noise)) / stats.tstd(noise) / np.sqrt(1 + 1 / len(noise))
-        assert (test.t[0, turn], test.n[0, turn]) == pytest.approx((expected, len(noise)))
+    for rotation in range(3):
+        theta = 2 * np.pi * (np.arange(17) + rotation / 3) / 17
+        apertures = 20 + 11 * np.array([np.cos(theta), np.sin(theta)]).T
+        noise = [flux(aperture) for aperture in apertures if np.hypot(*(aperture - source)) >= 5]
+        expected = (flux(source) - np.mean(noise)) / stats.tstd(noise) / np.sqrt(1 + 1 / len(noise))
+        assert test.t[0, rotation] == pytest.approx(expected)
+        assert test.n[0, rotation] == len(noise)
 
 
 @given(st.floats(-1, 1), st.floats(-1, 1), st.integers(0, 50))
@@ -70,27 +71,39 @@ def test_the_peak_is_at_least_as_high_as_a_fine_search_finds(radius):
     ).all()
 
 
-def false_detections(images, signal, noise, sigma, rotations=20):
-    measurement, found = Measurement(4.0, signal=signal, rotations=rotations), []
-    for angle in range(5, 360, 45):
-        test = source_test(images, 14, angle, measurement)
-        found.append(median_significance(noise_model(noise).significance(test.t, test.n)) >= sigma)
-    return np.mean(found) / stats.norm.sf(sigma)
+def round_the_ring(images, signal, rotations=20):
+    """The tests of eight positions in each image."""
+    measurement = Measurement(4.0, signal=signal, rotations=rotations)
+    return [source_test(images, 14, angle, measurement) for angle in range(5, 360, 45)]
 
 
-def test_false_detections_match_the_promise_and_searching_inflates_them():
-    images = speckles(2500)
-    fixed, fit, peak = (false_detections(images, signal, "gaussian", 2) for signal in ("fixed", "fit", "peak"))
-    assert false_detections(images, "fixed", "gaussian", 2, rotations=1) == pytest.approx(1, abs=0.15)
-    assert fixed == pytest.approx(1, abs=0.2)
+def false_alarm_ratio(tests, noise, sigma):
+    """The number of tests that reach ``sigma``, over the number that the noise model predicts."""
+    significances = [median_significance(noise_model(noise).significance(test.t, test.n)) for test in tests]
+    return np.mean(np.array(significances) >= sigma) / stats.norm.sf(sigma)
+
+
+@pytest.mark.parametrize(("rotations", "tolerance"), [(1, 0.15), (20, 0.2)])
+def test_false_alarms_at_a_fixed_position_are_as_predicted(rotations, tolerance):
+    tests = round_the_ring(speckles(2500), "fixed", rotations)
+    assert false_alarm_ratio(tests, "gaussian", 2) == pytest.approx(1, abs=tolerance)
+
+
+@pytest.mark.parametrize("n_images", [400, pytest.param(2500, marks=pytest.mark.slow)])
+def test_searching_inflates_false_alarms(n_images):
+    images = speckles(n_images)
+    fixed, fit, peak = (
+        false_alarm_ratio(round_the_ring(images, signal), "gaussian", 2) for signal in ("fixed", "fit", "peak")
+    )
     assert fixed * 1.1 < fit < peak < 2.5
 
 
 def test_laplace_noise_fools_the_t_test_and_not_its_own():
     cells = np.random.default_rng(0).laplace(size=(6000, 14, 14)).astype(np.float32)
     images = cells.repeat(3, axis=1).repeat(3, axis=2)[:, :41, :41]  # independent at the ring's spacing
-    assert false_detections(images, "fixed", "gaussian", 3) > 3
-    assert false_detections(images, "fixed", "laplace", 3) < 1.4
+    tests = round_the_ring(images, "fixed")
+    assert false_alarm_ratio(tests, "gaussian", 3) > 3
+    assert false_alarm_ratio(tests, "laplace", 3) < 1.4
 
 
 @pytest.mark.parametrize(
@@ -109,14 +122,14 @@ def test_crossing(values, limit, status):
     assert (found, limits.STATUSES[code]) == (pytest.approx(limit, nan_ok=True), status)
 
 
-def test_the_best_limit_is_unknown_if_any_count_is_beyond_the_grid():
+def test_the_best_limit_is_unknown_if_any_number_of_components_is_beyond_the_grid():
     status = np.array(
         [[limits.FOUND, limits.FOUND], [limits.FOUND, limits.NEVER], [limits.FOUND, limits.ALWAYS], [limits.NEVER] * 2]
     )
-    best, count = limits.best_limit(
+    best, n_components = limits.best_limit(
         np.array([[7, 8], [7, np.nan], [7, np.nan], [np.nan] * 2]), status, np.array([5, 10])
     )
-    np.testing.assert_array_equal([best, count], [[8, 7, np.nan, np.nan], [10, 5, np.nan, np.nan]])
+    np.testing.assert_array_equal([best, n_components], [[8, 7, np.nan, np.nan], [10, 5, np.nan, np.nan]])
 
 
 @pytest.mark.parametrize("share", [0.5, 0.9])
