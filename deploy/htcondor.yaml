@@ -4,7 +4,7 @@ jobqueue:
     cores: 4                 # of one job, which runs a worker on each
     memory: 16GB             # of one job. `hcitasks check --cluster htcondor` says what a worker needs
     disk: 1GB
-    # HTCondor has no wall time. If your pool evicts long jobs, retire the workers in time:
+    # HTCondor has no wall time. If your pool evicts long jobs, shut the workers down before that:
     # worker-extra-args: ["--lifetime", "55m", "--lifetime-stagger", "2m"]
     # job-extra-directives: {accounting_group: my-project}
     # interface: ib0         # if the nodes cannot reach this machine by its host name

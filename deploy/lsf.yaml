@@ -5,7 +5,7 @@ jobqueue:
     memory: 16GB             # of one job. `hcitasks check --cluster lsf` says what a worker needs
     queue: normal
     project: my-project
-    walltime: "01:00"        # hours:minutes, in quotes. Workers retire shortly before it, and are replaced
+    walltime: "01:00"        # hours:minutes, in quotes. Workers shut down shortly before it, and are replaced
     lsf-units: mb            # your site's LSF_UNIT_FOR_LIMITS
     use-stdin: true          # as LSF 10 needs
     # interface: ib0         # if the nodes cannot reach this machine by its host name

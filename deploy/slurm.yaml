@@ -5,7 +5,7 @@ jobqueue:
     memory: 16GB             # of one job. `hcitasks check --cluster slurm` says what a worker needs
     queue: normal            # the partition
     account: my-project
-    walltime: "01:00:00"     # keep the quotes. Workers retire shortly before it, and are replaced
+    walltime: "01:00:00"     # keep the quotes. Workers shut down shortly before it, and are replaced
     # job-extra-directives: ["--qos=short"]
     # interface: ib0         # if the nodes cannot reach this machine by its host name
     # local-directory: /tmp  # node-local disk, never the shared file system

@@ -18,7 +18,7 @@ while (($#)) && [[ $1 != -- ]]; do options+=("$1"); shift; done
 shift
 program=$(command -v hcitasks) || { echo "hcitasks is not on the PATH. Activate its environment." >&2; exit 2; }
 
-# %q keeps every argument as the text it is.
+# %q quotes every argument, so that the job's shell does not interpret it.
 job="#!/bin/bash
 cd $(printf %q "$PWD") || exit 1
 exec $(printf '%q ' "$program" "$@")--cluster $system >>hcitasks-driver.log 2>&1"

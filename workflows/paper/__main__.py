@@ -41,7 +41,7 @@ def main() -> None:
         hci.open_observation(arguments.run_file) if arguments.run_file else hci.observation(**hci.simulate(100, 75))
     )
     draws = 50_000 if arguments.small else arguments.draws
-    # Unresolved tails and wide correlations are among the things that the experiments show.
+    # The experiments show unresolved tails and wide correlations on purpose, so those warnings are expected.
     warnings.simplefilter("ignore", hci.DataWarning)
     parts = [HEAD, f"<p>The observation is {html.escape(arguments.run_file or 'simulated')}.</p>"]
     parts += [section(str(run.__doc__), *run(draws)) for run in noise_experiments.EXPERIMENTS]

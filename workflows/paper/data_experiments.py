@@ -1,4 +1,7 @@
-"""The experiments of Bonse et al. 2023 on an observation. Each returns a figure and what it found."""
+"""These are the experiments of Bonse et al. 2023 on an observation. Each returns a figure and its result as text.
+
+An experiment's docstring is the title of its section on the page.
+"""
 
 from dataclasses import dataclass
 
@@ -20,7 +23,7 @@ class Study:
 
 
 def study(observation: xr.Dataset, step: float) -> Study:
-    """The paper's grid, from 1 to 8 FWHM and 5 to 11 mag with 30 components, as far as the data allow."""
+    """Compute the paper's grid, from 1 to 8 FWHM and 5 to 11 mag with 30 components, as far as the data allow."""
     count = min(30, observation.sizes["time"] // 2)
     outermost = min(8, (observation.sizes["x"] / 2 - 2) / observation.attrs["fwhm"])
     separations, contrasts = ({"start": a, "stop": b, "step": step} for a, b in ((1, outermost), (5, 11)))

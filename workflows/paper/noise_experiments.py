@@ -1,4 +1,7 @@
-"""The experiments of Bonse et al. 2023 that need no observation. Each returns a figure and what it found."""
+"""These experiments of Bonse et al. 2023 need no observation. Each returns a figure and its result as text.
+
+An experiment's docstring is the title of its section on the page.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,7 +14,10 @@ SIZES = {11: "2 FWHM", 49: "8 FWHM"}
 
 
 def counted(t: np.ndarray, n: int, noise: str, draws: int, seed: int = 0) -> np.ndarray:
-    """The share of planet-free experiments above each T. T is a pivot, so any sample will do."""
+    """Return the fraction of planet-free experiments, of ``n`` noise values each, that exceed each ``t``.
+
+    T is a pivotal quantity: its distribution does not depend on location or scale, so any sample can be used.
+    """
     return hci.bootstrap(t, np.arange(n), noise, draws=draws, seed=seed)["exceedances"].values / draws
 
 
@@ -104,7 +110,7 @@ def promised_and_true(draws: int) -> tuple[Figure, str]:
 
 
 def required_t(draws: int) -> tuple[Figure, str]:
-    """The T that a detection needs"""
+    """The T required for a detection"""
     figure = Figure((10, 3.6), layout="constrained")
     separations = np.arange(1, 15.5, 0.5)
     axes = figure.subplots()

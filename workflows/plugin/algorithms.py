@@ -1,4 +1,7 @@
-"""Your own algorithm is a plain function. These show the three things that it may return."""
+"""Your own algorithm is a plain function. These show the three things that it may return.
+
+A "count" below is a number of principal components.
+"""
 
 from typing import Any
 
@@ -25,6 +28,6 @@ def vip_paco(cube: NDArray[Any], angles: NDArray[Any], psf: NDArray[Any], fwhm: 
     """Returns PACO's signal-to-noise map, so paco.toml sets detection_map. It takes minutes for each planet."""
     from vip_hci.invprob.paco import FastPACO
 
-    # VIP's PACO turns about N/2, so odd frames get one more row and column before their first.
+    # VIP's PACO rotates about N/2, so odd-sized frames get one more row and column before their first.
     even = np.pad(cube, ((0, 0), (1, 0), (1, 0)), mode="reflect")
     return FastPACO(even, angles, psf, fwhm=fwhm).run()[0][1:, 1:]

@@ -21,7 +21,7 @@ magnitude = 7
 age = {age}
 """
 
-#: Absolute magnitudes by age in Myr and mass in Jupiters.
+#: Absolute magnitudes by age in Myr and mass in Jupiter masses.
 TOY_MODEL = """\
 # A toy, and no real model.
 age,mass,L
