@@ -46,21 +46,6 @@ def test_a_ring_is_the_direct_engines(algorithm, combine, ugly, monkeypatch):
         assert error.max() < (0.02 if algorithm == "annular" else 2e-3)
 
 
-@pytest.mark.parametrize("algorithm", ["pca", "cadi", "annular", "rdi"])
-@pytest.mark.parametrize("seed", range(2))
-def test_factoring_the_weights_of_many_fluxes_changes_only_rounding(algorithm, seed, monkeypatch):
-    observation = hci.observation(**hci.simulate(16, 61, seed=seed))
-    cube, counts = observation["cube"].values, [0] if algorithm == "cadi" else [2, 9]
-    scene = replace(scene_of(observation, Reduction(algorithm, options=ANNULAR)), by_rings=True)
-    reducer = decompose(scene, counts, cube, cube[:12, ::-1])
-    fluxes = [*10 ** (-0.4 * np.arange(0, 14.1, 0.5)), 0.0]
-    pixels = footprint.pixels(scene.side, scene.fwhm, 9.0 + 12 * seed, 20.0)
-    factored = reducer.reduce_on(pixels, 9.0 + 12 * seed, [20.0, 40.0], fluxes, counts)
-    monkeypatch.setattr("hcitasks.reductions.fast.rings._MANY_FLUXES", 99)
-    plain = reducer.reduce_on(pixels, 9.0 + 12 * seed, [20.0, 40.0], fluxes, counts)
-    assert 0 < (np.nanstd(factored - plain, axis=-1) / np.nanstd(plain, axis=-1)).max() < 1e-4
-
-
 @pytest.mark.parametrize("seed", range(30))
 def test_a_footprint_holds_all_that_a_test_reads(seed):
     rng = np.random.default_rng(seed)

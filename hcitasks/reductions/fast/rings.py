@@ -10,11 +10,9 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ...imaging.derotation import offsets_of, sources
 from ...imaging.interpolation import REACH, Spline
@@ -27,8 +25,6 @@ _SAMPLE_BYTES = 2**22  # of one step's samples, which should stay in the cache
 _WEIGHT_BYTES = 2**27  # for the weights of the planets that share one sampling of the images, which bounds the memory
 _BAND_PIXELS = 50_000  # of a planet-free image that are made together; their splines should stay in the cache
 _FEW_FRAMES = 200  # up to which mixing each of its frames from all images is judged quicker than derotating the cube
-_MANY_FLUXES = 20  # from which factoring their weights pays; a default grid's 30 have a rank of about 17
-_RANK_TOLERANCE = 1e-5  # near the rounding of a float32 sum over thousands of samples
 _ADVANTAGE = 100  # about how many multiplications of a matrix product take as long as derotating one pixel
 
 
@@ -39,39 +35,14 @@ class Mixture(NamedTuple):
     own: list[tuple[Patch, Array]]  # the planet's own images, each Patch with its weights
 
 
-def _low_rank(weights: Array, norms: Array) -> tuple[Array, Array]:
-    """Factor weights (set, flux, frame, image) as rows (row, frame, image) and their amounts (row, set x flux).
-
-    The weights change smoothly with the flux, so about half as many rows serve. Each flux's difference from the last
-    is kept to `_RANK_TOLERANCE` of itself, which holds for the faintest planet too. ``norms`` are the images' sizes.
-    """
-    rows, amounts = [], []
-    for own in weights:
-        change = own - own[-1]
-        seen = (change * norms).reshape(len(own), -1)
-        gram = seen @ seen.T
-        # A bright planet may leave a residual that is smaller than its difference, and then that sets the scale.
-        size = np.sqrt(np.minimum(gram.diagonal(), np.einsum("fti,fti->fi", own, own) @ norms**2))
-        size[size == 0] = 1
-        power, turn = np.linalg.eigh(gram / np.outer(size, size))
-        turn = turn[:, power > _RANK_TOLERANCE**2].T
-        rows += [own[-1:], np.tensordot(turn / size, change, 1)]
-        amounts.append(np.vstack([np.ones(len(own)), turn * size]))
-    return np.concatenate(rows), linalg.block_diag(*amounts).astype(np.float32)
-
-
 class _Term:
     """A _Term holds the spline of some images, and their weights in the residuals from number ``first`` on."""
 
-    def __init__(self, images: Patch, weights: Array, first: int, *, mean: bool) -> None:
-        """``weights`` is (..., flux, frame, image). For a ``mean`` over many fluxes, it is factored."""
+    def __init__(self, images: Patch, weights: Array, first: int) -> None:
+        """``weights`` is (..., flux, frame, image)."""
         self.spline = Spline.of_patch(images)
         self.residuals = slice(first, first + math.prod(weights.shape[:-2]))
-        self.amounts = None
-        if mean and weights.shape[-3] >= _MANY_FLUXES:
-            norms = np.sqrt(np.einsum("ip,ip->i", images.values, images.values, dtype=float))
-            weights, self.amounts = _low_rank(weights.reshape(-1, *weights.shape[-3:]), norms)
-        #: As (frame, image, residual or row), which is the order that products are quickest with.
+        #: As (frame, image, residual), which is the order that products are quickest with.
         self.weights = np.ascontiguousarray(np.moveaxis(weights.reshape(-1, *weights.shape[-2:]), 0, -1), np.float32)
 
 
@@ -82,7 +53,7 @@ def _mean(terms: list[_Term], places: Array, count: int) -> Array:
         reached, samples = term.spline.near(places)
         if len(reached):
             sums = samples.reshape(len(reached), -1) @ term.weights.reshape(-1, term.weights.shape[-1])
-            total[reached, term.residuals] += sums if term.amounts is None else sums @ term.amounts
+            total[reached, term.residuals] += sums
     return total / places.shape[1]
 
 
@@ -111,11 +82,10 @@ class RingReducer(Reducer):
 
     def _terms(self, band: Array, shared: list[Patch], mixtures: list[Mixture], each: int) -> list[_Term]:
         """Pair images with their weights, for several planets that have ``each`` residuals apiece."""
-        term = partial(_Term, mean=self.scene.reduction.combine == "mean")
-        terms = [term(part, np.array([m.shared[i] for m in mixtures]), 0) for i, part in enumerate(shared)]
+        terms = [_Term(part, np.array([m.shared[i] for m in mixtures]), 0) for i, part in enumerate(shared)]
         for i, mixture in enumerate(mixtures):
             own = ((images.within(band), weights) for images, weights in mixture.own)
-            terms += [term(images, weights, i * each) for images, weights in own if images.values.size]
+            terms += [_Term(images, weights, i * each) for images, weights in own if images.values.size]
         return terms
 
     def _combined(self, band: Array, offsets: Array, terms: list[_Term], count: int) -> Array:
