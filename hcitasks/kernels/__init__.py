@@ -14,9 +14,9 @@ import numpy as np
 from ..types import Array
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], fastmath: set[str] | bool = False) -> Callable[..., Any]:
     """Return a function that Numba compiles on first use, and keeps on disk if it can."""
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
     # The loops work without a cache. There is none if no folder can be written, or if a later Numba has changed the
     # classes that ours builds on, which is why they are imported here.
     with contextlib.suppress(Exception):
@@ -24,6 +24,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
         dispatcher._cache = KernelCache(function, dispatcher.targetctx.codegen().magic_tuple())
     return dispatcher
+
+
+def compiled_with_fma(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a `compiled` function in which a multiplication and an addition may be fused into one instruction."""
+    return compiled(function, fastmath={"contract"})
 
 
 def plain(array: Array, dtype: type | None = None) -> Array:

@@ -3,183 +3,229 @@
 A stack of images is ``values`` (row, image) of float32, in which a row is a pixel, and a ``table`` (y, x) that gives
 each pixel's row. The table has a `MARGIN` that mirrors the field. Row 0 holds zeros, for all pixels without a row of
 their own. The images are padded to a multiple of `LANES`, which the processor works on at once.
+
+Indices in the innermost loops are unsigned. That spares Numba's test for negative ones, which prevents vector code.
 """
 
 import math
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ..types import Array
-from . import compiled
+from . import compiled, compiled_with_fma
 
 LANES = 8  # float32 values in a 256-bit register
-MARGIN = 2  # px; a cubic spline reads so far beyond the pixel before a place
+MARGIN = 2  # px; a cubic spline reads so far beyond the pixel before a position
 
-_POLE = math.sqrt(3) - 2  # of the filter that turns samples into cubic-spline coefficients (Unser 1999)
-_BLOCK = 64  # pixels that `fill` copies at once, so that both of its arrays stay in the cache
+_POLE = math.sqrt(3) - 2  # of the filter that converts samples to cubic-spline coefficients (Unser 1999)
+_GAIN = 6.0  # of that filter: (1 - pole) (1 - 1 / pole)
 _HORIZON = 14  # samples over which that filter's response falls to 1e-8
-
-
-@intrinsic
-def _vector_mix(context: Any, out: Any, at: Any, values: Any, lane: Any, rows: Any, weights: Any) -> Any:
-    """Set ``out.flat[at:][:LANES] = sum(w * values[r, lane:][:LANES] for r, w in zip(rows, weights))``.
-
-    Both arrays must be C-contiguous float32. It is spelt out in vector instructions, because Numba makes a loop this
-    short three times slower.
-    """
-    vector = ir.VectorType(ir.FloatType(), LANES)
-
-    def write(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        target, source = (context.make_array(signature.args[i])(context, builder, given[i]) for i in (0, 2))
-
-        def lanes(array: Any, index: Any) -> Any:
-            return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
-
-        total, width = vector([-0.0] * LANES), builder.extract_value(source.shape, 1)
-        for row, weight in zip(*(cgutils.unpack_tuple(builder, each) for each in given[4:]), strict=True):
-            start = builder.add(builder.mul(context.cast(builder, row, rows.dtype, numba.intp), width), given[3])
-            weight, spread = context.cast(builder, weight, weights.dtype, numba.float32), vector(None)
-            for i in range(LANES):
-                spread = builder.insert_element(spread, weight, ir.IntType(32)(i))
-            term = builder.fmul(spread, builder.load(lanes(source, start), align=4), flags=["fast"])
-            total = builder.fadd(total, term, flags=["fast"])
-        builder.store(total, lanes(target, given[1]), align=4)
-
-    return numba.void(out, numba.intp, values, numba.intp, rows, weights), write
-
-
-_mix: Any = _vector_mix  # it is called without its first argument
+_BLOCK = 64  # pixels that `fill` copies at once, so that both of its arrays stay in the cache
 
 
 @compiled
 def _mirrored(index: int, side: int) -> int:
-    index = abs(index) % max(2 * side - 2, 1)
-    return min(index, 2 * side - 2 - index)
+    """Reflect an index at the first and last pixel of an axis, until it lies on the axis."""
+    period = 2 * side - 2
+    index = abs(index) % max(period, 1)
+    return min(index, period - index)
 
 
 @compiled
 def number_pixels(pixels: Array, reach: int, table: Array) -> Array:
-    """Give rows, from 1, to the pixels within ``reach`` of some ascending flat ones, and return their (y, x).
+    """Give rows, from 1, to the pixels within ``reach`` px of some ascending flat ones, and return their (y, x).
 
     ``table`` comes with zeros, and is filled in.
     """
     side = len(table) - 2 * MARGIN
     field = table[MARGIN:-MARGIN, MARGIN:-MARGIN]
-    start, top, bottom = 0, side, 0
-    for i in range(len(pixels)):  # mark a box around each run of pixels along x
-        if i + 1 == len(pixels) or pixels[i + 1] != pixels[i] + 1 or pixels[i + 1] % side == 0:
-            y, first = divmod(pixels[start], side)
-            top, bottom = min(top, max(y - reach, 0)), min(y + reach + 1, side)
-            field[max(y - reach, 0) : bottom, max(first - reach, 0) : first + i - start + reach + 1] = 1
-            start = i + 1
-    places = np.empty((max(bottom - top, 0) * side, 2), np.int32)
-    count = 0
+
+    # Mark a box around each run of pixels along x, and note the range of y that is marked.
+    run_start = 0
+    top = side
+    bottom = 0
+    for i in range(len(pixels)):
+        is_last = i + 1 == len(pixels)
+        if is_last or pixels[i + 1] != pixels[i] + 1 or pixels[i + 1] % side == 0:
+            y, first_x = divmod(pixels[run_start], side)
+            last_x = first_x + i - run_start
+            box_top = max(y - reach, 0)
+            top = min(top, box_top)
+            bottom = min(y + reach + 1, side)
+            field[box_top:bottom, max(first_x - reach, 0) : last_x + reach + 1] = 1
+            run_start = i + 1
+
+    positions = np.empty((max(bottom - top, 0) * side, 2), np.int32)
+    n_rows = 0
     for y in range(top, bottom):
         for x in range(side):
             if field[y, x]:
-                places[count, 0], places[count, 1] = y, x
-                count += 1
-                field[y, x] = count
-    for edge in (-2, -1, side, side + 1):
+                positions[n_rows, 0] = y
+                positions[n_rows, 1] = x
+                n_rows += 1
+                field[y, x] = n_rows
+
+    margins = (-2, -1, side, side + 1)
+    for outside in margins:
         for y in range(top + MARGIN, bottom + MARGIN):
-            table[y, edge + MARGIN] = table[y, _mirrored(edge, side) + MARGIN]
-    for edge in (-2, -1, side, side + 1):
+            table[y, outside + MARGIN] = table[y, _mirrored(outside, side) + MARGIN]
+    for outside in margins:
         for x in range(len(table)):
-            table[edge + MARGIN, x] = table[_mirrored(edge, side) + MARGIN, x]
-    return places[:count]
+            table[outside + MARGIN, x] = table[_mirrored(outside, side) + MARGIN, x]
+    return positions[:n_rows]
 
 
 @compiled
 def fill(values: Array, rows: Array, images: Array) -> None:
     """Copy ``images`` (image, pixel) into the ``rows`` of those pixels."""
-    pixels, count = np.uint64(len(rows)), np.uint64(len(images))  # unsigned, which spares a test for negative indices
-    for start in range(np.uint64(0), pixels, np.uint64(_BLOCK)):
-        for i in range(count):
-            for p in range(start, min(start + np.uint64(_BLOCK), pixels)):
-                values[np.uint32(rows[p]), i] = images[i, p]
+    n_pixels = np.uint64(len(rows))
+    block = np.uint64(_BLOCK)
+    for start in range(np.uint64(0), n_pixels, block):
+        for image in range(np.uint64(len(images))):
+            for pixel in range(start, min(start + block, n_pixels)):
+                values[np.uint32(rows[pixel]), image] = images[image, pixel]
+
+
+@compiled_with_fma
+def _step_forwards(values: Array, row: int, previous: int) -> None:
+    """Compute the ``c[k]`` of `prefilter` for all images."""
+    for image in range(np.uint64(values.shape[1])):
+        values[row, image] = np.float32(_GAIN) * values[row, image] + np.float32(_POLE) * values[previous, image]
+
+
+@compiled_with_fma
+def _step_backwards(values: Array, row: int, following: int, weight: float, own_weight: float) -> None:
+    """Compute the ``d[k]`` of `prefilter` for all images: ``weight d[k + 1] + own_weight c[k]``."""
+    for image in range(np.uint64(values.shape[1])):
+        values[row, image] = np.float32(weight) * values[following, image] + np.float32(own_weight) * values[row, image]
 
 
 @compiled
-def prefilter(values: Array, table: Array, places: Array) -> None:
-    """Turn the values into cubic-spline coefficients, by a recursive filter forth and back along x, and then y."""
-    side, count = len(table) - 2 * MARGIN, values.shape[1]
+def prefilter(values: Array, table: Array, positions: Array) -> None:
+    """Convert the values to cubic-spline coefficients in place, by a recursive filter along x and then along y.
+
+    ``positions`` holds the (y, x) of the rows from 1 on. With the samples ``s`` along an axis (Unser 1999):
+
+        forwards:   c[k] = gain s[k] + pole c[k - 1]
+        backwards:  d[k] = pole (d[k + 1] - c[k])
+    """
+    side = len(table) - 2 * MARGIN
+    n_images = values.shape[1]
+    edge_gain = _POLE / (_POLE**2 - 1)
     for axis in (1, 0):
         dy, dx = 1 - axis, axis
-        for row in range(1, len(places) + 1):
-            y, x = places[row - 1, 0] + MARGIN, places[row - 1, 1] + MARGIN
-            if places[row - 1, axis] > 0:
-                for i in range(0, count, LANES):
-                    _mix(values, row * count + i, values, i, (row, np.intp(table[y - dy, x - dx])), (6.0, _POLE))
+        for row in range(1, len(positions) + 1):
+            y = positions[row - 1, 0] + MARGIN
+            x = positions[row - 1, 1] + MARGIN
+            if positions[row - 1, axis] > 0:
+                _step_forwards(values, np.uint64(row), np.uint64(table[y - dy, x - dx]))
                 continue
             # At the edge, the filter has already run over the mirror image.
-            total = np.zeros(count, np.float32)
-            for k in range(_HORIZON, -1, -1):
-                other = table[y + dy * _mirrored(k, side), x + dx * _mirrored(k, side)]
-                for i in range(count):
-                    total[i] = values[other, i] + _POLE * total[i]
-            for i in range(count):
-                values[row, i] = 6 * total[i]
-        for row in range(len(places), 0, -1):
-            y, x = places[row - 1, 0] + MARGIN, places[row - 1, 1] + MARGIN
-            end = _POLE / (_POLE**2 - 1)  # at the far edge, the next pixel is the mirror of the one before
-            weights = (end, end * _POLE) if places[row - 1, axis] == side - 1 else (-_POLE, _POLE)
-            for i in range(0, count, LANES):
-                _mix(values, row * count + i, values, i, (row, np.intp(table[y + dy, x + dx])), weights)
+            total = np.zeros(n_images, np.float32)
+            for distance in range(_HORIZON, -1, -1):
+                steps = _mirrored(distance, side)
+                source = table[y + dy * steps, x + dx * steps]
+                for image in range(n_images):
+                    total[image] = values[source, image] + _POLE * total[image]
+            for image in range(n_images):
+                values[row, image] = _GAIN * total[image]
+        for row in range(len(positions), 0, -1):
+            y = positions[row - 1, 0] + MARGIN
+            x = positions[row - 1, 1] + MARGIN
+            following = np.uint64(table[y + dy, x + dx])
+            if positions[row - 1, axis] == side - 1:  # at the far edge, the next pixel is the mirror of the one before
+                _step_backwards(values, np.uint64(row), following, edge_gain * _POLE, edge_gain)
+            else:
+                _step_backwards(values, np.uint64(row), following, _POLE, -_POLE)
 
 
 @compiled
-def _taps(place: float, side: int, linear: bool) -> tuple[int, Any, Any, Any, Any]:
-    """Return the table's index of the first of four pixels along one axis, and their weights at a place."""
-    place = abs(place)
-    if not place <= side - 1:
-        place = abs(side - 1 - abs(side - 1 - place % (2 * side - 2))) if place < math.inf else 0.0
-    first = int(place)
-    one, half = np.float32(1), np.float32(0.5)
-    a = np.float32(place - first)
-    b = one - a
+def _taps(position: float, side: int, linear: bool) -> tuple[int, Any, Any, Any, Any]:
+    """Return the table's index of the first of the four pixels around a position on one axis, and their weights.
+
+    The cubic B-spline at a distance ``d`` is ``2/3 - d^2 + d^3 / 2`` below 1 px, and ``(2 - d)^3 / 6`` below 2 px.
+    """
+    last = side - 1
+    position = abs(position)
+    if not position < math.inf:  # the loops check no bounds, so even NaN has to give an index on the field
+        position = 0.0
+    elif position > last:
+        position = abs(last - abs(last - position % (2 * last)))
+    pixel_before = int(position)
+    first = pixel_before - 1 + MARGIN
+    one = np.float32(1)
+    behind = np.float32(position - pixel_before)  # the distances to the two nearest pixels
+    ahead = one - behind
     if linear:
-        return first + MARGIN - 1, one - one, b, a, one - one
-    sixth, middle = np.float32(1 / 6), np.float32(2 / 3)
-    inner = middle + a * a * (half * a - one), middle + b * b * (half * b - one)
-    return first + MARGIN - 1, b * b * b * sixth, inner[0], inner[1], a * a * a * sixth
+        return first, np.float32(0), ahead, behind, np.float32(0)
+    half = np.float32(0.5)
+    sixth = np.float32(1 / 6)
+    peak = np.float32(2 / 3)
+    return (
+        first,
+        ahead * ahead * ahead * sixth,
+        peak + behind * behind * (half * behind - one),
+        peak + ahead * ahead * (half * ahead - one),
+        behind * behind * behind * sixth,
+    )
 
 
 @compiled
-def sample(values: Array, table: Array, places: Array, linear: bool, count: int, out: Array) -> None:
-    """Interpolate the first ``count`` images at places x + iy, into ``out``: flat (place, image), and `LANES` more."""
+def _four_rows(table: Array, y: int, x: int) -> tuple[Any, Any, Any, Any]:
+    """Return the rows of the four pixels along x that start at the table's index (y, x)."""
+    line = np.uint64(y)
+    return (
+        np.uint32(table[line, np.uint64(x)]),
+        np.uint32(table[line, np.uint64(x + 1)]),
+        np.uint32(table[line, np.uint64(x + 2)]),
+        np.uint32(table[line, np.uint64(x + 3)]),
+    )
+
+
+@compiled_with_fma
+def _add_four(total: Any, values: Array, image: int, rows: Any, along_x: Any, along_y: Any) -> Any:
+    """Add an image's values in four ``rows`` to a total, each weighted by its ``along_x`` times the one ``along_y``."""
+    total += along_y * along_x[0] * values[rows[0], image]
+    total += along_y * along_x[1] * values[rows[1], image]
+    total += along_y * along_x[2] * values[rows[2], image]
+    total += along_y * along_x[3] * values[rows[3], image]
+    return total
+
+
+@compiled
+def sample(values: Array, table: Array, positions: Array, linear: bool, n_images: int, out: Array) -> None:
+    """Interpolate the first ``n_images`` images at positions x + iy, into ``out``, which is flat (position, image).
+
+    Each value is a weighted sum of 4 x 4 pixels. They are spelt out, so that the loop over images becomes vector code.
+    """
     side = len(table) - 2 * MARGIN
-    for p in range(len(places)):
-        x, x0, x1, x2, x3 = _taps(places[p].real, side, linear)
-        y, y0, y1, y2, y3 = _taps(places[p].imag, side, linear)
-        u, v = np.uint64(x), np.uint64(y)  # unsigned, so that Numba need not look for negative indices
-        a, b, c = np.uint64(1), np.uint64(2), np.uint64(3)
-        rows = (
-            table[v, u], table[v, u + a], table[v, u + b], table[v, u + c],
-            table[v + a, u], table[v + a, u + a], table[v + a, u + b], table[v + a, u + c],
-            table[v + b, u], table[v + b, u + a], table[v + b, u + b], table[v + b, u + c],
-            table[v + c, u], table[v + c, u + a], table[v + c, u + b], table[v + c, u + c],
-        )  # fmt: skip
-        weights = (
-            y0 * x0, y0 * x1, y0 * x2, y0 * x3, y1 * x0, y1 * x1, y1 * x2, y1 * x3,
-            y2 * x0, y2 * x1, y2 * x2, y2 * x3, y3 * x0, y3 * x1, y3 * x2, y3 * x3,
-        )  # fmt: skip
-        for i in range(0, count, LANES):  # what spills over is overwritten by the next place
-            _mix(out, p * count + i, values, i, rows, weights)
+    for i in range(len(positions)):
+        x, x0, x1, x2, x3 = _taps(positions[i].real, side, linear)
+        y, y0, y1, y2, y3 = _taps(positions[i].imag, side, linear)
+        along_x = (x0, x1, x2, x3)
+        rows0 = _four_rows(table, y, x)
+        rows1 = _four_rows(table, y + 1, x)
+        rows2 = _four_rows(table, y + 2, x)
+        rows3 = _four_rows(table, y + 3, x)
+        start = np.uint64(i * n_images)
+        for image in range(np.uint64(n_images)):
+            total = _add_four(np.float32(0), values, image, rows0, along_x, y0)
+            total = _add_four(total, values, image, rows1, along_x, y1)
+            total = _add_four(total, values, image, rows2, along_x, y2)
+            out[start + image] = _add_four(total, values, image, rows3, along_x, y3)
 
 
 @compiled
-def touching(table: Array, places: Array) -> Array:
-    """Say for each line of places (line, place) whether any lies on a pixel that has a row."""
+def touching(table: Array, positions: Array) -> Array:
+    """Say for each line of positions x + iy (line, position) whether any lies on a pixel that has a row."""
     last = len(table) - 2 * MARGIN - 1
-    found = np.zeros(len(places), np.bool_)
-    for i in range(len(places)):
-        for place in places[i]:
-            if table[min(max(int(place.imag), 0), last) + MARGIN, min(max(int(place.real), 0), last) + MARGIN]:
-                found[i] = True
+    found = np.zeros(len(positions), np.bool_)
+    for line in range(len(positions)):
+        for position in positions[line]:
+            y = min(max(int(position.imag), 0), last)
+            x = min(max(int(position.real), 0), last)
+            if table[y + MARGIN, x + MARGIN]:
+                found[line] = True
                 break
     return found
