@@ -15,7 +15,10 @@ from ..types import Array
 
 
 def compiled(function: Callable[..., Any], fastmath: set[str] | bool = False) -> Callable[..., Any]:
-    """Return a function that Numba compiles on first use, and keeps on disk if it can."""
+    """Return a function that Numba compiles on first use, and keeps on disk if it can.
+
+    ``fastmath`` is Numba's option. It is always passed on, since a function would otherwise inherit its caller's.
+    """
     dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
     # The loops work without a cache. There is none if no folder can be written, or if a later Numba has changed the
     # classes that ours builds on, which is why they are imported here.
@@ -32,5 +35,5 @@ def compiled_with_fma(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def plain(array: Array, dtype: type | None = None) -> Array:
-    """Return an array as the loops take it. One that is strided or read-only would be compiled for anew."""
+    """Return a contiguous and writable array. For any other kind, Numba would compile the loops once more."""
     return np.require(array, dtype, ["C", "W"])

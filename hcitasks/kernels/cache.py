@@ -60,6 +60,7 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any], cpu: tuple[str, ...]) -> None:
         super().__init__(function)
         cpu_hash = hashlib.sha256(repr(cpu).encode()).hexdigest()[:_CPU_DIGITS]
+        # These attributes are the base class's own.
         self._cache_path = os.path.join(self.cache_path, f"cpu-{cpu_hash}")
         source_stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, source_stamp)

@@ -1,4 +1,9 @@
-"""An `Algorithm` holds all that is special to one way of subtracting the star, and a `Reducer` is one at work."""
+"""An `Algorithm` holds all that is special to one way of subtracting the star, and a `Reducer` is one at work.
+
+Throughout this folder, separations are in px, angles in degrees, and a fake planet's flux is relative to the star's.
+``components`` lists numbers of principal components in ascending order, and is the axis ``n_components`` of a result.
+A residual is a derotated and combined image, and residual frames are the frames before that, with the star subtracted.
+"""
 
 import copy
 import inspect
@@ -22,7 +27,7 @@ from .scene import Reduction, Scene
 _NODE_STEP = 0.25  # px at the edge, between the angles onto which a long sequence is gathered; less is slower
 _BATCH = 2**24  # values of the cube that are subtracted at once, which bounds the memory
 
-#: Takes a place (px, degrees) and fluxes (planet, channel), and gives each channel's residual (planet, channel, pixel).
+#: Takes a separation, a position angle and fluxes (planet, channel), and gives residuals (planet, channel, pixel).
 ChannelResiduals = Callable[[float, float, Array], Array]
 
 
@@ -38,67 +43,97 @@ class Reducer(ABC):
         return Combiner(self.scene)
 
     @abstractmethod
-    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
-        """Return residuals (count, flux, y, x), each with one planet at this place (px, degrees).
+    def reduce(
+        self, separation: float, position_angle: float, fluxes: Sequence[float], components: Sequence[int]
+    ) -> Array:
+        """Return residuals (n_components, flux, y, x), each with one fake planet at this position.
 
-        Fluxes are relative to the star, and zero gives the planet-free residual. Counts are numbers of components.
+        A flux of zero gives the planet-free residual.
         """
 
     def reduce_on(
-        self, pixels: Array, separation: float, angles: Sequence[float], fluxes: Sequence[float], counts: Sequence[int]
+        self,
+        pixels: Array,
+        separation: float,
+        angles: Sequence[float],
+        fluxes: Sequence[float],
+        components: Sequence[int],
     ) -> Array:
-        """Return residuals (angle, count, flux, pixel) for several position angles, at some flat pixels only."""
-        wholes = (self.reduce(separation, angle, fluxes, counts) for angle in angles)
-        return np.array([whole.reshape(len(counts), len(fluxes), -1)[..., pixels] for whole in wholes])
+        """Return residuals (angle, n_components, flux, pixel) for several position angles, at some flat pixels only."""
+        residuals = []
+        for angle in angles:
+            images = self.reduce(separation, angle, fluxes, components)
+            residuals.append(images.reshape(len(components), len(fluxes), -1)[..., pixels])
+        return np.array(residuals)
 
     @abstractmethod
-    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
-        """Yield for each count the ``chosen`` planet-free frames after subtraction, as (frame, pixel).
+    def residual_frames(self, cube: Array, chosen: Array, components: Sequence[int]) -> Iterator[Array]:
+        """Yield the planet-free residual frames (frame, pixel) with the indices ``chosen``, for each of ``components``.
 
-        It yields nothing if the algorithm does not show them.
+        ``cube`` is the one that the reducer was made for. It yields nothing if the algorithm does not show its frames.
         """
 
     def by_channel(self, pixels: Array, count: int) -> ChannelResiduals | None:
         """Return a function for each channel's residual at some flat pixels, with which a spectrum is fitted.
 
-        It is None if the algorithm does not show its channels.
+        ``count`` is the number of components. The result is None if the algorithm does not show its channels.
         """
         return None
 
-    def flux_exponent(self, count: int) -> float:
+    def flux_exponent(self, n_components: int) -> float:
         """Return the power of the frames' flux that a residual grows with: 1 for a flux, and 0 for a ratio."""
         return 1.0
 
-    def planet_free_residual(self, counts: Sequence[int]) -> Array:
-        """Return the planet-free residual (count, y, x)."""
-        return self.reduce(0, 0, [0.0], counts)[:, 0]
+    def planet_free_residual(self, components: Sequence[int]) -> Array:
+        """Return the planet-free residual (n_components, y, x)."""
+        return self.reduce(0, 0, [0.0], components)[:, 0]
 
-    def residuals_for_angles(self, cube: Array, angle_sets: Array, counts: Sequence[int]) -> Array:
-        """Return the planet-free residuals (set, count, y, x), each derotated by one of ``angle_sets`` (set, frame)."""
+    def residuals_for_angles(self, cube: Array, angle_sets: Array, components: Sequence[int]) -> Array:
+        """Return planet-free residuals (set, n_components, y, x) that are derotated by other parallactic angles.
+
+        ``angle_sets`` is (set, frame). By default the `residual_frames` are derotated and combined. A reducer that
+        derotates in its own way returns `reduce_for_angles` instead.
+        """
         scene = self.scene
         arc = np.radians(np.ptp(angle_sets)) * middle(scene.side)  # px that the edge of the field moves
-        nodes = np.linspace(angle_sets.min(), angle_sets.max(), math.ceil(arc / _NODE_STEP) + 2)
-        if scene.reduction.combine == "mean" and len(cube) > len(nodes):
-            return _gathered(self, cube, counts, angle_sets, nodes)
-        every = np.arange(len(cube))
-        combiners = (Combiner(replace(scene, angles=angles)) for angles in angle_sets)
-        return np.array([c.combine_all(self.residual_frames(cube, every, counts), len(counts)) for c in combiners])
+        n_nodes = math.ceil(arc / _NODE_STEP) + 2
+        if scene.reduction.combine == "mean" and len(cube) > n_nodes:
+            return _gathered_means(self, cube, angle_sets, components, n_nodes)
+        residuals = []
+        for angles in angle_sets:
+            frames = self.residual_frames(cube, np.arange(len(cube)), components)
+            combiner = Combiner(replace(scene, angles=angles))
+            residuals.append(combiner.combine_all(frames, len(components)))
+        return np.array(residuals)
 
 
-def _gathered(reducer: Reducer, cube: Array, counts: Sequence[int], angles: Array, nodes: Array) -> Array:
-    """Share the residual frames out among the angles ``nodes``, and derotate only those, for the same mean."""
-    matrix = sparse.hstack([gathering(wrong, nodes) for wrong in angles], format="csr") * (len(nodes) / len(cube))
-    out = np.zeros((len(counts), len(angles) * len(nodes), cube[0].size), np.float32)
-    for chosen in np.array_split(np.arange(len(cube)), -(-cube.size // _BATCH) if reducer.frames_alone else 1):
-        for total, frames in zip(out, reducer.residual_frames(cube, chosen, counts), strict=True):
-            total += matrix[chosen].T @ frames.astype(np.float32)
-    sets = out.reshape(-1, len(nodes), cube[0].size)
-    images = Combiner(replace(reducer.scene, angles=nodes)).combine_all(iter(sets), len(sets))
-    return images.reshape(len(counts), -1, *images.shape[1:]).swapaxes(0, 1)
+def _gathered_means(reducer: Reducer, cube: Array, angle_sets: Array, components: Sequence[int], n_nodes: int) -> Array:
+    """Return `Reducer.residuals_for_angles` for the mean of a long sequence, by derotating only ``n_nodes`` images.
+
+    The nodes are evenly spaced angles. Each residual frame is divided linearly between the two nodes around its own
+    angle, which keeps the derotated mean.
+    """
+    nodes = np.linspace(angle_sets.min(), angle_sets.max(), n_nodes)
+    n_pixels = reducer.scene.side**2
+    # The weights are (frame, set x node), and scaled so that the mean over the nodes is the mean over the frames.
+    weights = sparse.hstack([gathering(angles, nodes) for angles in angle_sets], format="csr")
+    weights = weights * (n_nodes / len(cube))
+    gathered = np.zeros((len(components), len(angle_sets) * n_nodes, n_pixels), np.float32)
+    n_batches = math.ceil(cube.size / _BATCH) if reducer.frames_alone else 1
+    for chosen in np.array_split(np.arange(len(cube)), n_batches):
+        for total, frames in zip(gathered, reducer.residual_frames(cube, chosen, components), strict=True):
+            total += weights[chosen].T @ frames.astype(np.float32)
+    node_cubes = gathered.reshape(-1, n_nodes, n_pixels)
+    combiner = Combiner(replace(reducer.scene, angles=nodes))
+    residuals = combiner.combine_all(iter(node_cubes), len(node_cubes))
+    return residuals.reshape(len(components), len(angle_sets), *residuals.shape[1:]).swapaxes(0, 1)
 
 
-def reduce_for_angles(reducer: Reducer, angle_sets: Array, counts: Sequence[int]) -> Array:
-    """Return `Reducer.residuals_for_angles` for a reducer that derotates in its own way, from copies of it."""
+def reduce_for_angles(reducer: Reducer, angle_sets: Array, components: Sequence[int]) -> Array:
+    """Return `Reducer.residuals_for_angles` from shallow copies of a reducer, each with other angles in its scene.
+
+    The reducer must keep whatever depends on the angles in cached properties, which the copies compute again.
+    """
     residuals = []
     for angles in angle_sets:
         other = copy.copy(reducer)
@@ -106,22 +141,22 @@ def reduce_for_angles(reducer: Reducer, angle_sets: Array, counts: Sequence[int]
         for name, member in inspect.getmembers(type(reducer)):
             if isinstance(member, cached_property):
                 vars(other).pop(name, None)
-        residuals.append(other.planet_free_residual(counts))
+        residuals.append(other.planet_free_residual(components))
     return np.array(residuals)
 
 
-#: Takes a scene, its cube, the ascending component counts and any reference library.
+#: Takes a scene, its cube, the ascending numbers of components and any reference library.
 Prepare = Callable[..., Reducer]
 #: Estimates the time and memory of an algorithm for a cube of some size.
-Pricing = Callable[[Size, Reduction], Work]
+CostModel = Callable[[Size, Reduction], Work]
 
 
 @dataclass(frozen=True)
-class AllChannels:
-    """AllChannels says how an algorithm takes all channels of a spectral cube at once."""
+class MultiChannel:
+    """MultiChannel says how an algorithm takes all channels of a spectral cube at once."""
 
     prepare: Prepare  # its scene is a `BandScene`, and its cubes have the channel first
-    cost: Pricing  # its frames are those of all channels
+    cost: CostModel  # its frames are those of all channels
     magnifies: bool  # it scales the channels by wavelength, and so gets a `MagnifiedScene`
 
 
@@ -130,8 +165,8 @@ class Algorithm:
     """An Algorithm tells the rest of the package how to run it, what it needs, and what it costs."""
 
     prepare: Prepare  # for one channel
-    cost: Pricing
-    together: AllChannels | None = None  # without it, channels can only be reduced one by one
+    cost: CostModel
+    together: MultiChannel | None = None  # without it, channels can only be reduced one by one
     settings: Mapping[str, Setting] = field(default_factory=dict)  # its own keys of [reduction]
     counted: bool = True  # it has a number of components
     needs_rotation: bool = True
@@ -140,5 +175,5 @@ class Algorithm:
     built_in: bool = True  # false for a plug-in, whose code is unknown and may not even be there later
     #: Stored with its residuals. Raise it when a correction makes some wrong, and say which in ``oldest_revision``.
     revision: int = 2
-    #: Takes the settings and a component count, and gives the first revision whose residuals are right.
-    oldest_revision: Callable[[Reduction, int], int] = lambda reduction, count: 1
+    #: Takes the settings and a number of components, and gives the first revision whose residuals are right.
+    oldest_revision: Callable[[Reduction, int], int] = lambda reduction, n_components: 1

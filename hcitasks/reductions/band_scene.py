@@ -34,10 +34,10 @@ class BandScene(Scene):
 
     @cached_property
     def channels(self) -> list[Scene]:
-        """Return each channel as a scene of its own, whose planets have their share of the spectrum."""
+        """Return each channel as a scene of its own, whose planets have their part of the spectrum."""
         wavelengths = self.band.wavelengths if self.is_spectral else [None]
-        each = zip(self.good, self.band.planet_psfs, wavelengths, strict=True)
-        return [Scene.like(self, good=good, psf=psf, wavelength=wavelength) for good, psf, wavelength in each]
+        channels = zip(self.good, self.band.planet_psfs, wavelengths, strict=True)
+        return [Scene.like(self, good=good, psf=psf, wavelength=wavelength) for good, psf, wavelength in channels]
 
     @cached_property
     def filter(self) -> FrameFilter:
@@ -49,16 +49,18 @@ class BandScene(Scene):
 
     @cached_property
     def coverage(self) -> Array:
-        return np.tensordot(self.band.weights, [part.coverage * part.valid for part in self.channels], 1)
+        """Return the fraction of the frames that have data at each residual pixel, averaged over the channels."""
+        coverages = [channel.coverage * channel.valid for channel in self.channels]
+        return np.tensordot(self.band.weights, coverages, 1)
 
     @property
     def stretch(self) -> float:
-        """Return how far a source moves outwards against the speckles, as a share of its separation."""
+        """Return how far a source moves outwards against the speckles, as a fraction of its separation."""
         return 0.0
 
     @property
     def motion(self) -> float:
-        """Return how far a source moves against the speckles in all, as a share of its separation."""
+        """Return how far a source moves against the speckles in all, as a fraction of its separation."""
         return math.hypot(math.radians(rotation(self.angles)), self.stretch)
 
     def collapsed(self, cube: Array) -> tuple["BandScene", Array]:
@@ -69,15 +71,21 @@ class BandScene(Scene):
         return BandScene.like(self, good=good, band=band_of_one(self.psf)), frames
 
     def merged(self, residuals: Iterable[Array], pixels: Array | None = None) -> Array:
-        """Average the residuals of the channels that have a weight: whole images, or their flat ``pixels``."""
+        """Average the residuals of the channels that have a weight: whole images, or their flat ``pixels``.
 
-        def here(image: Array) -> Array:
+        At each pixel, a channel counts by its weight in the band times the fraction of its frames with data there.
+        """
+
+        def at_pixels(image: Array) -> Array:
             return image if pixels is None else image.ravel()[pixels]
 
-        pairs = zip(self.band.weights, self.channels, strict=True)
-        shares = (weight * here(part.coverage * part.valid) for weight, part in pairs if weight)
-        total = sum(np.where(share > 0, part * share, 0) for share, part in zip(shares, residuals, strict=True))
-        return (total / here(np.where(self.valid, self.coverage, np.nan))).astype(np.float32)
+        total: Array | int = 0
+        for index, residual in zip(np.flatnonzero(self.band.weights), residuals, strict=True):
+            channel = self.channels[index]
+            weight = self.band.weights[index] * at_pixels(channel.coverage * channel.valid)
+            total = total + np.where(weight > 0, residual * weight, 0)  # a residual is NaN where it has no weight
+        total_weight = at_pixels(np.where(self.valid, self.coverage, np.nan))
+        return (total / total_weight).astype(np.float32)
 
 
 class MagnifiedScene(BandScene):
@@ -89,11 +97,16 @@ class MagnifiedScene(BandScene):
 
     @cached_property
     def coverage(self) -> Array:
+        """Return the fraction of the magnified frames with data at each residual pixel, averaged over the channels."""
         inside = self.annulus
-        share = inside.astype(float)
-        offsets = turned_offsets(self.side, np.flatnonzero(inside), self.angles)
-        share[inside] = self.band.weights @ [self.places(c, offsets)[2].mean(axis=0) for c in range(len(self.good))]
-        return share
+        offsets = turned_offsets(self.side, np.flatnonzero(inside), self.angles)  # (frame, pixel)
+        by_channel = []
+        for channel in range(len(self.good)):
+            _, _, has_data = self.places(channel, offsets)
+            by_channel.append(has_data.mean(axis=0))
+        coverage = inside.astype(float)
+        coverage[inside] = self.band.weights @ by_channel
+        return coverage
 
     @property
     def stretch(self) -> float:

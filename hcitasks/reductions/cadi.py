@@ -1,4 +1,4 @@
-"""Classical ADI subtracts the median frame from every frame."""
+"""Classical ADI subtracts the median frame from every frame. It has no components, so ``components`` is always [0]."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -13,55 +13,82 @@ from .algorithm import Algorithm, Reducer
 from .band_scene import BandScene
 from .by_channel import each_channel
 from .cost import as_one_pass
-from .fast.rings import Mixture, RingReducer, diagonal
+from .fast.rings import Mixture, RingReducer, diagonal_weights
 from .framewise import Batched, Direct
 from .scene import Scene
 
+_QUICK_SAMPLES = 2**24  # frames times pixels that `of_some_frames` aims at; a judgement of what is quick
+_FEWEST_FRAMES, _MOST_FRAMES = 12, 32  # that it takes, whatever the size of the field
 
-def subtract(data: Array, counts: Sequence[int]) -> Iterator[Array]:
-    yield data - median_of_rows(np.array(data.T, order="C"))
+
+def _median_frame(frames: Array) -> Array:
+    """Return the median over frames (frame, pixel). It works on a copy, which `median_of_rows` may reorder."""
+    return median_of_rows(np.array(frames.T, order="C"))
+
+
+def _less_median(frames: Array) -> Array:
+    return frames - _median_frame(frames)
+
+
+def subtract(data: Array, components: Sequence[int]) -> Iterator[Array]:
+    yield _less_median(data)
 
 
 class FastCadi(RingReducer):
-    """FastCadi subtracts the planet-free median once, and takes it again only on the pixels of a planet's track."""
+    """FastCadi subtracts the planet-free median once. For a ring, it takes it again only on the planet's track."""
 
     def __init__(self, scene: Scene, cube: Array) -> None:
         self.scene = scene
-        self.data = next(subtract(scene.filter.matrix(cube), [0]))
+        self.data = _less_median(scene.filter.matrix(cube))
 
-    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+    def reduce(
+        self, separation: float, position_angle: float, fluxes: Sequence[float], components: Sequence[int]
+    ) -> Array:
         planet = self.scene.injector.planet(separation, position_angle)
-        source = (next(subtract(self.data + flux * planet, counts)) for flux in fluxes)
-        return self.combiner.combine_planets(source, fluxes, counts)
+        source = (_less_median(self.data + flux * planet) for flux in fluxes)
+        return self.combiner.combine_planets(source, fluxes, components)
 
-    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
-        yield next(subtract(self.data, counts))[chosen]
+    def residual_frames(self, cube: Array, chosen: Array, components: Sequence[int]) -> Iterator[Array]:
+        yield _less_median(self.data)[chosen]
 
-    def shared(self, band: Array) -> list[Patch]:
-        return [Patch(self.scene.side, np.flatnonzero(band), self.data[:, band])]
+    def shared_images(self, region: Array) -> list[Patch]:
+        """Return the planet-free residual frames on the pixels of the flat mask ``region``."""
+        return [Patch(self.scene.side, np.flatnonzero(region), self.data[:, region])]
 
-    def mixture(self, band: Array, track: Patch, fluxes: Sequence[float], counts: Sequence[int]) -> Mixture:
-        track, frames = track.within(band), len(track)
-        free = self.data[:, track.pixels]
-        medians = np.array([median_of_rows(np.array((free + f * track.values).T, order="C")) for f in fluxes])
-        # The planet's own images are its frames and each flux's shift of the median, which every frame loses.
-        taken = np.broadcast_to(-np.eye(len(fluxes))[:, None], (1, len(fluxes), frames, len(fluxes)))
-        own = replace(track, values=np.vstack([track.values, medians]))
-        weights = np.concatenate([diagonal(fluxes, counts, frames), taken], axis=-1)
-        return Mixture([diagonal(np.ones(len(fluxes)), counts, frames)], [(own, weights)])
+    def mixture(self, region: Array, track: Patch, fluxes: Sequence[float], components: Sequence[int]) -> Mixture:
+        """Return the weights (1, flux, frame, image) that sum images to the residual frames on ``region``.
+
+        A residual frame is the planet-free one, plus the flux times that frame of the planet's ``track``, less the
+        shift of the median. So the planet's own images are its frames, followed by one shift for each flux.
+        """
+        n_frames = len(track)
+        n_fluxes = len(fluxes)
+        track = track.within(region)
+        planet_free = self.data[:, track.pixels]
+        shifts = np.array([_median_frame(planet_free + flux * track.values) for flux in fluxes])
+        own_images = replace(track, values=np.vstack([track.values, shifts]))
+        on_track = diagonal_weights(fluxes, components, n_frames)
+        on_shifts = np.broadcast_to(-np.eye(n_fluxes)[:, None], (1, n_fluxes, n_frames, n_fluxes))
+        own_weights = np.concatenate([on_track, on_shifts], axis=-1)
+        on_frames = diagonal_weights(np.ones(n_fluxes), components, n_frames)
+        return Mixture(shared=[on_frames], own=[(own_images, own_weights)])
 
 
-def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
-    return Direct(scene, cube, subtract) if scene.reduction.engine == "direct" else FastCadi(scene, cube)
+def prepare(scene: Scene, cube: Array, components: Sequence[int], reference: Array | None) -> Reducer:
+    if scene.reduction.engine == "direct":
+        return Direct(scene, cube, subtract)
+    return FastCadi(scene, cube)
 
 
 ALGORITHM = Algorithm(prepare=prepare, cost=as_one_pass, counted=False, absorbs=False)
 
 
 def of_some_frames(scene: BandScene, cube: Array) -> Reducer:
-    """Return a quick reduction in which even the brightest source keeps its shape, as it does not under PCA."""
-    chosen = spread_over_angles(scene.angles, int(np.clip(2**24 // scene.side**2, 12, 32)))  # 2**24 samples are quick
-    plain = BandScene.like(scene.of_frames(chosen), reduction=replace(scene.reduction, engine="fast", combine="mean"))
+    """Return a quick reducer of a few frames, in which even the brightest source keeps its shape, unlike under PCA."""
+    n_frames = int(np.clip(_QUICK_SAMPLES // scene.side**2, _FEWEST_FRAMES, _MOST_FRAMES))
+    chosen = spread_over_angles(scene.angles, n_frames)
+    reduction = replace(scene.reduction, engine="fast", combine="mean")
+    short_scene = BandScene.like(scene.of_frames(chosen), reduction=reduction)
     if not scene.is_spectral:  # its planets are made whole, for which FastCadi's first subtraction gains nothing
-        return Batched(plain.channels[0], cube[chosen], subtract)
-    return each_channel(prepare, plain, cube[:, chosen], [0], None)
+        return Batched(short_scene.channels[0], cube[chosen], subtract)
+    return each_channel(prepare, short_scene, cube[:, chosen], [0], None)

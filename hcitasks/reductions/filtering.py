@@ -10,6 +10,7 @@ from ..imaging.psf import SIGMA_TO_FWHM
 from ..types import Array
 
 _BLUR_REACH = 2.6  # times a Gaussian's FWHM, where it has fallen below 1e-8
+_NEGLIGIBLE = 1e-12  # of the blur's peak; smaller weights are dropped, and never divided by
 
 
 @dataclass(frozen=True)
@@ -26,20 +27,26 @@ class FrameFilter:
 
     @cached_property
     def _blur(self) -> tuple[Array, Array]:
-        """Return the blur as a matrix along one axis, and the weight of each blurred pixel."""
+        """Return the blur as a symmetric matrix ``G`` along one axis, and the weight of each blurred pixel.
+
+        An image's blur is ``weight * (G image G)``, where ``weight = used / (G used G)``. Dividing by the blurred mask
+        keeps edges and holes from being read as dark sky.
+        """
         assert self.high_pass
         pixels = np.arange(self.used.shape[-1])
-        blur = np.exp(-0.5 * (np.subtract.outer(pixels, pixels) * SIGMA_TO_FWHM / self.high_pass) ** 2)
-        blur[blur < 1e-12] = 0
-        # Dividing by the blurred mask keeps edges and holes from being read as dark sky.
-        return blur, self.used / np.maximum(blur @ self.used @ blur, 1e-12)
+        sigmas = np.subtract.outer(pixels, pixels) * SIGMA_TO_FWHM / self.high_pass
+        blur = np.exp(-0.5 * sigmas**2)
+        blur[blur < _NEGLIGIBLE] = 0
+        return blur, self.used / np.maximum(blur @ self.used @ blur, _NEGLIGIBLE)
 
     def box(self, frames: Array, rows: slice = slice(None), columns: slice = slice(None)) -> Array:
         """Filter frames that are given within some rows and columns, and are zero outside them."""
         frames = frames * self.used[..., rows, columns].astype(float)
         if self.high_pass:
             blur, weight = self._blur
-            frames -= (blur[rows, rows] @ frames @ blur[columns, columns]) * weight[..., rows, columns]
+            along_y = blur[rows, rows]
+            along_x = blur[columns, columns]
+            frames -= (along_y @ frames @ along_x) * weight[..., rows, columns]
         return frames
 
     def matrix(self, frames: Array) -> Array:

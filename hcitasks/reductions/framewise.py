@@ -8,35 +8,47 @@ from ..types import Array
 from .algorithm import Reducer
 from .scene import Scene
 
-#: Takes frames as (frame, pixel) and ascending counts, and yields the residual frames for each count.
+#: Takes frames (frame, pixel) and ascending numbers of components, and yields the residual frames for each number.
 Subtract = Callable[[Array, Sequence[int]], Iterator[Array]]
 
 
-class Framewise(Reducer):
-    """Framewise subtracts the star from the whole cube anew for each planet, and derotates every frame."""
+class FramewiseReducer(Reducer):
+    """A FramewiseReducer holds a cube, and subtracts the star from all of it anew for each fake planet."""
 
     def __init__(self, scene: Scene, cube: Array, subtract: Subtract) -> None:
         self.scene = scene
         self.subtract = subtract
         self.data = scene.filter.matrix(cube)
 
-    def residual_frames(self, cube: Array, chosen: Array, counts: Sequence[int]) -> Iterator[Array]:
-        return (frames[chosen] for frames in self.subtract(self.data, counts))
-
-
-class Direct(Framewise):
-    """Direct is the textbook computation, one planet and count at a time, to which the fast engine is held."""
-
-    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+    def planet_frames(
+        self, separation: float, position_angle: float, fluxes: Sequence[float], components: Sequence[int]
+    ) -> Iterator[Array]:
+        """Yield the residual frames with a fake planet for each flux, and within a flux for each of ``components``."""
         planet = self.scene.injector.planet(separation, position_angle)
-        residuals = [[self.combiner.combine(r) for r in self.subtract(self.data + f * planet, counts)] for f in fluxes]
-        return np.array(residuals).swapaxes(0, 1)
+        for flux in fluxes:
+            yield from self.subtract(self.data + flux * planet, components)
+
+    def residual_frames(self, cube: Array, chosen: Array, components: Sequence[int]) -> Iterator[Array]:
+        return (frames[chosen] for frames in self.subtract(self.data, components))
 
 
-class Batched(Framewise):
-    """Batched gives the direct numbers, but shares each frame's derotation weights between planets and counts."""
+class Direct(FramewiseReducer):
+    """Direct is the textbook computation, one residual at a time, against which the fast engine is tested."""
 
-    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
-        planet = self.scene.injector.planet(separation, position_angle)
-        source = (frames for flux in fluxes for frames in self.subtract(self.data + flux * planet, counts))
-        return self.combiner.combine_planets(source, fluxes, counts)
+    def reduce(
+        self, separation: float, position_angle: float, fluxes: Sequence[float], components: Sequence[int]
+    ) -> Array:
+        side = self.scene.side
+        source = self.planet_frames(separation, position_angle, fluxes, components)
+        residuals = np.array([self.combiner.combine(frames) for frames in source])
+        return residuals.reshape(len(fluxes), -1, side, side).swapaxes(0, 1)
+
+
+class Batched(FramewiseReducer):
+    """Batched gives the numbers of `Direct`, but computes each frame's derotation weights once for many residuals."""
+
+    def reduce(
+        self, separation: float, position_angle: float, fluxes: Sequence[float], components: Sequence[int]
+    ) -> Array:
+        source = self.planet_frames(separation, position_angle, fluxes, components)
+        return self.combiner.combine_planets(source, fluxes, components)

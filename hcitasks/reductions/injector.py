@@ -1,4 +1,4 @@
-"""This module makes a fake planet as an algorithm sees it: at its place in each frame, dimmed, masked and filtered.
+"""This module makes a fake planet as an algorithm sees it: placed in each frame, dimmed, masked and filtered.
 
 Its flux is the star's, so callers multiply by a flux ratio. Separations are in px and position angles in degrees.
 """
@@ -27,14 +27,15 @@ class Injector:
 
     def stamps(self, separation: float, position_angle: float) -> Iterator[tuple[slice, slice, Array]]:
         """Yield, for each frame, the rows and columns that the planet touches, and its values there."""
-        side, spread = self.filter.used.shape[-1], self.filter.reach
-        places = injection.track(self.star, separation, position_angle, self.angles)
-        shares = self.dimming.in_frames(separation, position_angle, self.angles)
-        for stamp, x, y in injection.stamps(self.psf, places, shares):
-            rows, own_rows = injection.overlap(y - spread, len(stamp) + 2 * spread, side)
-            columns, own_columns = injection.overlap(x - spread, len(stamp) + 2 * spread, side)
-            box = (np.pad(stamp, spread) if spread else stamp)[own_rows, own_columns]
-            yield rows, columns, self.filter.box(box, rows, columns)
+        side = self.filter.used.shape[-1]
+        margin = self.filter.reach  # px over which the high-pass filter spreads the stamp
+        positions = injection.track(self.star, separation, position_angle, self.angles)
+        transmissions = self.dimming.in_frames(separation, position_angle, self.angles)
+        for stamp, x, y in injection.stamps(self.psf, positions, transmissions):
+            padded = np.pad(stamp, margin) if margin else stamp
+            rows, stamp_rows = injection.overlap(y - margin, len(padded), side)
+            columns, stamp_columns = injection.overlap(x - margin, len(padded), side)
+            yield rows, columns, self.filter.box(padded[stamp_rows, stamp_columns], rows, columns)
 
     def track(self, separation: float, position_angle: float) -> Patch:
         """Return the planet's image in every frame, stored only on the pixels that its arc touches."""
@@ -45,10 +46,15 @@ class Injector:
 
         Given other parallactic ``angles`` than the frames', it is dimmed by the coronagraph alone, and by no clouds.
         """
-        dimming = self.dimming.in_frames if angles is None else self.dimming.transmission
-        angles = self.angles if angles is None else angles
-        places = injection.track(self.star, separation, position_angle, angles)
-        frames = np.zeros((*self.psf.shape[:-2], len(angles), *self.filter.used.shape[-2:]))
-        for channel in np.ndindex(self.psf.shape[:-2]):
-            injection.add_psf(frames[channel], self.psf[channel], places, dimming(separation, position_angle, angles))
+        if angles is None:
+            angles = self.angles
+            transmissions = self.dimming.in_frames(separation, position_angle, angles)
+        else:
+            transmissions = self.dimming.transmission(separation, position_angle, angles)
+        positions = injection.track(self.star, separation, position_angle, angles)
+        side = self.filter.used.shape[-1]
+        channel_shape = self.psf.shape[:-2]  # empty without a channel axis, and the loop then runs once
+        frames = np.zeros((*channel_shape, len(angles), side, side))
+        for channel in np.ndindex(channel_shape):
+            injection.add_psf(frames[channel], self.psf[channel], positions, transmissions)
         return self.filter.matrix(frames)

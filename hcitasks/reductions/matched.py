@@ -29,7 +29,7 @@ from .fast.fast_matched import FastMatched
 from .scene import Reduction, Scene
 from .tiles import TiledReducer, whitening
 
-_BAND_OVER_RING = 5  # the pixels that are filtered for a planet, over those of its ring; its stamp is 4 FWHM wide
+_FILTERED_OVER_RING = 5  # the pixels that are filtered for a planet, over those of its ring; its stamp is 4 FWHM wide
 _REGULARIZERS = ("time_floor", "patch_floor", "ring_share")  # the lower these settings, the more rounding matters
 
 
@@ -37,37 +37,61 @@ class DirectMatched(TiledReducer):
     """DirectMatched follows the definition step by step, for each planet anew."""
 
     def filtered(self, data: Array) -> tuple[Array, Array]:
-        tiles, options, frames = self.tiles, self.scene.reduction.options, len(data)
-        x = (data - data.mean(axis=0)) * self.live
-        standard = x[:, self.inner] / x[:, self.inner].std(axis=0)
-        m = whitening(standard @ standard.T / standard.shape[1], options["time_floor"])
-        over_s = self.live / np.where(self.live, (m @ x).std(axis=0), 1)
-        # One more pixel, with zeros, stands for all those off the field.
-        z, over_s = np.vstack([(m @ x * over_s).T, np.zeros(frames)]), np.append(over_s, 0)
-        out, weight = np.zeros_like(z), np.zeros_like(over_s)
-        sums = {}
+        """Return the filtered frames (frame, pixel) of ``data`` (frame, pixel), and each pixel's weight."""
+        tiles = self.tiles
+        options = self.scene.reduction.options
+        ring_fraction = options["ring_share"]
+        n_frames = len(data)
+
+        # Steps 1 and 2. One more pixel, with zeros, stands for all those off the field.
+        x = (data - data.mean(axis=0)) * self.varying
+        standardized = x[:, self.inner] / x[:, self.inner].std(axis=0)
+        k = standardized @ standardized.T / np.count_nonzero(self.inner)
+        m = whitening(k, options["time_floor"])
+        over_s = self.varying / np.where(self.varying, (m @ x).std(axis=0), 1)
+        z = np.vstack([(m @ x * over_s).T, np.zeros(n_frames)])  # (pixel, frame)
+        over_s = np.append(over_s, 0)
+
+        # Step 3, for the patches that are pooled.
+        summed_s = {}
         for ring, pooled in tiles.pooled.items():
-            sums[ring] = sum(z[patch] @ z[patch].T / frames for patch in tiles.patches(pooled))
+            summed_s[ring] = sum(z[patch] @ z[patch].T / n_frames for patch in tiles.patches(pooled))
+
+        # Steps 4 to 6.
+        filtered = np.zeros_like(z)
+        weight = np.zeros_like(over_s)
         for ring, members in tiles.rings.items():
-            r = sum(share * sums[other] for other, share in tiles.neighbours(ring).items())
-            prior = options["ring_share"] * r + options["patch_floor"] * np.eye(len(tiles.templates))
-            for patch, own in zip(tiles.patches(members), tiles.pixels(members), strict=True):
-                p, h = z[patch], tiles.templates * over_s[patch, None]
-                u = np.linalg.solve((1 - options["ring_share"]) * p @ p.T / frames + prior, h)
-                out[own], weight[own] = u.T @ p, np.sum(u * h, axis=0)
-        return m @ out[:-1].T, weight[:-1]
+            r = sum(factor * summed_s[other] for other, factor in tiles.neighbours(ring).items())
+            prior = ring_fraction * r + options["patch_floor"] * np.eye(len(tiles.templates))
+            for patch, tile_pixels in zip(tiles.patches(members), tiles.pixels(members), strict=True):
+                p = z[patch]
+                h = tiles.templates * over_s[patch, None]  # (pixel of the patch, pixel of the tile)
+                c = (1 - ring_fraction) * p @ p.T / n_frames + prior
+                u = np.linalg.solve(c, h)
+                filtered[tile_pixels] = u.T @ p
+                weight[tile_pixels] = np.sum(u * h, axis=0)
+        on_field = slice(None, -1)
+        return m @ filtered[on_field].T, weight[on_field]
 
-    def combined(self, frames: Array, weight: Array) -> Array:
+    def _combined(self, frames: Array, weight: Array) -> Array:
+        """Return the residual (y, x) of step 7, from the results of `filtered`."""
         scene = self.scene
+        # The combiner divides by the coverage. That is undone, since A loses the same frames as B.
         b = self.combiner.combine(frames)[scene.valid] * scene.coverage[scene.valid]
-        weights = np.broadcast_to(weight.reshape(scene.side, scene.side), (len(frames), scene.side, scene.side))
-        a = derotate(weights, scene.angles, scene.star, scene.valid, order=1).mean(axis=0)
-        return scene.images(self.levelled(b, a, np.flatnonzero(scene.valid)), rescale=False)
+        weight_image = weight.reshape(scene.side, scene.side)
+        weight_frames = np.broadcast_to(weight_image, (len(frames), scene.side, scene.side))
+        a = derotate(weight_frames, scene.angles, scene.star, scene.valid, order=1).mean(axis=0)
+        return scene.images(self.normalized(b, a, np.flatnonzero(scene.valid)), rescale=False)
 
-    def reduce(self, separation: float, position_angle: float, fluxes: Sequence[float], counts: Sequence[int]) -> Array:
+    def reduce(
+        self, separation: float, position_angle: float, fluxes: Sequence[float], components: Sequence[int]
+    ) -> Array:
         planet = self.scene.injector.planet(separation, position_angle)
-        each = (self.filtered(self.data + flux * planet) if flux else self.planet_free for flux in fluxes)
-        return np.array([[self.combined(*pair) for pair in each]])
+        residuals = []
+        for flux in fluxes:
+            frames, weight = self.filtered(self.data + flux * planet) if flux else self.planet_free
+            residuals.append(self._combined(frames, weight))
+        return np.array([residuals])  # there are no components, so that axis has one entry
 
 
 def _needs_float64(reduction: Reduction) -> bool:
@@ -79,33 +103,37 @@ def _needs_float64(reduction: Reduction) -> bool:
     return reduction.engine == "fast" and is_weak
 
 
-def _oldest_revision(reduction: Reduction, count: int) -> int:
+def _oldest_revision(reduction: Reduction, n_components: int) -> int:
     """Refuse the residuals that revisions before 3 computed in float32 although they need float64."""
     return 3 if _needs_float64(reduction) else 1
 
 
-def prepare(scene: Scene, cube: Array, counts: Sequence[int], reference: Array | None) -> Reducer:
+def prepare(scene: Scene, cube: Array, components: Sequence[int], reference: Array | None) -> Reducer:
     if scene.reduction.engine == "direct":
         return DirectMatched(scene, cube)
     return FastMatched(scene, cube, np.float64 if _needs_float64(scene.reduction) else np.float32)
 
 
 def cost(size: Size, reduction: Reduction) -> Work:
-    """Estimate the work from the tiles' matrix products. Each price is in seconds, and fitted as cost.py says."""
-    patch = math.pi * reduction.options["patch_radius"] ** 2
-    solved = patch if reduction.engine == "direct" else min(patch, size.frames)
-    per_tile = 2e-5 + 4e-11 * patch * size.frames * (patch + solved) + 2e-11 * solved**3
-    tiles = size.pixels / round(reduction.options["tile_width"]) ** 2
-    in_time = 2e-10 * size.frames**3
-    whole = (3 if reduction.engine == "direct" else 1) * (
-        tiles * per_tile + (2e-8 + 4e-11 * size.frames) * size.samples
-    )
-    share = min(_BAND_OVER_RING * size.ring / size.pixels, 1) if size.ring else 1
+    """Estimate the work from the tiles' matrix products. The factors are fitted as cost.py says."""
+    is_direct = reduction.engine == "direct"
+    patch_pixels = math.pi * reduction.options["patch_radius"] ** 2
+    n_unknowns = patch_pixels if is_direct else min(patch_pixels, size.frames)
+    n_tiles = size.pixels / round(reduction.options["tile_width"]) ** 2
+    product_seconds = 4e-11 * patch_pixels * size.frames * (patch_pixels + n_unknowns)
+    tile_seconds = 2e-5 + product_seconds + 2e-11 * n_unknowns**3
+    whitening_seconds = 2e-10 * size.frames**3  # for the matrix M
+    sample_seconds = 2e-8 + 4e-11 * size.frames  # for applying it
+    field_seconds = n_tiles * tile_seconds + sample_seconds * size.samples
+    if is_direct:
+        field_seconds *= 3
+    filtered_fraction = min(_FILTERED_OVER_RING * size.ring / size.pixels, 1) if size.ring else 1
+    patch_bytes = 100 * patch_pixels * (patch_pixels + 64 * size.frames)
     return Work(
-        memory=70 * size.samples + 40 * size.frames**2 + 100 * patch * (patch + 64 * size.frames),
+        memory=70 * size.samples + 40 * size.frames**2 + patch_bytes,
         kept=16 * size.samples,
-        setup=in_time + whole,
-        per_planet=in_time + share * whole,
+        setup=whitening_seconds + field_seconds,
+        per_planet=whitening_seconds + filtered_fraction * field_seconds,
         planet_free=3e-8 * size.samples,
     )
 

@@ -11,7 +11,7 @@ from ..imaging.geometry import polar_pixels, rotation, unwrap
 from ..types import Array
 from .algorithm import Reducer
 
-NULLS = 3  # null images; more give more tests of the noise, but each costs a derotation and all share the same frames
+NULLS = 3  # null images; more give more tests of the noise, but each costs a derotation and all use the same frames
 
 _LEAST_MOTION = 1.0  # FWHM; a source has to move by its own width for wrong angles to smear it
 
@@ -19,21 +19,24 @@ _LEAST_MOTION = 1.0  # FWHM; a source has to move by its own width for wrong ang
 def wrong_angles(angles: Array) -> Array:
     """Return the parallactic angles (null, frame) with which the null images are derotated.
 
-    They are mirrored about the middle of their range, so that sectors and masks stay in place, and then rolled.
+    They are mirrored about the middle of their range, so that sectors and masks keep their position, and then rolled.
     """
     angles = unwrap(angles)
-    order = np.argsort(angles.round(9), kind="stable")
-    out = np.empty((NULLS, len(angles)))
-    for i in range(NULLS):
-        out[i, order] = np.roll(angles.min() + angles.max() - angles[order], i * len(angles) // NULLS)
-    return out
+    order = np.argsort(angles.round(9), kind="stable")  # rounded, so that rounding errors do not decide ties
+    mirrored = angles.min() + angles.max() - angles[order]
+    wrong = np.empty((NULLS, len(angles)))
+    for null in range(NULLS):
+        wrong[null, order] = np.roll(mirrored, null * len(angles) // NULLS)
+    return wrong
 
 
-def null_residuals(reducer: Reducer, cube: Array, counts: Sequence[int]) -> Array:
-    """Return the null images (count, null, y, x), which are NaN where the field turns too little to smear a source."""
+def null_residuals(reducer: Reducer, cube: Array, components: Sequence[int]) -> Array:
+    """Return the null images (n_components, null, y, x), which are NaN where a source moves too little to smear."""
     scene = reducer.scene
-    moved = np.radians(rotation(scene.angles)) * polar_pixels(scene.side)[0] >= _LEAST_MOTION * scene.fwhm
-    if not (moved & scene.valid).any():
-        return np.full((len(counts), NULLS, scene.side, scene.side), np.nan, np.float32)
-    images = reducer.residuals_for_angles(cube, wrong_angles(scene.angles), counts)
-    return np.where(moved, np.stack(list(images), axis=1), np.nan)
+    radius, _ = polar_pixels(scene.side)
+    motion = np.radians(rotation(scene.angles)) * radius  # px
+    is_smeared = motion >= _LEAST_MOTION * scene.fwhm
+    if not (is_smeared & scene.valid).any():
+        return np.full((len(components), NULLS, scene.side, scene.side), np.nan, np.float32)
+    residuals = reducer.residuals_for_angles(cube, wrong_angles(scene.angles), components)
+    return np.where(is_smeared, np.stack(list(residuals), axis=1), np.nan)

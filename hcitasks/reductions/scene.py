@@ -41,7 +41,7 @@ class Reduction:
 
     @property
     def name(self) -> str:
-        return str(getattr(self.algorithm, "name", self.algorithm))
+        return self.algorithm.name if isinstance(self.algorithm, Plugin) else self.algorithm
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,11 @@ class Scene:
     @classmethod
     def like(cls, other: "Scene", **changes: Any) -> Self:
         """Make a scene of this class from the fields of another, with some changed."""
-        return cls(**{f.name: getattr(other, f.name) for f in fields(cls) if f.name not in changes}, **changes)
+        kept = [item.name for item in fields(cls) if item.name not in changes]
+        return cls(**{name: getattr(other, name) for name in kept}, **changes)
 
     def of_frames(self, chosen: Array) -> Self:
+        """Return the scene of the frames with the indices ``chosen``."""
         return replace(self, angles=self.angles[chosen], dimming=self.dimming.of_frames(chosen))
 
     @property
@@ -73,12 +75,14 @@ class Scene:
     @cached_property
     def radius(self) -> Array:
         """Return each frame pixel's distance from the star in px, flat."""
-        return polar_pixels(self.side, self.star)[0].ravel().astype(np.float32)
+        radius, _ = polar_pixels(self.side, self.star)
+        return radius.ravel().astype(np.float32)
 
     @cached_property
     def used(self) -> Array:
         """Return the mask of the frame pixels that take part: those with data, outside ``mask_radius``."""
-        return self.good & (polar_pixels(self.side, self.star)[0] >= self.reduction.mask_radius)
+        radius, _ = polar_pixels(self.side, self.star)
+        return self.good & (radius >= self.reduction.mask_radius)
 
     @cached_property
     def filter(self) -> FrameFilter:
@@ -91,27 +95,28 @@ class Scene:
     @property
     def annulus(self) -> Array:
         """Return the mask of the residual pixels between ``mask_radius`` and the circle that every frame covers."""
-        return inscribed(self.side) & (polar_pixels(self.side)[0] >= self.reduction.mask_radius)
+        radius, _ = polar_pixels(self.side)
+        return inscribed(self.side) & (radius >= self.reduction.mask_radius)
 
     @cached_property
     def coverage(self) -> Array:
-        """Return the share of the frames that have data at each residual pixel, which is zero off the `annulus`."""
+        """Return the fraction of the frames that have data at each residual pixel. It is zero off the `annulus`."""
         inside = self.annulus
-        share = inside.astype(float)
+        fraction = inside.astype(float)
         if not self.good.all():
-            share[inside] = derotation.coverage(self.good, self.angles, self.star, inside)
-        return share
+            fraction[inside] = derotation.coverage(self.good, self.angles, self.star, inside)
+        return fraction
 
     @cached_property
     def valid(self) -> Array:
         """Return the mask of the residual pixels that get a value."""
-        return self.coverage >= _LEAST_COVERAGE - 1e-12
+        return self.coverage >= _LEAST_COVERAGE - 1e-12  # exactly half may be rounded down
 
-    def images(self, pixels: Array, *, rescale: bool = True) -> Array:
+    def images(self, values: Array, *, rescale: bool = True) -> Array:
         """Lay the values (..., pixel) of the `valid` pixels out as float32 residuals, which are NaN elsewhere.
 
         ``rescale`` undoes what a mean loses to frames in which a pixel has no data.
         """
-        out = np.full((*pixels.shape[:-1], self.side, self.side), np.nan, np.float32)
-        out[..., self.valid] = pixels / self.coverage[self.valid] if rescale else pixels
-        return out
+        images = np.full((*values.shape[:-1], self.side, self.side), np.nan, np.float32)
+        images[..., self.valid] = values / self.coverage[self.valid] if rescale else values
+        return images

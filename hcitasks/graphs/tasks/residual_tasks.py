@@ -1,6 +1,12 @@
-"""These tasks load a cube, decompose it, and make its residuals with and without fake planets."""
+"""These tasks load a cube, decompose it, and make its residuals with and without fake planets.
+
+A task's ``slot`` is its part of the store: it loads the items that exist, and saves those that are missing. An item
+is a 2-D array that is named by a cell, which is a position, a number of components and a contrast. A group holds the
+cells of one position. ``components`` lists numbers of principal components.
+"""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -24,7 +30,9 @@ from ...types import Array, Point
 from .cells import Cell, Group, Slot
 
 _STATISTICS_FRAMES = 200  # enough for the scatter over time to 5%, which is 1 / sqrt(2 x 200)
-_STATISTICS_BYTES = 2**28  # of those frames for all counts; wide fields use fewer, trading precision for memory
+_STATISTICS_BYTES = 2**28  # of those frames for all residuals; wide fields use fewer, trading precision for memory
+_FEWEST_STATISTICS_FRAMES = 32  # however wide the field; they give the scatter to 12%
+_LEAST_ROTATION = 1.0  # degrees, below which the field counts as standing still
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +44,7 @@ class Loading:
     good: Array  # (y, x): the pixels that are used
     filled: Array  # the good pixels whose values come from their neighbours
     spikes: Array  # rows of (frame, y, x) to replace
-    mean: Array  # the mean frame, from which bad values are mended
+    mean: Array  # the mean frame, from which bad values are repaired
     dtype: DTypeLike
     star: Point
     psf: Array
@@ -46,41 +54,49 @@ class Loading:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (-(-len(self.angles) // self.bin), *self.good.shape)
+        """Return the shape (frame, y, x) of the binned frames."""
+        return (math.ceil(len(self.angles) / self.bin), *self.good.shape)
 
 
 @one_thread()
 def load(loadings: Sequence[Loading], shape: tuple[int, ...]) -> Array:
     """Read and clean every channel's frames, and return them as one cube of ``shape``."""
-    cube = np.empty((len(loadings), *loadings[0].shape), loadings[0].dtype)
+    first = loadings[0]
+    cube = np.empty((len(loadings), *first.shape), first.dtype)
     for loading, frames in zip(loadings, cube, strict=True):
         _load_into(frames, loading)
     return cube.reshape(shape)
 
 
 def _load_into(cube: Array, loading: Loading) -> None:
-    """Fill ``cube`` a batch at a time: mend bad values, subtract the known companions, and bin."""
+    """Fill ``cube`` (frame, y, x) a batch at a time: repair bad values, subtract the known companions, and bin."""
+    spike_frames = loading.spikes[:, 0]  # ascending
     start = 0
     for frames in loading.read(loading.bin):
-        here = slice(start, start + len(frames))
-        t, y, x = loading.spikes[slice(*np.searchsorted(loading.spikes[:, 0], [here.start, here.stop]))].T
-        frames[t - start, y, x] = frames[:, loading.filled] = np.nan
+        stop = start + len(frames)
+        first_spike, last_spike = np.searchsorted(spike_frames, [start, stop])
+        t, y, x = loading.spikes[first_spike:last_spike].T
+        frames[t - start, y, x] = np.nan
+        frames[:, loading.filled] = np.nan
         cleaning.mend(frames, loading.good, loading.mean)
-        angles = loading.angles[here]
+        angles = loading.angles[start:stop]
         for separation, position_angle, flux in loading.companions:
-            shares = loading.dimming.of_frames(here).in_frames(separation, position_angle, angles)
-            add_psf(frames, loading.psf, track(loading.star, separation, position_angle, angles), -flux * shares)
+            dimming = loading.dimming.of_frames(slice(start, stop))
+            transmissions = dimming.in_frames(separation, position_angle, angles)
+            positions = track(loading.star, separation, position_angle, angles)
+            add_psf(frames, loading.psf, positions, -flux * transmissions)
         frames = cleaning.binned(frames, loading.bin)
-        cube[start // loading.bin :][: len(frames)] = frames
-        start += len(angles)
+        first_bin = start // loading.bin
+        cube[first_bin : first_bin + len(frames)] = frames
+        start = stop
 
 
 def decompose(
-    scene: BandScene, counts: Sequence[int], cube: Array, reference: Array | None = None, *, cores: int = 1
+    scene: BandScene, components: Sequence[int], cube: Array, reference: Array | None = None, *, cores: int = 1
 ) -> Reducer:
-    """Do the work that all planets share, such as the PCA of the cube, on ``cores`` threads."""
+    """Do the work that is common to all fake planets, such as the PCA of the cube, on ``cores`` threads."""
     with threads(cores):
-        return prepare(scene, cube, counts, reference)
+        return prepare(scene, cube, components, reference)
 
 
 def _array_bytes(value: object) -> int:
@@ -91,123 +107,148 @@ def _array_bytes(value: object) -> int:
         value = list(value.values())
     if isinstance(value, list | tuple):
         return sum(map(_array_bytes, value))
-    return _array_bytes(vars(value)) if hasattr(value, "__dict__") and not callable(value) else 0
+    if hasattr(value, "__dict__") and not callable(value):
+        return _array_bytes(vars(value))
+    return 0
 
 
 sizeof.register(Reducer)(_array_bytes)  # the scheduler weighs this before it moves one
 
 
-def _items(slot: Slot, compute: Callable[[Sequence[Group]], Iterable[Array]]) -> dict[Cell, Array]:
-    """Return a task's items by cell: those that the slot has, and the rest computed and saved."""
+def _load_or_compute(slot: Slot, compute: Callable[[Sequence[Group]], Iterable[Array]]) -> dict[Cell, Array]:
+    """Return a task's items by cell. ``compute`` gives those of the missing groups, which are then saved."""
     items = slot.load()
-    cells = [cell for group in slot.missing for cell in group.cells()]
-    if any(cell not in items for cell in cells):
-        fresh = list(compute(slot.missing))
-        slot.save(fresh)
-        items.update(zip(cells, fresh, strict=True))
+    missing_cells = [cell for group in slot.missing for cell in group.cells()]
+    if any(cell not in items for cell in missing_cells):  # an earlier attempt at the task may have saved them
+        computed = list(compute(slot.missing))
+        slot.save(computed)
+        items.update(zip(missing_cells, computed, strict=True))
     return items
 
 
-def _through(slot: Slot, groups: Sequence[Group], compute: Callable[[Group], Iterable[Array]]) -> Array:
+def _stacked_items(slot: Slot, groups: Sequence[Group], compute: Callable[[Group], Iterable[Array]]) -> Array:
     """Return the items of ``groups`` stacked in the order of their cells, computing only what the slot lacks."""
-    items = _items(slot, lambda missing: (item for group in missing for item in compute(group)))
+
+    def compute_all(missing: Sequence[Group]) -> Iterable[Array]:
+        for group in missing:
+            yield from compute(group)
+
+    items = _load_or_compute(slot, compute_all)
     return np.array([items[cell] for group in groups for cell in group.cells()], np.float32)
 
 
 @one_thread()
-def reduce(
-    slot: Slot,
-    groups: Sequence[Group],
-    shape: tuple[int, ...],
-    reducer: Reducer | None = None,
-) -> Array:
-    """Return a block of residuals (count, contrast, separation, position angle, y, x) with one fake planet each.
+def reduce(slot: Slot, groups: Sequence[Group], shape: tuple[int, ...], reducer: Reducer | None = None) -> Array:
+    """Return residuals of ``shape`` (n_components, contrast, separation, position angle, y, x), with a planet each.
 
     The ``reducer`` is needed only if the slot lacks some of them.
     """
+    image_shape = shape[-2:]
 
     def compute(group: Group) -> Array:
         assert reducer is not None
-        fluxes = flux_ratio(np.array(group.contrasts))
-        residuals = reducer.reduce(group.separation, group.position_angle, fluxes.tolist(), group.counts)
-        return residuals.reshape(-1, *shape[-2:])
+        fluxes = flux_ratio(np.array(group.contrasts)).tolist()
+        residuals = reducer.reduce(group.separation, group.position_angle, fluxes, group.counts)
+        return residuals.reshape(-1, *image_shape)
 
-    stack = _through(slot, groups, compute).reshape(len(groups), groups[0].size, -1)
-    return np.ascontiguousarray(stack.swapaxes(0, 1)).reshape(shape)
+    by_position = _stacked_items(slot, groups, compute).reshape(len(groups), -1, math.prod(image_shape))
+    return np.ascontiguousarray(by_position.swapaxes(0, 1)).reshape(shape)
+
+
+def _ring_values(item: Array, pixels: Array) -> Array:
+    """Return an item's values at the flat ``pixels`` of its planet's ring and stamp."""
+    if len(item) == 1:  # one row with those values, and padding
+        return item[0, : len(pixels)]
+    return item.ravel()[pixels]  # a whole residual, from a run that kept those
 
 
 @one_thread()
 def reduce_rings(
     slot: Slot, groups: Sequence[Group], side: int, fwhm: float, reducer: Reducer | None = None
 ) -> list[Patch]:
-    """Return a patch for each group, with its residuals on the planet's ring and stamp, in its cells' order."""
-    pixels = {group[:2]: footprint.pixels(side, fwhm, *group[:2]) for group in groups}
+    """Return a patch for each group, with its residuals on the planet's ring and stamp, in its cells' order.
+
+    ``side`` and ``fwhm`` are in px. The ``reducer`` is needed only if the slot lacks some of the residuals.
+    """
+    positions = [(group.separation, group.position_angle) for group in groups]
+    footprints = {position: footprint.pixels(side, fwhm, *position) for position in positions}
 
     def compute(missing: Sequence[Group]) -> Iterable[Array]:
         assert reducer is not None
-        for (separation, counts, contrasts), alike in itertools.groupby(missing, lambda g: (g.separation, *g[2:])):
-            angles = [group.position_angle for group in alike]
-            union = np.unique(np.concatenate([pixels[separation, angle] for angle in angles]))
-            values = reducer.reduce_on(union, separation, angles, flux_ratio(np.array(contrasts)).tolist(), counts)
-            for angle, own in zip(angles, values, strict=True):
-                yield from own.reshape(-1, 1, len(union))[..., np.searchsorted(union, pixels[separation, angle])]
+        # Groups that differ only in their position angle lie on one ring, and are reduced in one call.
+        by_ring = itertools.groupby(missing, lambda group: (group.separation, group.counts, group.contrasts))
+        for (separation, components, contrasts), ring_groups in by_ring:
+            angles = [group.position_angle for group in ring_groups]
+            fluxes = flux_ratio(np.array(contrasts)).tolist()
+            pixels = np.unique(np.concatenate([footprints[separation, angle] for angle in angles]))
+            by_angle = reducer.reduce_on(pixels, separation, angles, fluxes, components)
+            for angle, residuals in zip(angles, by_angle, strict=True):
+                columns = np.searchsorted(pixels, footprints[separation, angle])
+                yield from residuals.reshape(-1, 1, len(pixels))[..., columns]
 
-    items = _items(slot, compute)
+    items = _load_or_compute(slot, compute)
+    patches = []
+    for group, position in zip(groups, positions, strict=True):
+        pixels = footprints[position]
+        values = [_ring_values(items[cell], pixels) for cell in group.cells()]
+        patches.append(Patch(side, pixels, np.array(values)))
+    return patches
 
-    def patch(group: Group, where: Array) -> Patch:
-        # An item is one padded row, or a whole residual from a run that kept those.
-        rows = (items[cell] for cell in group.cells())
-        return Patch(side, where, np.array([r[0, : len(where)] if len(r) == 1 else r.ravel()[where] for r in rows]))
 
-    return [patch(group, pixels[group[:2]]) for group in groups]
-
-
-#: Takes the reducer or the scene, perhaps the cube, and the keyword ``counts``. Gives an item (y, x) for each count.
+#: Takes the reducer or the scene, perhaps the cube, and last the numbers of components. Gives an item for each number.
 Maker = Callable[..., Array]
 
 
 @one_thread()
 def planet_free(slot: Slot, group: Group, shape: tuple[int, ...], make: Maker | None = None, *inputs: object) -> Array:
-    """Return a planet-free array of ``shape``: from the slot where it has it, and else made from ``inputs``."""
+    """Return a planet-free array of ``shape``: from the slot where it has it, and else by ``make`` from ``inputs``."""
 
     def compute(missing: Group) -> Array:
         assert make is not None
-        return make(*inputs, counts=missing.counts)
+        return make(*inputs, missing.counts)
 
-    return _through(slot, [group], compute).reshape(shape)
-
-
-def residual(reducer: Reducer, *, counts: Sequence[int]) -> Array:
-    """Return the planet-free residual (count, y, x)."""
-    return reducer.planet_free_residual(counts)
+    return _stacked_items(slot, [group], compute).reshape(shape)
 
 
-def frame_statistics(width: int, reducer: Reducer, cube: Array, *, counts: Sequence[int]) -> Array:
-    """Return each count's scatter over time and correlation sums in one row, NaN if the algorithm hides its frames."""
+def residual(reducer: Reducer, components: Sequence[int]) -> Array:
+    """Return the planet-free residual (n_components, y, x)."""
+    return reducer.planet_free_residual(components)
+
+
+def frame_statistics(width: int, reducer: Reducer, cube: Array, components: Sequence[int]) -> Array:
+    """Return the residual frames' scatter over time and correlation sums, joined as (n_components, 1, ``width``).
+
+    They are NaN if the algorithm does not show its frames.
+    """
     scene = reducer.scene
-    affordable = max(_STATISTICS_BYTES // (4 * len(counts) * scene.side**2), 32)
+    frame_bytes = 4 * len(components) * scene.side**2
+    affordable = max(_STATISTICS_BYTES // frame_bytes, _FEWEST_STATISTICS_FRAMES)
     chosen = spread_over_angles(scene.angles, min(_STATISTICS_FRAMES, affordable))
-    frames, shown = np.empty((len(chosen), len(counts), scene.side**2), np.float32), 0
-    for shown, part in enumerate(reducer.residual_frames(cube, chosen, counts), 1):
-        frames[:, shown - 1] = part
-    if not shown:
-        return np.full((len(counts), 1, width), np.nan)
-    parts = correlation.frame_statistics(scene, frames, scene.angles[chosen])
-    return np.hstack([part.reshape(len(counts), -1) for part in parts])[:, None]
+    frames = np.empty((len(chosen), len(components), scene.side**2), np.float32)
+    has_frames = False
+    for i, residual_frames in enumerate(reducer.residual_frames(cube, chosen, components)):
+        frames[:, i] = residual_frames
+        has_frames = True
+    if not has_frames:
+        return np.full((len(components), 1, width), np.nan)
+    statistics = correlation.frame_statistics(scene, frames, scene.angles[chosen])
+    rows = np.hstack([statistic.reshape(len(components), -1) for statistic in statistics])
+    return rows[:, None]
 
 
-def plain_residual(scene: BandScene, cube: Array, *, counts: Sequence[int]) -> Array:
+def plain_residual(scene: BandScene, cube: Array, components: Sequence[int]) -> Array:
     """Return the residual of classical ADI, or NaN if the field stands still, so that the median holds every source."""
-    if rotation(scene.angles) < 1:
+    if rotation(scene.angles) < _LEAST_ROTATION:
         return np.full((1, scene.side, scene.side), np.nan)
-    return residual(cadi.of_some_frames(*scene.collapsed(cube)), counts=counts)
+    broadband_scene, broadband_cube = scene.collapsed(cube)
+    return cadi.of_some_frames(broadband_scene, broadband_cube).planet_free_residual(components)
 
 
-def nulls(reducer: Reducer, cube: Array, *, counts: Sequence[int]) -> Array:
-    """Return each count's null images, one above the other."""
-    return null_residuals(reducer, cube, counts).reshape(len(counts), -1, reducer.scene.side)
+def nulls(reducer: Reducer, cube: Array, components: Sequence[int]) -> Array:
+    """Return the null images as (n_components, null x y, x), which is one above the other."""
+    return null_residuals(reducer, cube, components).reshape(len(components), -1, reducer.scene.side)
 
 
-def flux_exponent(reducer: Reducer, *, counts: Sequence[int]) -> Array:
+def flux_exponent(reducer: Reducer, components: Sequence[int]) -> Array:
     """Return the power of the frames' flux that a plug-in's result grows with, as an item of one pixel."""
-    return np.full((1, 1, 1), reducer.flux_exponent(counts[0]))
+    return np.full((1, 1, 1), reducer.flux_exponent(components[0]))
