@@ -20,18 +20,18 @@ from .cost import Work
 from .framewise import Batched
 
 
-def subtract(gain, data, counts):
+def subtract(gain, data, components):
     yield data - gain * data.mean(axis=0)
 
 
-def prepare(scene, cube, counts, reference):
+def prepare(scene, cube, components, reference):
     return Batched(scene, cube, partial(subtract, scene.reduction.options["gain"]))
 
 
 ALGORITHM = Algorithm(
     prepare=prepare,
     cost=lambda size, reduction: Work(memory=1.2e9, setup=0, per_planet=0.01, planet_free=0),
-    settings={"gain": Setting("number", 1.0, "The share of the mean frame that is subtracted.", least=0.5)},
+    settings={"gain": Setting("number", 1.0, "The fraction of the mean frame that is subtracted.", least=0.5)},
     counted=False,
 )
 """
@@ -136,7 +136,7 @@ def test_a_new_algorithm_reaches_the_run_file_check_the_results_and_the_report(t
     assert_same(results, numbers(small(), algorithm=lambda cube, angles: cube - 0.99 * cube.mean(axis=0)))
     assert tomllib.loads(results.attrs["run"])["reduction"]["gain"] == 0.99
     assert "reduced with mean" in (tmp_path / "out" / "report.html").read_text()
-    assert "share of the mean frame" in command(program=("-c", "import hcitasks; help(hcitasks.reduce)"))
+    assert "fraction of the mean frame" in command(program=("-c", "import hcitasks; help(hcitasks.reduce)"))
 
 
 @pytest.mark.slow

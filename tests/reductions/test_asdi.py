@@ -26,9 +26,9 @@ def made(frames=8, size=49, rotation=30, wavelengths=BAND, spectrum=None, hole=F
     return make_scene(Reduction(**reduction), band, good, band.psf, angles=data.angles, star=star, fwhm=FWHM), data.cube
 
 
-def engines(scene, cube, counts):
+def engines(scene, cube, components):
     for engine in ("fast", "direct"):
-        yield prepare(replace(scene, reduction=replace(scene.reduction, engine=engine)), cube, counts, None)
+        yield prepare(replace(scene, reduction=replace(scene.reduction, engine=engine)), cube, components, None)
 
 
 def zoomed(frame, scale, degrees=0.0):

@@ -79,7 +79,7 @@ def holed(data):
 
 
 CASES = {
-    "high counts": (lambda: small(200, rotation=15), {"components": [2, 40, 90], "separations": [1, 3.7]}),
+    "many components": (lambda: small(200, rotation=15), {"components": [2, 40, 90], "separations": [1, 3.7]}),
     "clouds": (lambda: {**dimmed(150, 41), "transmission": None}, {}),
     "clouds and a map": (lambda: dimmed(150, 41), {}),
     "clouds and a map on more frames than pixels": (
@@ -89,10 +89,10 @@ CASES = {
     "odd": (lambda: small(160), {"components": [1, 8, 20]}),
     "even": (lambda: small(40, 42), {}),
     "star between pixels": (lambda: off_centre(40, 45, (21.3, 22.6)), {}),
-    "counts near the frames": (lambda: small(24), {"components": [15, 22]}),
+    "nearly as many components as frames": (lambda: small(24), {"components": [15, 22]}),
     "little rotation": (lambda: small(40, rotation=3), {}),
     "little rotation in white noise": (lambda: {**white(40), "angles": np.linspace(0, 2, 40)}, {}),
-    "a full turn": (lambda: {**small(150), "angles": np.linspace(0, 357, 150)}, {}),
+    "a full rotation": (lambda: {**small(150), "angles": np.linspace(0, 357, 150)}, {}),
     "two roll angles": (lambda: {**small(40), "angles": np.repeat([0.0, 25], 20)}, {}),
     "more frames than pixels": (lambda: small(700, 23), {"separations": [1, 1.5], "contrasts": [2, 7, 11]}),
     "white noise": (white, {}),
@@ -118,32 +118,50 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+#: Each of these takes the same route through the code as a quick case, with other data.
+SLOW_CASES = {
+    "clouds",
+    "a full rotation",
+    "more frames than pixels",
+    "flat spectrum",
+    "repeated frames",
+    "little rotation",
+    "matched, more frames than a patch has pixels",
+}
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=pytest.mark.slow) if case in SLOW_CASES else case for case in CASES]
+)
 def test_simulated(case):
     data, settings = CASES[case]
     assert_engines_agree(hci.observation(**data()), **settings)
 
 
+@pytest.mark.slow
 def test_beta_pic(betapic):
     assert_engines_agree(
         betapic, separations=[1, 2, 4, 9.5], components=[5, 20, 30, 58], contrasts=[2, 4, 6, 8, 10, 12]
     )
 
 
-def test_the_hard_cases_do_take_the_shortcuts():
-    for case in ("odd", "more frames than pixels", "flat spectrum", "a full turn", "clouds and a map"):
-        observation = hci.observation(**CASES[case][0]())
-        assert isinstance(
-            pca.prepare(scene_of(observation, Reduction()).channels[0], observation["cube"].values, [5], None), FastPca
-        )
+def takes_polar_grid(observation):
+    (scene,) = scene_of(observation, Reduction()).channels
+    return isinstance(pca.prepare(scene, observation["cube"].values, [5], None), FastPca)
+
+
+@pytest.mark.parametrize(
+    "case", ["odd", "more frames than pixels", "flat spectrum", "a full rotation", "clouds and a map"]
+)
+def test_the_hard_cases_do_take_the_shortcuts(case):
+    data, _ = CASES[case]
+    assert takes_polar_grid(hci.observation(**data()))
 
 
 def test_a_polar_grid_that_fails_its_own_check_is_not_used(monkeypatch):
     monkeypatch.setattr(polar, "RING_STEPS", (1.0,))
     observation = hci.observation(**white(40))
-    assert not isinstance(
-        pca.prepare(scene_of(observation, Reduction()).channels[0], observation["cube"].values, [5], None), FastPca
-    )
+    assert not takes_polar_grid(observation)
     assert_engines_agree(observation)
 
 

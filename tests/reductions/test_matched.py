@@ -32,7 +32,7 @@ def test_a_faint_planet_in_white_noise_comes_back_with_its_peak():
         hci.reduce(hci.observation(**{**data, "cube": cube}), **MATCHED, **shrunk)["residual"].values[0]
         for cube in (data["cube"], data["cube"] + planet(data, 14 / data["fwhm"], 0, 14))
     )
-    # M enters the frames twice and the template not at all, and the mean frame takes a share.
+    # M enters the frames twice and the template not at all, and the mean frame takes a part.
     assert 0.6 * peak < (found - without)[34, 20] * (1 + 100) < peak
 
 
@@ -45,6 +45,7 @@ def test_the_unit_of_the_frames_does_not_matter(unit):
     assert np.nanmax(np.abs(other / unit - plain)) < 1e-3 * np.nanstd(plain)
 
 
+@pytest.mark.slow
 def test_it_sees_deeper_than_pca_in_simulated_speckles(tmp_path):
     tables = {"data": small(24, 65), "statistics": {"noise": "measured", "sigma": 3.5}}
     tables["injection"] = {"separations": [4, 6], "contrasts": [7, 9, 11, 13], "position_angles": 5}
@@ -97,8 +98,8 @@ def test_a_wide_field_keeps_rings_that_are_those_of_its_whole_images(tmp_path):
     ("frames", "size", "fwhm", "keys"),
     [
         (12, 41, 6, LOWEST),
-        (12, 41, 6, {"ring_share": 0, "patch_floor": 1e-3}),
-        (12, 41, 6, {"ring_share": 0, "time_floor": 1e-3}),
+        pytest.param(12, 41, 6, {"ring_share": 0, "patch_floor": 1e-3}, marks=pytest.mark.slow),
+        pytest.param(12, 41, 6, {"ring_share": 0, "time_floor": 1e-3}, marks=pytest.mark.slow),
         (40, 27, 2.4, LOWEST),  # more frames than a patch has pixels
     ],
 )
@@ -127,7 +128,10 @@ def test_a_factor_that_lapack_cannot_invert_is_refused(monkeypatch):
         hci.reduce(hci.observation(**small(12, 33)), **MATCHED).compute()
 
 
-@pytest.mark.parametrize(("keys", "is_reused"), [({}, True), (LOWEST, False), ({**LOWEST, "engine": "direct"}, True)])
+@pytest.mark.parametrize(
+    ("keys", "is_reused"),
+    [({}, True), (LOWEST, False), pytest.param({**LOWEST, "engine": "direct"}, True, marks=pytest.mark.slow)],
+)
 def test_stored_residuals_are_reused_unless_float32_spoiled_them(tmp_path, keys, is_reused):
     tables = {
         "data": small(8, 33),

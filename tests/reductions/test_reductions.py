@@ -21,8 +21,8 @@ def combined(frames, angles, combine=np.mean):
     )
 
 
-def left_by(library, frames, count):
-    top = np.linalg.svd(library.reshape(len(library), -1), full_matrices=False)[2][:count]
+def left_by(library, frames, n_components):
+    top = np.linalg.svd(library.reshape(len(library), -1), full_matrices=False)[2][:n_components]
     return frames - (frames.reshape(len(frames), -1) @ top.T @ top).reshape(frames.shape)
 
 
