@@ -73,10 +73,10 @@ class Reducer(ABC):
         ``cube`` is the one that the reducer was made for. It yields nothing if the algorithm does not show its frames.
         """
 
-    def by_channel(self, pixels: Array, count: int) -> ChannelResiduals | None:
+    def by_channel(self, pixels: Array, n_components: int) -> ChannelResiduals | None:
         """Return a function for each channel's residual at some flat pixels, with which a spectrum is fitted.
 
-        ``count`` is the number of components. The result is None if the algorithm does not show its channels.
+        It is None if the algorithm does not show its channels.
         """
         return None
 

@@ -86,7 +86,7 @@ class DirectAsdi(Reducer):
             residuals.append([self._combined(cube, resampling) for cube in cubes])
         return self.scene.images(np.array(residuals).swapaxes(0, 1), rescale=False)
 
-    def by_channel(self, pixels: Array, count: int) -> ChannelResiduals:
+    def by_channel(self, pixels: Array, n_components: int) -> ChannelResiduals:
         resampling = Resampling(self.scene, pixels, by_channel=True)
 
         def residuals(separation: float, position_angle: float, fluxes: Array) -> Array:
@@ -95,7 +95,7 @@ class DirectAsdi(Reducer):
             by_planet = []
             for spectrum in fluxes:
                 cube = self.data + self._filled(spectrum[:, None, None, None] * unit_planet)
-                (residual_frames,) = self._subtracted(cube, [count])
+                (residual_frames,) = self._subtracted(cube, [n_components])
                 by_planet.append(self._combined(residual_frames, resampling))
             return np.array(by_planet)
 

@@ -44,14 +44,14 @@ class ByChannel(Reducer):
         )
         return self.scene.merged(residuals)
 
-    def by_channel(self, pixels: Array, count: int) -> ChannelResiduals:
+    def by_channel(self, pixels: Array, n_components: int) -> ChannelResiduals:
         def residuals(separation: float, position_angle: float, fluxes: Array) -> Array:
             """Return residuals (planet, channel, pixel) for fake planets with ``fluxes`` (planet, channel)."""
             by_planet = np.full((*fluxes.shape, len(pixels)), np.nan)
             for channel, reducer in self.reducers.items():
                 # Planets often differ in one channel only, so each distinct flux is reduced once.
                 distinct, flux_of_planet = np.unique(fluxes[:, channel], return_inverse=True)
-                reduced = reducer.reduce_on(pixels, separation, [position_angle], distinct.tolist(), [count])
+                reduced = reducer.reduce_on(pixels, separation, [position_angle], distinct.tolist(), [n_components])
                 by_planet[:, channel] = reduced.reshape(len(distinct), -1)[flux_of_planet]
             return by_planet
 

@@ -228,9 +228,9 @@ class BandPluginReducer(PluginReducer):
     def _collapsed(self, frames: Array) -> Array:
         return np.tensordot(self.scene.band.weights, frames, 1) if _has_channels(frames) else frames
 
-    def by_channel(self, pixels: Array, count: int) -> ChannelResiduals | None:
+    def by_channel(self, pixels: Array, n_components: int) -> ChannelResiduals | None:
         """Return a function for each channel's residual, or None unless the plug-in returns each channel's frames."""
-        (planet_free,) = self._results(self.data, [count], _PLANET_FREE)
+        (planet_free,) = self._results(self.data, [n_components], _PLANET_FREE)
         if not _has_channels(planet_free):
             return None
 
@@ -239,7 +239,9 @@ class BandPluginReducer(PluginReducer):
             planet = self.scene.injector.planet(separation, position_angle)
             by_planet = []
             for spectrum in fluxes:
-                (frames,) = self._results(self.data + spectrum[:, None, None] * planet, [count], "a fitted planet")
+                (frames,) = self._results(
+                    self.data + spectrum[:, None, None] * planet, [n_components], "a fitted planet"
+                )
                 images = self._channel_residuals(frames)
                 by_planet.append(images.reshape(len(images), -1)[:, pixels])
             return np.array(by_planet)

@@ -327,13 +327,13 @@ class FastAsdi(Reducer):
             residuals[..., valid] = onto.finished(sums).swapaxes(0, 1) * self.unit
         return out
 
-    def by_channel(self, pixels: Array, count: int) -> ChannelResiduals:
+    def by_channel(self, pixels: Array, n_components: int) -> ChannelResiduals:
         """Return a function that gives each channel's own residual at ``pixels``, for fitting a planet's spectrum.
 
-        ``count`` is the number of components.
+        ``n_components`` is the number of components.
         """
         onto = Resampling(self.scene, pixels, by_channel=True)
-        free = self._free_sums(onto, [count]).squeeze(axis=-1)
+        free = self._free_sums(onto, [n_components]).squeeze(axis=-1)
         region = self._region_read_by(onto)
 
         def residuals(separation: float, position_angle: float, fluxes: Array) -> Array:
@@ -346,7 +346,7 @@ class FastAsdi(Reducer):
                 planet = replace(unit_planet, values=unit_planet.values * frame_fluxes[:, None])
                 planet, added = self._with_holes_filled(planet, spectrum[:, None] * unit_sums, onto)
                 change = self._change(planet, [1.0], region)
-                taken = change.exact(onto, np.arange(1), [count]).squeeze(axis=(2, 3))
+                taken = change.exact(onto, np.arange(1), [n_components]).squeeze(axis=(2, 3))
                 out.append(onto.finished(free + added - taken))
             return np.array(out) * self.unit
 
