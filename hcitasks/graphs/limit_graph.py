@@ -19,13 +19,23 @@ from ..types import Array, Record
 from .calibration_graph import calibration
 from .run_cost import DIMS
 from .tasks.limit_tasks import gather_limits, measure
-from .variables import VARIABLES, Graph, Key, ResultTask, task_of, task_on
+from .variables import VARIABLES, Graph, Key, ResultTask, block_key, task_of, task_on
 
 #: The limits' variables: those of the grid, those that measured noise adds, and those of the analytic curve.
 GRID = (
-    *("significance", "fpf", "planet_significance", "throughput", "completeness"),
-    *("grid_limit", "grid_status", "best_limit", "best_n_components", "held_out_limit"),
-    *("grid_share_limit", "grid_share_limit_bright", "grid_share_limit_faint"),
+    "significance",
+    "fpf",
+    "planet_significance",
+    "throughput",
+    "completeness",
+    "grid_limit",
+    "grid_status",
+    "best_limit",
+    "best_n_components",
+    "held_out_limit",
+    "grid_share_limit",
+    "grid_share_limit_bright",
+    "grid_share_limit_faint",
 )
 INTERVAL = ("measured_limit_bright", "measured_limit_faint")
 CURVE = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
@@ -49,22 +59,32 @@ def planet_tests(residuals: xr.Dataset, statistics: Statistics) -> PlanetTests:
     planets = da.asarray(residuals["planet_ring" if by_rings else "planet_residual"].data)
     pixel_axes = range(len(DIMS), planets.ndim)
     planets = planets.rechunk(dict.fromkeys(pixel_axes, -1))
-    separations, angles = residuals["separation"].values, residuals["position_angle"].values
+    separations = residuals["separation"].values
+    angles = residuals["position_angle"].values
     token = tokenize(planets.name, statistics, separations, angles)
-    radii_by_block = np.split(np.round(separations * fwhm, 9), np.cumsum(planets.chunks[2]))
-    angles_by_block = np.split(angles, np.cumsum(planets.chunks[3]))
+
+    grid_chunks = planets.chunks[: len(DIMS)]
+    _, _, separation_chunks, angle_chunks = grid_chunks
+    radii = np.round(separations * fwhm, 9)  # px, rounded as they were for the injection
+    radii_by_block = np.split(radii, np.cumsum(separation_chunks))
+    angles_by_block = np.split(angles, np.cumsum(angle_chunks))
+
     graph = dict(planets.dask)
     sizes: dict[Key, int] = {}
-    keys = np.empty((*planets.numblocks[: len(DIMS)], 1), object)
-    for index in np.ndindex(keys.shape[:-1]):
+    n_blocks = planets.numblocks[: len(DIMS)]
+    keys = np.empty((*n_blocks, 1), object)  # the last axis is that of a test's values, which `np.block` needs too
+    for index in np.ndindex(n_blocks):
+        _, _, separation_block, angle_block = index
+        block_radii = radii_by_block[separation_block].tolist()
+        block_angles = angles_by_block[angle_block].tolist()
+        task = partial(measure, statistics, residuals.sizes["x"], block_radii, block_angles)
         key = (f"measure-{token}", *index)
-        radii, own_angles = radii_by_block[index[2]].tolist(), angles_by_block[index[3]].tolist()
-        task = partial(measure, statistics, residuals.sizes["x"], radii, own_angles)
-        graph[key] = (task, (planets.name, *index, *[0] * len(pixel_axes)))
-        sizes[key] = math.prod(lengths[i] for lengths, i in zip(planets.chunks, index, strict=False))
+        graph[key] = (task, block_key(planets.name, planets.ndim, index))
+        sizes[key] = math.prod(lengths[block] for lengths, block in zip(grid_chunks, index, strict=True))
         keys[(*index, 0)] = key
-    graph[f"join-{token}"] = (np.block, keys.tolist())
-    return PlanetTests(graph, f"join-{token}", sizes)
+    join_key = f"join-{token}"
+    graph[join_key] = (np.block, keys.tolist())
+    return PlanetTests(graph, join_key, sizes)
 
 
 def limits(residuals: xr.Dataset, statistics: Statistics, tests: tuple[Graph, Key] | None = None) -> ResultTask:
@@ -72,11 +92,10 @@ def limits(residuals: xr.Dataset, statistics: Statistics, tests: tuple[Graph, Ke
 
     If the planets' ``tests`` are given, the Dataset needs only its planet-free variables.
     """
-    inputs = [
-        tests or planet_tests(residuals, statistics)[:2],
-        task_of(residuals, "residual"),
-        task_of(residuals, "flux_exponent"),
-    ]
+    if tests is None:
+        measured = planet_tests(residuals, statistics)
+        tests = (measured.graph, measured.key)
+    inputs = [tests, task_of(residuals, "residual"), task_of(residuals, "flux_exponent")]
     if statistics.measured is not None:
         inputs.append(calibration(residuals, statistics))
     coords = {dim: residuals[dim].values for dim in DIMS}
@@ -89,7 +108,8 @@ def limits(residuals: xr.Dataset, statistics: Statistics, tests: tuple[Graph, Ke
 
 def _warn(separations: Array, values: Record) -> Record:
     """Pass on the limits, and warn of an unreliable throughput. As a task, it warns when a lazy curve is computed."""
-    for text in throughput_warnings(values["throughput"], separations, float(values.get("flux_exponent", 1))):
+    flux_exponent = float(values.get("flux_exponent", 1))
+    for text in throughput_warnings(values["throughput"], separations, flux_exponent):
         warnings.warn(text, DataWarning, stacklevel=1)
     return values
 

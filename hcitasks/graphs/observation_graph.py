@@ -27,46 +27,58 @@ def digest(*parts: object) -> str:
     return sha.hexdigest()[:32]
 
 
-def _seen(loading: Loading) -> tuple[tuple[float, float, float], ...]:
+def _dimmed_companions(loading: Loading) -> tuple[tuple[float, float, float], ...]:
     """Return the companions with their fluxes dimmed by the coronagraph's profile.
 
     Stored residuals are named by a digest of this form, so it has to stay as it is.
     """
     profile = loading.dimming.profile
-    return tuple(
-        (r, angle, float(flux * (np.interp(r, *profile) if profile else 1))) for r, angle, flux in loading.companions
-    )
+    companions = []
+    for separation, angle, flux in loading.companions:
+        transmission = np.interp(separation, *profile) if profile else 1
+        companions.append((separation, angle, float(flux * transmission)))
+    return tuple(companions)
 
 
 def _repairs(loading: Loading) -> list[object]:
     """List everything that changes the frames between the files and the cube, for the cube's digest."""
-    repairs: list[object] = [loading.good, loading.bin, *([loading.spikes] if len(loading.spikes) else [])]
-    repairs += [loading.filled] if loading.filled.any() else []
+    repairs: list[object] = [loading.good, loading.bin]
+    if len(loading.spikes):
+        repairs.append(loading.spikes)
+    if loading.filled.any():
+        repairs.append(loading.filled)
     if loading.companions:
-        repairs += [loading.angles, loading.psf, loading.star, _seen(loading)]
+        repairs += [loading.angles, loading.psf, loading.star, _dimmed_companions(loading)]
         repairs += replace(loading.dimming, profile=None).parts
     return repairs
 
 
-def lazy_cube(loadings: list[Loading], content: str, place: str, *, stacked: bool) -> da.Array:
+def lazy_cube(loadings: list[Loading], content: str, location: str, *, stacked: bool) -> da.Array:
     """Return the lazy cube that the channels' loadings describe, with a channel axis if ``stacked``.
 
-    ``content`` is a digest of the frames that they read, and ``place`` tells where from. The place keeps apart the
-    tasks of copies, without changing `content_name`.
+    ``content`` is a digest of the frames that they read, and ``location`` tells where from. The location keeps apart
+    the tasks of copies, without changing `content_name`.
     """
-    shape = (*[len(loadings)] * stacked, *loadings[0].shape)
-    repairs = (part for loading in loadings for part in _repairs(loading))
-    name = f"load-{digest(content, *repairs)}-{digest(place, stacked)}"
-    return single_chunk({}, name, (partial(load, loadings, shape),), shape, loadings[0].dtype)
+    first = loadings[0]  # all channels have one shape and type
+    shape = (len(loadings), *first.shape) if stacked else tuple(first.shape)
+    repairs = [part for loading in loadings for part in _repairs(loading)]
+    name = f"load-{digest(content, *repairs)}-{digest(location, stacked)}"
+    task = (partial(load, loadings, shape),)
+    return single_chunk({}, name, task, shape, first.dtype)
 
 
 def content_name(cube: Data) -> str:
     """Return a name that depends on a cube's values, and not on where its files are."""
-    name = as_task(cube)[1][0]
-    return name.rsplit("-", 1)[0] if name.startswith("load-") else name
+    _, key = as_task(cube)
+    name = key[0]  # the block's indices follow it
+    if not name.startswith("load-"):
+        return name
+    without_location, _ = name.rsplit("-", 1)  # `lazy_cube` puts the location's digest last
+    return without_location
 
 
 def dimming_of(observation: xr.Dataset) -> Dimming:
+    """Return what dims a planet in an observation: the star's flux in each frame, and the coronagraph."""
     found = {name: observation[name].values for name in ("frame_flux", "transmission_map") if name in observation}
     profile = None
     if "transmission" in observation:

@@ -25,7 +25,7 @@ Coords = Mapping[str, Any]
 #: By name, each variable's dimensions with spaces between them, its unit and its meaning.
 Registry = dict[str, tuple[str, str, str]]
 
-# The dimensions that several variables share.
+# The dimensions that several variables have in common.
 _CELL = "noise n_components contrast separation"
 _CURVE = "noise sigma n_components separation"
 _SHARE = "noise sigma n_components share separation"
@@ -54,7 +54,7 @@ VARIABLES: Registry = {
     "contrast": ("contrast", "mag", "contrast of the fake planet"),
     "separation": ("separation", "FWHM", "separation from the star"),
     "position_angle": ("position_angle", "deg", "position angle, east of north"),
-    "share": ("share", "1", "share of planets found"),
+    "share": ("share", "1", "fraction of planets found"),
     "lag": ("lag", "px", "distance between two pixels"),
     "transmission_separation": ("transmission_separation", "px", "separation from the star"),
     "ring": ("ring", "px", "radius of a ring of pixels"),
@@ -105,21 +105,25 @@ VARIABLES: Registry = {
     "significance": (_CELL, "sigma", "significance of the median FPF over position angles"),
     "fpf": (_CELL, "1", "false-positive fraction, median over position angles"),
     "planet_significance": (f"{_CELL} position_angle", "sigma", "significance of each fake planet"),
-    "throughput": ("n_components contrast separation", "1", "share of a planet's flux left in the residual"),
-    "completeness": ("noise sigma n_components contrast separation", "1", "share of planets that reach the threshold"),
+    "throughput": ("n_components contrast separation", "1", "fraction of a planet's flux left in the residual"),
+    "completeness": (
+        "noise sigma n_components contrast separation",
+        "1",
+        "fraction of planets that reach the threshold",
+    ),
     "grid_limit": (_CURVE, "mag", "faintest contrast at which the grid crosses the threshold"),
     "grid_status": (_CURVE, "1", "found, never_detected, always_detected or undefined"),
     "analytic_limit": (_CURVE, "mag", "limit from the planet-free noise and the throughput"),
     "analytic_limit_mad": (_CURVE, "mag", "spread of the analytic limit over noise placements"),
-    "best_limit": ("noise sigma separation", "mag", "deepest grid limit over component counts"),
-    "best_n_components": ("noise sigma separation", "1", "component count of the best limit"),
-    "held_out_limit": ("noise sigma separation", "mag", "best limit, each angle's count chosen on the other angles"),
+    "best_limit": ("noise sigma separation", "mag", "deepest grid limit over the numbers of components"),
+    "best_n_components": ("noise sigma separation", "1", "number of components of the best limit"),
+    "held_out_limit": ("noise sigma separation", "mag", "best limit, cross-validated over position angles"),
     "measured_limit_bright": (_MEASURED, "mag", "bright end of the 90% interval of the measured grid_limit"),
     "measured_limit_faint": (_MEASURED, "mag", "faint end of the 90% interval of the measured grid_limit"),
-    "grid_share_limit": (_SHARE, "mag", "contrast at which a share of the grid's planets is found"),
+    "grid_share_limit": (_SHARE, "mag", "contrast at which a fraction of the grid's planets is found"),
     "grid_share_limit_bright": (_SHARE, "mag", "bright end of the 95% binomial interval of grid_share_limit"),
     "grid_share_limit_faint": (_SHARE, "mag", "faint end of the 95% binomial interval of grid_share_limit"),
-    "analytic_share_limit": (_SHARE, "mag", "contrast at which a share of planets is found, from the analytic curve"),
+    "analytic_share_limit": (_SHARE, "mag", "contrast at which a fraction of planets is found, by the analytic curve"),
 }
 
 #: The result of testing one candidate. It shares names with the grid, but not dimensions.
@@ -138,8 +142,8 @@ DETECTION: Registry = {
             ("_max", "maximum"),
         )
     },
-    "placement_t": ("n_components placement", "1", "test statistic for each turn of the noise ring"),
-    "placement_significance": (f"{_TEST} placement", "sigma", "significance for each turn of the noise ring"),
+    "placement_t": ("n_components placement", "1", "test statistic for each rotation of the noise ring"),
+    "placement_significance": (f"{_TEST} placement", "sigma", "significance for each rotation of the noise ring"),
     "n_noise": ("n_components", "1", "number of noise values, median over placements"),
     "fitted_separation": ("n_components", "FWHM", "separation at which the signal was measured"),
     "fitted_position_angle": ("n_components", "deg", "position angle at which the signal was measured"),
@@ -159,13 +163,16 @@ def dataset(
 
     def variable(name: str, data: Data | float) -> xr.Variable:
         dims, units, meaning = registry.get(name) or VARIABLES[name]
-        spectral = name in BY_CHANNEL and np.ndim(data) > len(dims.split())
-        return xr.Variable(["channel"] * spectral + dims.split(), data, {"units": units, "long_name": meaning})
+        axes = dims.split()
+        if name in BY_CHANNEL and np.ndim(data) > len(axes):
+            axes = ["channel", *axes]
+        return xr.Variable(axes, data, {"units": units, "long_name": meaning})
 
     variables = {name: variable(name, data) for name, data in values.items()}
-    used = {dim for v in variables.values() for dim in v.dims}
-    labels = {name: variable(name, np.asarray(data)) for name, data in coords.items() if name in used}
-    return xr.Dataset(variables, labels, {name: value for name, value in attrs.items() if value is not None})
+    used_dims = {dim for built in variables.values() for dim in built.dims}
+    labels = {name: variable(name, np.asarray(data)) for name, data in coords.items() if name in used_dims}
+    given_attrs = {name: value for name, value in attrs.items() if value is not None}
+    return xr.Dataset(variables, labels, given_attrs)
 
 
 @dataclass(frozen=True)
@@ -184,19 +191,32 @@ class ResultTask:
 
     def lazy(self, names: tuple[str, ...]) -> xr.Dataset:
         """Return a Dataset of some of the task's variables, not yet computed."""
+        _, token = self.key.rsplit("-", 1)
         values = {}
         for name in names:
-            shape = tuple(len(self.coords[dim]) for dim in VARIABLES[name][0].split())
-            label = f"{name.replace('_', '-')}-{self.key.rsplit('-', 1)[1]}"
-            graph: Graph = {**self.graph, (label, *[0] * len(shape)): (getitem, self.key, name)}
-            values[name] = da.Array(graph, label, tuple((n,) for n in shape), "U15" if name == "grid_status" else float)
+            dims, _, _ = VARIABLES[name]
+            shape = tuple(len(self.coords[dim]) for dim in dims.split())
+            dtype = "U15" if name == "grid_status" else float  # the longest status has 15 letters
+            task_name = f"{name.replace('_', '-')}-{token}"
+            values[name] = single_chunk(self.graph, task_name, (getitem, self.key, name), shape, dtype)
         return self.dataset(values)
+
+
+def block_key(name: str, ndim: int, index: tuple[int, ...] = ()) -> Key:
+    """Return the key of a block of a lazy array. Along the axes that ``index`` does not reach, it is the first."""
+    zeros = (0,) * (ndim - len(index))
+    return (name, *index, *zeros)
 
 
 def as_task(array: Data) -> tuple[Graph, Key]:
     """Return a graph and a key that give a whole array in one piece, whether it is lazy or not."""
-    lazy = array.rechunk(-1) if isinstance(array, da.Array) else da.from_array(np.asarray(array), chunks=-1)
-    return dict(lazy.dask), (lazy.name, *[0] * lazy.ndim)
+    if isinstance(array, da.Array):
+        return _only_block(array.rechunk(-1))
+    return _only_block(da.from_array(np.asarray(array), chunks=-1))
+
+
+def _only_block(lazy: da.Array) -> tuple[Graph, Key]:
+    return dict(lazy.dask), block_key(lazy.name, lazy.ndim)
 
 
 def task_of(dataset: xr.Dataset, name: str) -> tuple[Graph, Key | None]:
@@ -213,12 +233,18 @@ def task_on(name: str, function: Callable[..., object], inputs: Iterable[tuple[G
 
 def gathered(tasks: Iterable[tuple[Graph, Any]]) -> tuple[Graph, list[Key]]:
     """Join the graphs of several tasks, and list their keys."""
-    tasks = list(tasks)
-    return {key: task for graph, _ in tasks for key, task in graph.items()}, [key for _, key in tasks]
+    joined: Graph = {}
+    keys = []
+    for graph, key in tasks:
+        joined.update(graph)
+        keys.append(key)
+    return joined, keys
 
 
 def single_chunk(
     graph: Graph, name: str, task: tuple[object, ...], shape: tuple[int, ...], dtype: DTypeLike
 ) -> da.Array:
     """Return the lazy array that one task gives, on top of ``graph``."""
-    return da.Array({**graph, (name, *[0] * len(shape)): task}, name, tuple((n,) for n in shape), dtype)
+    key = block_key(name, len(shape))
+    chunks = tuple((length,) for length in shape)
+    return da.Array({**graph, key: task}, name, chunks, dtype)

@@ -28,11 +28,13 @@ Compute = Callable[[Graph, Sequence[Key]], list[Any]]
 
 def computed(parts: Sequence[ResultTask], compute: Compute) -> xr.Dataset:
     """Run some tasks, and label their results as one Dataset, which has the attributes of the first."""
-    values = compute(*gathered((part.graph, part.key) for part in parts))
+    graph, keys = gathered((part.graph, part.key) for part in parts)
+    results = compute(graph, keys)
+    # Where several tasks label one dimension, the first of them decides.
     coords = {name: labels for part in reversed(parts) for name, labels in part.coords.items()}
     variables = {name: row for part in parts for name, row in part.variables.items()}
-    whole = replace(parts[0], coords=coords, variables=variables)
-    return whole.dataset({name: array for part in values for name, array in part.items()})
+    values = {name: array for result in results for name, array in result.items()}
+    return replace(parts[0], coords=coords, variables=variables).dataset(values)
 
 
 def results_of(
@@ -44,8 +46,9 @@ def results_of(
 ) -> xr.Dataset:
     """Compute the limits and the stages of some residuals, as one graph. ``tests`` are as for `limit_graph.limits`."""
     limits = limit_graph.limits(residuals, statistics, tests)
-    residual = task_on("residual", _as_variable, [task_of(residuals, "residual")])
-    return computed([*tasks_of(stages, residuals, limits), ResultTask(*residual, {}, {})], compute)
+    graph, key = task_on("residual", _as_variable, [task_of(residuals, "residual")])
+    residual = ResultTask(graph, key, coords={}, attrs={})
+    return computed([*tasks_of(stages, residuals, limits), residual], compute)
 
 
 def _as_variable(residual: Array) -> dict[str, Array]:
@@ -79,11 +82,10 @@ def _findings(results: xr.Dataset) -> list[str]:
     """Return the warnings that only the results can give."""
     separations = results["separation"].values
     notes = [note for stage in stages_in(results) for note in stage.warnings(results)]
-    if (beyond := (results["grid_status"].values == "always_detected").any(axis=(0, 1, 2))).any():
-        notes.append(
-            f"At {', '.join(f'{s:.4g}' for s in separations[beyond])} FWHM a limit lies beyond the faintest contrast. "
-            "Add fainter ones."
-        )
+    is_beyond = (results["grid_status"] == "always_detected").any(["noise", "sigma", "n_components"]).values
+    if is_beyond.any():
+        listed = ", ".join(f"{separation:.4g}" for separation in separations[is_beyond])
+        notes.append(f"At {listed} FWHM a limit lies beyond the faintest contrast. Add fainter ones.")
     if RecordedRun.of(results).is_detection_map:
         return notes
     exponent = float(results.get("flux_exponent", 1))

@@ -17,21 +17,23 @@ from ..statistics.noise.model import median_significance
 from ..statistics.t_statistic import Measurement
 from ..types import Array
 
-_PROBE = tuple(float(c) for c in range(2, 17, 2))  # mag of the first pass: coarse, but wide enough for most limits
+_PROBE_STEP = 2  # mag between the contrasts of the first pass
+_PROBE = tuple(map(float, range(2, 17, _PROBE_STEP)))  # mag of the first pass: coarse, but wide enough for most limits
 _BRIGHTEST, _FAINTEST = 0.0, 30.0  # mag; the grid stops at the star's own flux, and far below any real limit
 _MARGIN = 1.0  # mag beyond the first pass's limits, which are rough; more would cost planets, and less another pass
 _ASDI_SPARE = 2.0  # mag more at the bright end: there a further pass costs as much as a dozen magnitudes of this one
-_SPECKLE = 1.0  # mag beyond the analytic limit, where only noise can lift a planet over the threshold
-_WORTH_FOLLOWING = 1.5  # mag over which a rising significance is followed towards the threshold
+_SPECKLE_MARGIN = 1.0  # mag beyond the analytic limit, where only noise can lift a planet over the threshold
+_EXTRAPOLATION = 1.5  # mag over which a rising significance is extrapolated towards the threshold
 _INNER = 3.0  # FWHM; a judgement of how far out a planet may subtract itself so much that it is never detected
 _AHEAD = 3.0  # mag brighter that those separations are tried, which is more than a grid usually grows by
 
 
-def _halves(bright: float, faint: float) -> tuple[float, ...]:
+def _half_magnitudes(bright: float, faint: float) -> tuple[float, ...]:
     """Return at least three contrasts, half a magnitude apart, that span a range in mag."""
     first = math.floor(2 * max(bright, _BRIGHTEST))
     last = math.ceil(2 * min(faint, _FAINTEST))
-    return tuple(n / 2 for n in range(first, max(last, first + 2) + 1))
+    last = max(last, first + 2)
+    return tuple(halves / 2 for halves in range(first, last + 1))
 
 
 def first_guess(
@@ -40,25 +42,32 @@ def first_guess(
     """Choose the grid's contrasts from a first pass, with one planet every two magnitudes at each separation.
 
     That pass is judged with the default statistics, whatever the run's are, so that changing them leaves the contrasts
-    as they were unless `widened` finds that they no longer do.
+    as they were unless `widened` finds that they no longer do. ``evaluate`` gives the limits of a grid's planets.
     """
     standard = Statistics(Measurement(statistics.measurement.fwhm, sector=statistics.measurement.sector))
     contrasts = _PROBE
     while True:
         probe = evaluate(replace(grid, contrast=contrasts, position_angle=grid.position_angle[:1]), standard)
-        # Among hundreds of places one is on a speckle, and is detected however faint its planet is.
-        on_speckle = probe["analytic_limit"] < contrasts[-1] - _SPECKLE
-        if not ((probe["grid_status"] == "always_detected") & ~on_speckle).any() or contrasts[-1] >= _FAINTEST:
+        # Among hundreds of positions one is on a speckle, and is detected however faint its planet is.
+        on_speckle = probe["analytic_limit"] < contrasts[-1] - _SPECKLE_MARGIN
+        needs_fainter = (probe["grid_status"] == "always_detected") & ~on_speckle
+        faintest = contrasts[-1]
+        if not needs_fainter.any() or faintest >= _FAINTEST:
             break
-        contrasts = (*contrasts, contrasts[-1] + 2, contrasts[-1] + 4)
+        contrasts = (*contrasts, faintest + _PROBE_STEP, faintest + 2 * _PROBE_STEP)
     # The analytic limit averages over the whole ring, but only the grid knows if it can be reached.
-    analytic, found = probe["analytic_limit"].values, probe["grid_limit"].values
-    limits = np.concatenate([analytic[np.isfinite(found)], found[np.isfinite(found) & ~(found > analytic)]])
+    analytic = probe["analytic_limit"].values
+    of_grid = probe["grid_limit"].values
+    is_reached = np.isfinite(of_grid)
+    is_deeper_than_analytic = of_grid > analytic
+    limits = np.concatenate([analytic[is_reached], of_grid[is_reached & ~is_deeper_than_analytic]])
     limits = limits[np.isfinite(limits)]
-    if not len(limits):
-        return _halves(_BRIGHTEST, np.nanmax(analytic, initial=_PROBE[0]) + _MARGIN + 1)
-    brightest = limits.min() - _MARGIN / 2 - (_ASDI_SPARE if scene.stretch else 0)
-    return _halves(brightest, np.nanmax(analytic, initial=limits.max()) + _MARGIN)
+    if not len(limits):  # nothing was detected, so the grid spans all that might be
+        deepest = np.nanmax(analytic, initial=min(_PROBE))
+        return _half_magnitudes(_BRIGHTEST, deepest + _MARGIN + 1)
+    spare = _ASDI_SPARE if scene.stretch else 0
+    deepest = np.nanmax(analytic, initial=limits.max())
+    return _half_magnitudes(limits.min() - _MARGIN / 2 - spare, deepest + _MARGIN)
 
 
 def widened(
@@ -77,11 +86,13 @@ def widened(
     cells = median_significance(planets).swapaxes(2, 3)[:, None]  # (noise, 1, n_components, separation, contrast)
     _, status = crossing(cells, np.array(contrasts), sigma)
     with np.errstate(invalid="ignore"):
-        rise = (cells[..., 0] - cells[..., 1]) / (contrasts[1] - contrasts[0])
-        is_reachable = cells[..., 0] + _WORTH_FOLLOWING * rise >= sigma
+        brightest = cells[..., 0]
+        next_fainter = cells[..., 1]
+        slope = (brightest - next_fainter) / (contrasts[1] - contrasts[0])  # sigma per mag
+        is_reachable = brightest + _EXTRAPOLATION * slope >= sigma
     brighter = 1 if (is_reachable & (status == NEVER)).any() else 0
     fainter = 1 if (status == ALWAYS).any() else 0
-    return _halves(contrasts[0] - brighter, contrasts[-1] + fainter)
+    return _half_magnitudes(contrasts[0] - brighter, contrasts[-1] + fainter)
 
 
 def foreseen(grid: Grid, statistics: Statistics, measure: Callable[[Grid], Array]) -> tuple[float, ...]:
@@ -93,12 +104,13 @@ def foreseen(grid: Grid, statistics: Statistics, measure: Callable[[Grid], Array
     inner = tuple(separation for separation in grid.separation if separation <= _INNER)
     if not inner:
         return grid.contrast
-    tried = _halves(grid.contrast[0] - _AHEAD, grid.contrast[-1])
+    tried = _half_magnitudes(grid.contrast[0] - _AHEAD, grid.contrast[-1])
     tests = measure(replace(grid, separation=inner, contrast=tried))
     assumed = replace(statistics, noise=statistics.assumed)  # false alarms are not counted yet
     contrasts: tuple[float, ...] = ()
     wider = grid.contrast
     while wider != contrasts and set(wider) <= set(tried):
         contrasts = wider
-        wider = widened(contrasts, np.array(inner), assumed, None, tests[:, np.searchsorted(tried, contrasts)])
+        tests_at_contrasts = tests[:, np.searchsorted(tried, contrasts)]
+        wider = widened(contrasts, np.array(inner), assumed, None, tests_at_contrasts)
     return wider

@@ -25,9 +25,10 @@ STAGE_TABLES = {name: table for stage in STAGES for name, table in stage.tables.
 
 def planned_stages(request: Request) -> tuple[Stage, ...]:
     """Return the stages that a run asks for, ready to run."""
-    return tuple(filter(None, (stage.planned(request) for stage in STAGES)))
+    planned = [stage.planned(request) for stage in STAGES]
+    return tuple(stage for stage in planned if stage is not None)
 
 
 def stages_in(results: xr.Dataset) -> list[type[Stage]]:
     """Return the stages that some results have been through."""
-    return [stage for stage in STAGES if next(iter(stage.variables)) in results]
+    return [stage for stage in STAGES if stage.is_in(results)]

@@ -44,6 +44,7 @@ class PlanetsTable(Table):
     @field_validator("band")
     @classmethod
     def _band(cls, value: object) -> object:
-        if not all(isinstance(each, str | None) for each in (value.values() if isinstance(value, dict) else [value])):
+        columns = value.values() if isinstance(value, dict) else [value]
+        if not all(isinstance(column, str | None) for column in columns):
             raise ValueError("must be the name of a column, or a table of such names")
         return value

@@ -24,11 +24,20 @@ if TYPE_CHECKING:
 
 _LIMIT = "model noise sigma separation"
 _NO_CHANCE = 1e-3  # a map that stays below this is empty; a few orbits of any size cross even a tiny field
+#: By the value of ``mass_status``.
+_OFF_TABLE_WARNINGS = {
+    "below_table": "At {separations} au a limit is fainter than the lightest planet of the model {model!r}. "
+    "The table sets the limit there, and not the data.",
+    "above_table": "At {separations} au a limit is brighter than the heaviest planet of the model {model!r}, "
+    "so none of its planets counts as found there.",
+}
 
-# The prices of the maps, fitted to runs of beta Pic.
+# The costs of the maps, fitted to runs of beta Pic. A cell is one model, mass and semi-major axis.
 _MAP_SECONDS = 3e-3  # for a map, however small
-_CELL_SECONDS, _AGE_SECONDS = 3e-8, 4e-9  # for a cell of it: to store and draw it, and for each age of the star
-_CELL_BYTES, _WORKING_CELL_BYTES = 12, 24  # for a cell of any map, and for one of the map that is being made
+_CELL_SECONDS = 3e-8  # to store and draw a cell
+_AGE_SECONDS = 4e-9  # for a cell and one age of the star
+_CELL_BYTES = 12  # for a cell of any map
+_WORKING_CELL_BYTES = 24  # more for a cell of the map that is being made
 _CELL_DISK = 1  # bytes in the results, which are compressed
 
 
@@ -118,13 +127,14 @@ class Masses(Stage):
         )
 
     def facts(self, field_radius: float) -> dict[str, str]:
-        star, models = self.population.star, self.population.models
-        tables = [
-            f"{name}, {model.band}, {lightest:.3g} to {heaviest:.3g} Jupiters"
-            for (name, model), (lightest, heaviest) in zip(models.items(), self.population.mass_ranges().T, strict=True)
-        ]
+        star = self.population.star
+        age, _, _ = star.ages
+        mass_ranges = self.population.mass_ranges().T  # (model, end)
+        tables = []
+        for (name, model), (lightest, heaviest) in zip(self.population.models.items(), mass_ranges, strict=True):
+            tables.append(f"{name}, {model.band}, {lightest:.3g} to {heaviest:.3g} Jupiters")
         return {
-            "Star": f"{star.distance:g} pc, {star.ages[0]:g} Myr, absolute magnitude {star.absolute_magnitude:.2f}; "
+            "Star": f"{star.distance:g} pc, {age:g} Myr, absolute magnitude {star.absolute_magnitude:.2f}; "
             f"the field's radius is {field_radius * star.distance:.3g} au",
             "Models": "; ".join(tables),
         }
@@ -132,9 +142,8 @@ class Masses(Stage):
     def of_fit(self, contrast: Array) -> xr.Dataset:
         """Return the masses of a fitted companion."""
         values = mass_tasks.masses(self.population, "mass", contrast)
-        return dataset(
-            values, {"model": list(self.population.models)}, {}, _mass_variables("mass", "model", "mass, if bound")
-        )
+        variables = _mass_variables("mass", "model", "mass, if bound")
+        return dataset(values, {"model": list(self.population.models)}, {}, variables)
 
     conclusions = staticmethod(ruled_out)
 
@@ -165,15 +174,12 @@ class Masses(Stage):
                 f"No planet of the map would have been found. The separations are {au[0]:.3g} to {au[-1]:.3g} au. "
                 "Check that pixel_scale is in arcsec, distance in pc and magnitude apparent, and that there are limits."
             )
-        endings = {
-            "below_table": "lightest planet of the model {!r}. The table sets the limit there, and not the data",
-            "above_table": "heaviest planet of the model {!r}, so none of its planets counts as found there",
-        }
-        for name, status in zip(results["model"].values.tolist(), results["mass_status"].values, strict=True):
-            for case, ending in endings.items():
-                if len(where := results["separation_au"].values[(status == case).any(axis=(0, 1))].round(1)):
-                    side = "fainter" if case == "below_table" else "brighter"
-                    notes.append(f"At {listing(where)} au a limit is {side} than the {ending.format(name)}.")
+        for model, status in zip(results["model"].values.tolist(), results["mass_status"].values, strict=True):
+            for case, message in _OFF_TABLE_WARNINGS.items():
+                applies = (status == case).any(axis=(0, 1))  # under any noise model and threshold
+                if applies.any():
+                    separations = results["separation_au"].values[applies].round(1)
+                    notes.append(message.format(separations=listing(separations), model=model))
         return notes
 
     @staticmethod
@@ -181,8 +187,8 @@ class Masses(Stage):
         from ..report import mass_plots
 
         limits = (
-            "Each line is the best limit as a mass, and its band spans the range of the star's age. Half of the "
-            "planets of that mass at that projected separation would have been found."
+            "Each line is the best limit as a mass, and its shaded area spans the range of the star's age. Half of "
+            "the planets of that mass at that projected separation would have been found."
         )
         chance = (
             "This is the chance that a planet on a random orbit would have been found. An orbit may take a planet "

@@ -24,7 +24,7 @@ class MeasuredNoise(Stage):
     summary = "count false alarms"
     reads = (CALIBRATION, "candidate_separation", "candidate_significance")
     variables: ClassVar[Registry] = {
-        "counted_fpf": ("noise n_components level", "1", "share of null tests above a level of significance"),
+        "counted_fpf": ("noise n_components level", "1", "fraction of null tests above a level of significance"),
         "counted_fpf_low": ("noise n_components level", "1", "lower end of the 90% interval of counted_fpf"),
         "counted_fpf_high": ("noise n_components level", "1", "upper end of the 90% interval of counted_fpf"),
         "null_separation": ("null_ring", "FWHM", "separation of a ring of null tests"),
@@ -37,7 +37,7 @@ class MeasuredNoise(Stage):
             "null tests above a level, counted as independent ones",
         ),
         "null_peak_area": ("n_components", "px2", "area of a noise peak above 2.3 times its ring's rms"),
-        "null_peak_share": ("n_components", "1", "share of noise peaks that are not another count's too"),
+        "null_peak_share": ("n_components", "1", "fraction of noise peaks that no other number of components has"),
         "candidate_false_alarms": ("candidate", "1", "noise peaks as significant that the whole search would give"),
         "candidate_significance": Search.variables["candidate_significance"],  # with the measured noise filled in
     }
@@ -54,8 +54,10 @@ class MeasuredNoise(Stage):
 
     @staticmethod
     def warnings(results: xr.Dataset) -> list[str]:
-        low = results["counted_fpf_low"].sel(noise="laplace").values if "laplace" in results["noise"] else None
-        return calibration_warnings(calibration_of(results), results["n_components"].values, low)
+        laplace_low = None
+        if "laplace" in results["noise"]:
+            laplace_low = results["counted_fpf_low"].sel(noise="laplace").values
+        return calibration_warnings(calibration_of(results), results["n_components"].values, laplace_low)
 
     @staticmethod
     def sections(results: xr.Dataset) -> list[Section]:
@@ -64,7 +66,14 @@ class MeasuredNoise(Stage):
         if results["significance"].sel(noise=MEASURED).isnull().all():
             return []
         text = (
-            "The run's own test was put all over images in which wrong angles smear any planet. A model above the line "
-            "is too bold. Bars are 90% intervals. One star holds too few places to verify 5 sigma."
+            "The run's own test was applied all over images in which wrong angles smear any planet. A model above the "
+            "line underestimates false alarms. Bars are 90% intervals. One star has too few independent positions to "
+            "verify 5 sigma."
         )
-        return [Section("Do the thresholds keep their promise?", [text, false_alarms.of_run(results)], after="limits")]
+        return [
+            Section(
+                "Do the thresholds give the stated false-alarm rate?",
+                [text, false_alarms.of_run(results)],
+                after="limits",
+            )
+        ]

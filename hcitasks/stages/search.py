@@ -14,14 +14,15 @@ from ..statistics.candidates import MOST_PEAKS
 from ..types import Array, Noise
 from .stage import Stage
 
-_NAMED = 4  # candidates that get a warning of their own; more would bury the other warnings
-#: False alarms as strong, expected in the whole search, from which a candidate may well be one and earns no warning.
-_CHANCE = 0.05
+_MOST_NAMED = 4  # candidates that get a warning of their own; more would bury the other warnings
+#: False alarms as strong, expected in the whole search, from which a candidate may well be one and gets no warning.
+_LIKELY_FALSE_ALARM = 0.05
 
 
 def untested_warnings(results: xr.Dataset) -> list[str]:
     """Warn if a residual had more peaks than are tested."""
-    if (untested := results["untested_significance"]).isnull().all():
+    untested = results["untested_significance"]
+    if untested.isnull().all():
         return []
     return [
         f"A residual has more than {MOST_PEAKS} peaks, and only its {MOST_PEAKS} highest were tested, so candidates "
@@ -32,7 +33,7 @@ def untested_warnings(results: xr.Dataset) -> list[str]:
 
 @dataclass(frozen=True)
 class Search(Stage):
-    """Search lists the sources that reach ``threshold`` sigma under the noise ``model``, with any component count."""
+    """Search lists the sources that reach ``threshold`` sigma under the noise ``model``, in any of the residuals."""
 
     model: Noise = "gaussian"
     threshold: float = 5.0
@@ -46,7 +47,7 @@ class Search(Stage):
         "candidate_separation": ("candidate", "FWHM", "separation of a candidate"),
         "candidate_position_angle": ("candidate", "deg", "position angle of a candidate"),
         "candidate_significance": ("noise n_components candidate", "sigma", "significance of a candidate"),
-        "untested_significance": ("n_components", "sigma", "highest peak that the search had no room for; NaN if none"),
+        "untested_significance": ("n_components", "sigma", "highest peak that the search left untested; NaN if none"),
     }
 
     def task(self, data: xr.Dataset) -> partial[dict[str, Array]]:
@@ -54,18 +55,21 @@ class Search(Stage):
 
     @staticmethod
     def warnings(results: xr.Dataset) -> list[str]:
-        places = zip(results["candidate_separation"].values, results["candidate_position_angle"].values, strict=True)
-        alarms = results.get("candidate_false_alarms", 0 * results["candidate_separation"]).values
+        separations = results["candidate_separation"].values
+        angles = results["candidate_position_angle"].values
+        if "candidate_false_alarms" in results:
+            is_notable = ~(results["candidate_false_alarms"].values >= _LIKELY_FALSE_ALARM)  # true for NaN too
+            separations = separations[is_notable]
+            angles = angles[is_notable]
         notes = [
             f"A significant source is left in the data at {separation:.2f} FWHM, position angle {angle:.1f}. "
             "It inflates the noise, so limits near that separation are too shallow. "
             "If it is a companion, measure it with `hcitasks fit` and list it under [[data.companions]]."
-            for (separation, angle), expected in zip(places, alarms, strict=True)
-            if not expected >= _CHANCE
+            for separation, angle in zip(separations, angles, strict=True)
         ]
-        if len(notes) > _NAMED:
-            notes[_NAMED:] = [
-                f"{len(notes) - _NAMED} more significant source(s) are listed as candidates. "
+        if len(notes) > _MOST_NAMED:
+            notes[_MOST_NAMED:] = [
+                f"{len(notes) - _MOST_NAMED} more significant source(s) are listed as candidates. "
                 'A wide field has such peaks by chance: noise = "measured" says how many to expect.'
             ]
         return notes + untested_warnings(results)

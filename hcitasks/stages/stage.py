@@ -56,6 +56,12 @@ class Stage(ABC):
         """Check the stage's keys and inputs, and return it ready to run, or None if it is not asked for."""
         return cls(request.statistics)
 
+    @classmethod
+    def is_in(cls, results: xr.Dataset) -> bool:
+        """Say whether some results have been through this stage."""
+        first_variable = next(iter(cls.variables))
+        return first_variable in results
+
     @abstractmethod
     def task(self, data: xr.Dataset) -> Callable[..., Mapping[str, Array]]:
         """Return the function that a worker calls with the `reads`. ``data`` has the run's labels and attributes."""
@@ -100,20 +106,22 @@ class Stage(ABC):
 
 def tasks_of(stages: Iterable[Stage], data: xr.Dataset, limits: ResultTask | None = None) -> list[ResultTask]:
     """Build the stages' tasks in order, after any task of the ``limits``. They read what those lack from ``data``."""
-    tasks = [limits] if limits else []
+    tasks = []
     if limits:
-        data = data.assign_coords({dim: list(labels) for dim, labels in limits.coords.items()}).assign_attrs(
-            limits.attrs
-        )
+        tasks.append(limits)
+        limit_coords = {dim: list(labels) for dim, labels in limits.coords.items()}
+        data = data.assign_coords(limit_coords).assign_attrs(limits.attrs)
 
     def source(stage: Stage, name: str) -> tuple[Graph, Key | None]:
+        """Return the task that gives a variable. If several tasks make it, the latest is read."""
         for earlier in reversed(tasks):
             if name in earlier.variables:
                 return task_on(name.replace("_", "-"), itemgetter(name), [(earlier.graph, earlier.key)])
         return calibration(data, stage.statistics) if name == CALIBRATION else task_of(data, name)
 
     for stage in stages:
-        graph, key = task_on(stage.name, stage.task(data), [source(stage, name) for name in stage.reads])
+        inputs = [source(stage, name) for name in stage.reads]
+        graph, key = task_on(stage.name, stage.task(data), inputs)
         labels = {str(dim): index.values for dim, index in data.indexes.items()}
         coords = {**labels, **stage.coords()}
         if "noise" not in coords:  # residuals have none. Results name theirs, which need not be scipy.stats' own

@@ -17,8 +17,8 @@ class Statistics:
 
     measurement: Measurement
     noise: tuple[Noise, ...] = ("gaussian", "laplace")
-    sigma: tuple[float, ...] = (3.0, 5.0)
-    shares: tuple[float, ...] = (0.5, 0.95)
+    sigma: tuple[float, ...] = (3.0, 5.0)  # the detection thresholds
+    shares: tuple[float, ...] = (0.5, 0.95)  # the fractions of planets found, for which limits are given
 
     @property
     def names(self) -> list[str]:
@@ -37,19 +37,21 @@ class Statistics:
     def calibrated(self, sigma: Array, separations: Iterable[float], calibration: Calibration | None) -> Array:
         """Return significances under `assumed`, with the row of the measured noise corrected by the calibration.
 
-        ``sigma`` is (noise, count, ..., place), and ``separations`` has each place's, in FWHM.
+        ``sigma`` is (noise, n_components, ..., position), and ``separations`` has each position's, in FWHM.
         """
-        if self.measured is not None:
-            assert calibration is not None
-            sigma = sigma.copy()
-            for i, separation in enumerate(separations):
-                sigma[self.measured, ..., i] = calibration.significance(sigma[self.measured, ..., i], separation)
+        if self.measured is None:
+            return sigma
+        assert calibration is not None
+        sigma = sigma.copy()
+        measured = sigma[self.measured]  # a view
+        for index, separation in enumerate(separations):
+            measured[..., index] = calibration.significance(measured[..., index], separation)
         return sigma
 
 
 def placement_significance(t: Array, n: Array, noise: Sequence[Noise]) -> Array:
     """Return the significance of each T with ``n`` noise values, for each noise model along a new first axis.
 
-    ``t`` and ``n`` are usually (image, placement), where a placement is one turn of the ring of noise apertures.
+    ``t`` and ``n`` are usually (image, placement), where a placement is one rotation of the ring of noise apertures.
     """
     return np.array([noise_model(model).significance(t, n) for model in noise])

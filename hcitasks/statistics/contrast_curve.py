@@ -13,15 +13,40 @@ from .calibration import Calibration
 from .noise import MODELS, noise_model
 
 _RESOLVED = 1e-3  # of the typical speckle: the faintest planet whose throughput stands clear of float32 rounding
+_CONVERGED = 0.05  # the largest relative change of the throughput between the two faintest contrasts
+_TINY_FLUX = 1e-300  # replaces an injected flux of 0, to divide by
 
 
 def faintest_throughput(throughput: Array) -> Array:
     """Return the throughput at the faintest contrast where it is measurable, and at the next brighter one.
 
-    It takes (count, contrast, separation), and gives (2, count, separation).
+    It takes (n_components, contrast, separation), and gives (2, n_components, separation).
     """
-    last = np.where(np.isnan(throughput), 0, np.arange(throughput.shape[1])[:, None]).max(axis=1, keepdims=True)
-    return np.array([np.take_along_axis(throughput, index, axis=1)[:, 0] for index in (last, np.maximum(last - 1, 0))])
+    contrast_index = np.arange(throughput.shape[1])[:, None]
+    measurable_index = np.where(np.isnan(throughput), 0, contrast_index)
+    faintest = measurable_index.max(axis=1, keepdims=True)
+    next_brighter = np.maximum(faintest - 1, 0)
+    at_faintest = np.take_along_axis(throughput, faintest, axis=1).squeeze(axis=1)
+    at_next_brighter = np.take_along_axis(throughput, next_brighter, axis=1).squeeze(axis=1)
+    return np.array([at_faintest, at_next_brighter])
+
+
+def _required_fluxes(ring: Array, separation: float, statistics: Statistics, calibration: Calibration | None) -> Array:
+    """Return the flux that a planet needs on each aperture of one ``ring`` (n_components, placement, aperture).
+
+    The result is (noise, sigma, n_components, placement x aperture).
+    """
+    sigma = np.array(statistics.sigma)
+    fluxes = [limits.required_fluxes(ring, noise_model(noise), sigma) for noise in statistics.assumed]
+    if calibration and statistics.measured is not None:
+        # Under the measured noise, each number of components has its own equivalent Gaussian thresholds.
+        gaussian_sigmas = calibration.required(sigma, separation)  # (n_components, sigma)
+        by_n_components = [
+            limits.required_fluxes(one_ring[None], MODELS["gaussian"], thresholds)
+            for one_ring, thresholds in zip(ring, gaussian_sigmas, strict=True)
+        ]
+        fluxes[statistics.measured] = np.hstack(by_n_components)
+    return np.array(fluxes)
 
 
 def analytic_limits(
@@ -29,61 +54,74 @@ def analytic_limits(
 ) -> dict[str, Array]:
     """Return the analytic contrast curve (Equation B4 of Bonse et al. 2023) from the planet-free noise rings.
 
-    ``rings`` holds each separation's noise fluxes (count, placement, aperture). ``gain`` (count, separation) is a faint
-    planet's flux in the residual, per flux ratio. The limit and its spread are (noise, sigma, count, separation), and
-    the share limit is (noise, sigma, count, share, separation).
+    Each aperture of a ring gives the flux ratio that a planet on it needs: r = required flux / gain. Over all of them,
+
+        limit = -2.5 log10(median r)
+        spread = 2.5 log10(1 + MAD r / median r)
+        share limit = -2.5 log10(quantile of r at the fraction of planets that is to be found)
+
+    ``rings`` holds each separation's noise fluxes (n_components, placement, aperture). ``gain`` (n_components,
+    separation) is a faint planet's flux in the residual, per flux ratio. The limit and its spread are (noise, sigma,
+    n_components, separation), and the share limit is (noise, sigma, n_components, share, separation).
     """
-    columns = []
-    sigma = np.array(statistics.sigma)
-    for values, separation, column in zip(rings, separations, np.where(gain > 0, gain, np.nan).T, strict=True):
-        needed = [limits.required_fluxes(values, noise_model(m), sigma) for m in statistics.assumed]
-        if calibration and statistics.measured is not None:
-            pairs = zip(values[:, None], calibration.required(sigma, separation), strict=True)
-            needed[statistics.measured] = np.hstack(
-                [limits.required_fluxes(v, MODELS["gaussian"], s) for v, s in pairs]
-            )
-        ratio = np.array(needed) / column[:, None]
-        median = limits.quantile(ratio)
-        spread = 2.5 * np.log10(1 + limits.median_deviation(ratio) / np.where(median > 0, median, np.nan))
-        shares = limits.magnitudes(limits.quantile(ratio, np.array(statistics.shares)))
-        columns.append((limits.magnitudes(median), spread, shares))
-    names = ("analytic_limit", "analytic_limit_mad", "analytic_share_limit")
-    return {name: np.stack(parts, axis=-1) for name, parts in zip(names, zip(*columns, strict=True), strict=True)}
+    fractions = np.array(statistics.shares)
+    gain = np.where(gain > 0, gain, np.nan)  # a planet that leaves no positive flux is never detected
+    medians = []
+    spreads = []
+    share_limits = []
+    for ring, separation, ring_gain in zip(rings, separations, gain.T, strict=True):
+        ratios = _required_fluxes(ring, separation, statistics, calibration) / ring_gain[:, None]
+        median = limits.quantile(ratios)
+        relative_spread = limits.median_deviation(ratios) / np.where(median > 0, median, np.nan)
+        medians.append(limits.magnitudes(median))
+        spreads.append(2.5 * np.log10(1 + relative_spread))
+        share_limits.append(limits.magnitudes(limits.quantile(ratios, fractions)))
+    return {
+        "analytic_limit": np.stack(medians, axis=-1),
+        "analytic_limit_mad": np.stack(spreads, axis=-1),
+        "analytic_share_limit": np.stack(share_limits, axis=-1),
+    }
 
 
 def throughput_of(gained: Array, injected: Array, rings: list[Array]) -> Array:
     """Return the throughput, as the median over position angles (kappa in Equation B3 of Bonse et al. 2023).
 
-    ``gained`` (count, contrast, separation, angle) is the flux that each planet added to its residual, and
+    ``gained`` (n_components, contrast, separation, angle) is the flux that each planet added to its residual, and
     ``injected`` (contrast, 1, 1) its flux before the reduction. ``rings`` holds each separation's planet-free noise
-    fluxes (count, placement, aperture). The result is (count, contrast, separation).
+    fluxes (n_components, placement, aperture). The result is (n_components, contrast, separation).
     """
+    speckles_by_ring = [limits.quantile(np.abs(ring).reshape(len(gained), -1)) for ring in rings]
+    typical_speckle = np.array(speckles_by_ring).T[:, None, :, None]  # (n_components, 1, separation, 1)
     # Residuals are float32, so a planet far below the speckles leaves only rounding in the difference.
-    speckles = np.array([limits.quantile(np.abs(values).reshape(len(gained), -1)) for values in rings])
-    unresolved = injected < _RESOLVED * speckles.T[:, None, :, None]
-    return limits.quantile(gained / np.where(unresolved, np.nan, np.maximum(injected, 1e-300)))
+    is_unresolved = injected < _RESOLVED * typical_speckle
+    resolved_flux = np.where(is_unresolved, np.nan, np.maximum(injected, _TINY_FLUX))
+    return limits.quantile(gained / resolved_flux)
 
 
 def throughput_warnings(throughput: Array, separations: Array, flux_exponent: float = 1) -> list[str]:
-    """Warn where the throughput (count, contrast, separation) makes the analytic curve untrustworthy."""
+    """Warn where the throughput (n_components, contrast, separation) makes the analytic curve unreliable."""
     if flux_exponent != 1:
+        power = round(flux_exponent, 1) + 0  # adding 0 turns -0 into 0
         return [
             "The algorithm's result is not a flux: it goes as the frames' flux to the power "
-            f"{round(flux_exponent, 1) + 0:g}, where a signal-to-noise map has 0. The grid and its limits hold, but "
+            f"{power:g}, where a signal-to-noise map has 0. The grid and its limits hold, but "
             "the throughput and the analytic limits need fluxes, and are NaN. To get them, return the residual "
             "itself. If a map is meant, set detection_map = true."
         ]
-    kappa, before = faintest_throughput(throughput)
-    unsettled = np.abs(before - kappa) > 0.05 * kappa
+    faintest, next_brighter = faintest_throughput(throughput)
+    is_unconverged = np.abs(next_brighter - faintest) > _CONVERGED * faintest
     problems = {
-        "cannot be measured at {} FWHM, so the analytic limit is NaN there. The planets lie on invalid pixels, "
-        "or are far too faint": np.isnan(kappa),
-        "is not positive at {} FWHM, so the analytic limit is NaN there. Use fewer components": kappa <= 0,
-        "differs by more than 5% between the two faintest contrasts at {} FWHM, so the analytic limit is "
-        "unreliable there. Add fainter contrasts": unsettled & (kappa > 0),
+        "The throughput cannot be measured at {} FWHM, so the analytic limit is NaN there. The planets lie on invalid "
+        "pixels, or are far too faint.": np.isnan(faintest),
+        "The throughput is not positive at {} FWHM, so the analytic limit is NaN there. Use fewer components.": faintest
+        <= 0,
+        "The throughput differs by more than 5% between the two faintest contrasts at {} FWHM, so the analytic limit "
+        "is unreliable there. Add fainter contrasts.": is_unconverged & (faintest > 0),
     }
-    return [
-        f"The throughput {text.format(', '.join(f'{s:.4g}' for s in separations[where.any(axis=0)]))}."
-        for text, where in problems.items()
-        if where.any()
-    ]
+    notes = []
+    for message, applies in problems.items():
+        if applies.any():
+            affected = separations[applies.any(axis=0)]
+            listed = ", ".join(f"{separation:.4g}" for separation in affected)
+            notes.append(message.format(listed))
+    return notes

@@ -42,7 +42,8 @@ class TargetMap(NamedTuple):
 
 def star_key(star: str, target: str) -> str:
     """Return a text that the epochs of one star share. A target whose star has no name is a star of its own."""
-    return "".join(unicodedata.normalize("NFKC", star).split()).casefold() or f"/{target}"
+    without_spaces = "".join(unicodedata.normalize("NFKC", star).split())
+    return without_spaces.casefold() or f"/{target}"
 
 
 def _on_labels(chance: xr.DataArray, labels: Labels) -> Array:
@@ -56,10 +57,13 @@ def _on_labels(chance: xr.DataArray, labels: Labels) -> Array:
 
 def _lacks(is_searched: Array, labels: Labels) -> list[str]:
     """Name the models, noise models and thresholds for which a star has no map. The mask has those three axes."""
+    if not is_searched.any():
+        return ["any noise model"]
     lacks = []
     for axis, (dim, values) in enumerate(labels.items()):
-        has_any = [part.any() for part in np.moveaxis(is_searched, axis, 0)]
-        lacks += [f"{dim} = {value!r}" for value, has in zip(values, has_any, strict=True) if not has]
+        for value, maps_with_value in zip(values, np.moveaxis(is_searched, axis, 0), strict=True):
+            if not maps_with_value.any():
+                lacks.append(f"{dim} = {value!r}")
     return lacks
 
 
@@ -69,11 +73,13 @@ def depth_of_search(maps: Iterable[TargetMap], labels: Labels) -> tuple[xr.Datas
     The epochs of one star have to follow one another. They count by their maximum, which is a lower bound, since a
     planet may have moved into view between them.
     """
-    grid: dict[str, Array] = {}
-    depth, searched = np.zeros(()), np.zeros((), int)
-    mass_ranges = {}
-    digests = defaultdict(set)
-    lacking: dict[str, list[str]] = defaultdict(list)
+    grid: dict[str, Array] = {}  # the masses and semi-major axes of the first map, which all have to have
+    # These two take their shapes from the first map that is added.
+    depth = np.zeros(())
+    searched = np.zeros((), int)
+    mass_ranges = {}  # (end, model), by target
+    digests = defaultdict(set)  # of the tables, by model
+    lacking: dict[str, list[str]] = defaultdict(list)  # the targets that lack a label, by that label
     notes = []
     for _, epochs in itertools.groupby(maps, lambda each: each.star):
         targets = []
@@ -90,11 +96,10 @@ def depth_of_search(maps: Iterable[TargetMap], labels: Labels) -> tuple[xr.Datas
             mass_ranges[target] = ends.to_dataarray().values
             best = np.fmax(best, _on_labels(data["detection_probability"], labels))
         if targets:
-            is_searched = ~np.isnan(best[..., 0, 0])
+            is_searched = ~np.isnan(best[..., 0, 0])  # a map is NaN for every mass and orbit, or for none
             depth = depth + np.nan_to_num(best)
             searched = searched + is_searched
-            lacks = _lacks(is_searched, labels) if is_searched.any() else ["any noise model"]
-            for lack in lacks:
+            for lack in _lacks(is_searched, labels):
                 lacking[lack] += targets
     notes += [
         f"These targets have no limits for {lack}, and are left out of that depth of search: {', '.join(targets)}."

@@ -1,5 +1,6 @@
 """This module says which of several runs is deepest at each separation, and whether its lead could be chance."""
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -22,8 +23,11 @@ _MEDIAN_ERROR = math.sqrt(math.pi / 2)  # a median's standard error over a mean'
 
 
 def _by_angle(cell: xr.Dataset) -> xr.DataArray:
-    """Return each position angle's own limit with the best count. One that lies off the grid is put at its end."""
-    planets = cell["planet_significance"].sel(n_components=cell["best_n_components"].item())
+    """Return each position angle's own limit, with the best number of components.
+
+    ``cell`` is a run's results at one noise model, threshold and separation. A limit beyond the grid is put at its end.
+    """
+    planets = cell["planet_significance"].sel(n_components=cell["best_n_components"].item())  # (contrast, angle)
     contrasts = cell["contrast"].values
     limit, status = crossing(planets.values.T, contrasts, cell["sigma"].item())
     limit = np.select([status == NEVER, status == ALWAYS], [contrasts[0], contrasts[-1]], limit)
@@ -33,37 +37,52 @@ def _by_angle(cell: xr.Dataset) -> xr.DataArray:
 def _error(first: xr.DataArray, second: xr.DataArray) -> tuple[float, int]:
     """Return the standard error of the difference between two runs' limits, and its degrees of freedom.
 
-    Planets at the same angles lie on the same speckles, so they are taken in pairs.
+    ``first`` and ``second`` are their limits by position angle. Planets at the same angles lie on the same speckles, so
+    they are taken in pairs, as one sample of differences. Otherwise there are two samples. Over the samples,
+
+        error = sqrt(pi / 2) * sqrt(sum of variance / size)
     """
-    samples = [first - second] if first["position_angle"].equals(second["position_angle"]) else [first, second]
-    if (freedom := min(map(len, samples)) - 1) < 1:
+    is_paired = first["position_angle"].equals(second["position_angle"])
+    samples = [first - second] if is_paired else [first, second]
+    freedom = min(len(sample) for sample in samples) - 1
+    if freedom < 1:  # one angle has no scatter
         return math.nan, 1
-    return _MEDIAN_ERROR * math.sqrt(sum(float(each.var(ddof=1)) / len(each) for each in samples)), freedom
+    variance_of_mean = sum(float(sample.var(ddof=1)) / len(sample) for sample in samples)
+    return _MEDIAN_ERROR * math.sqrt(variance_of_mean), freedom
 
 
 def _lead(cells: Mapping[str, xr.Dataset]) -> tuple[str, float, float, bool]:
     """Return the values of `_LEADS` for the runs' results at one noise model, threshold and separation."""
     cells = {name: cell for name, cell in cells.items() if (cell["grid_status"] != "undefined").any()}
-    limits = {name: limit for name, cell in cells.items() if np.isfinite(limit := cell["best_limit"].item())}
-    if len(cells) < 2 or not limits or any((cell["grid_status"] == "always_detected").any() for cell in cells.values()):
+    limits = {name: cell["best_limit"].item() for name, cell in cells.items()}
+    limits = {name: limit for name, limit in limits.items() if np.isfinite(limit)}
+    # A run whose limit lies beyond the faint end of its grid may be the deepest, or may not.
+    is_open = any((cell["grid_status"] == "always_detected").any() for cell in cells.values())
+    if len(cells) < 2 or not limits or is_open:
         return "", math.nan, math.nan, False
-    first, *others = sorted(limits, key=lambda name: -limits[name])
+    deepest, *others = sorted(limits, key=lambda name: -limits[name])
     if not others:
-        return first, math.nan, math.nan, False
-    lead = limits[first] - limits[others[0]]
-    error, freedom = _error(_by_angle(cells[first]), _by_angle(cells[others[0]]))
-    return first, lead, error, bool(lead > Gaussian().required_t(_CLEAR, freedom + 1) * error)
+        return deepest, math.nan, math.nan, False
+    second = others[0]
+    lead = limits[deepest] - limits[second]
+    error, freedom = _error(_by_angle(cells[deepest]), _by_angle(cells[second]))
+    required_t = Gaussian().required_t(_CLEAR, freedom + 1)
+    return deepest, lead, error, bool(lead > required_t * error)
 
 
-def leads(runs: Mapping[str, xr.Dataset], together: xr.Dataset) -> xr.Dataset:
-    """Return the variables of `_LEADS`, on the coordinates of the runs' combined limits."""
+def leads(runs: Mapping[str, xr.Dataset], comparison: xr.Dataset) -> xr.Dataset:
+    """Return the variables of `_LEADS`, on the coordinates of the runs' combined limits in ``comparison``."""
     names = ["planet_significance", "grid_status", "best_limit", "best_n_components"]
-    coords = {axis: together[axis].values for axis in _AXES}
-    shape = tuple(map(len, coords.values()))
+    coords = {axis: comparison[axis].values for axis in _AXES}
+    shape = tuple(len(labels) for labels in coords.values())
     rows = []
-    for index in np.ndindex(shape):
-        place = {axis: coords[axis][i] for axis, i in zip(_AXES, index, strict=True)}
-        having = {name: run for name, run in runs.items() if all(place[axis] in run.indexes[axis] for axis in _AXES)}
-        rows.append(_lead({name: run[names].sel(place) for name, run in having.items()}))
-    columns = (np.reshape(column, shape) for column in zip(*rows, strict=True))
-    return dataset(dict(zip(_LEADS, columns, strict=True)), coords, {}, _LEADS)
+    for labels in itertools.product(*coords.values()):
+        selection = dict(zip(_AXES, labels, strict=True))
+        cells = {}
+        for name, run in runs.items():
+            if all(label in run.indexes[axis] for axis, label in selection.items()):
+                cells[name] = run[names].sel(selection)
+        rows.append(_lead(cells))
+    columns = zip(*rows, strict=True)
+    values = {name: np.reshape(column, shape) for name, column in zip(_LEADS, columns, strict=True)}
+    return dataset(values, coords, {}, _LEADS)

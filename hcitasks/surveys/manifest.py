@@ -18,6 +18,7 @@ from ..types import Record
 from .manifest_rows import MASS_TABLES, PATH_KEYS, read_rows
 
 _RESERVED = ("survey.nc", "survey.csv", "report.html", "logs")  # the survey's own files, beside its targets' folders
+_LONGEST_NAME = 200  # bytes of a target's folder; most file systems allow 255
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,8 @@ class Target:
     @property
     def folder(self) -> str:
         """Return the name, less whatever could lead out of the survey's folder or collide with its files."""
-        # Most file systems allow 255 bytes in a name.
-        safe = re.sub(r"^\.|[/\\\x00-\x1f]", "_", self.name).encode()[:200].decode(errors="ignore")
+        safe = re.sub(r"^\.|[/\\\x00-\x1f]", "_", self.name)  # a leading dot, slashes and control characters
+        safe = safe.encode()[:_LONGEST_NAME].decode(errors="ignore")
         return f"{safe}_" if safe.lower() in _RESERVED else safe
 
 
@@ -99,6 +100,19 @@ def _target(run_file: Path | None, name: str, overrides: Record, folder: Path, o
     return Target(name, run_file, overrides, _fault(overrides, origin))
 
 
+def _matching_files(manifest: Path, pattern: str) -> list[Path]:
+    """Return the run file that a manifest names, or all that match if the name is a pattern and no file has it."""
+    literal = _path(manifest.parent, pattern)
+    has_wildcards = re.search(r"[*?[]", pattern)
+    if literal.exists() or not has_wildcards:
+        return [literal]
+    expanded = os.path.expanduser(pattern.replace("\\", "/"))
+    matches = glob.glob(expanded, root_dir=manifest.parent, recursive=True)
+    if not matches:
+        raise InputError(f"{manifest}: no file matches the targets {pattern!r}. Patterns are relative to the manifest.")
+    return sorted((manifest.parent / match for match in matches), key=natural)
+
+
 def _from_toml(path: Path) -> list[Target]:
     """Read the targets of a TOML manifest, whose other tables override the keys of every run file."""
     overrides = read_toml(path, "manifest")
@@ -115,15 +129,8 @@ def _from_toml(path: Path) -> list[Target]:
             raise InputError(
                 f'{path}: cannot read the target {entry!r}. Write a path, or {{ run_file = "...", name = "..." }}.'
             )
-        files = [_path(path.parent, pattern)]
-        if not files[0].exists() and re.search(r"[*?[]", pattern):
-            matches = glob.glob(os.path.expanduser(pattern.replace("\\", "/")), root_dir=path.parent, recursive=True)
-            files = sorted((path.parent / match for match in matches), key=natural)
-            if not files:
-                raise InputError(
-                    f"{path}: no file matches the targets {pattern!r}. Patterns are relative to the manifest."
-                )
-        targets += [_target(file, name, merged(overrides, own), path.parent, str(path)) for file in files]
+        for file in _matching_files(path, pattern):
+            targets.append(_target(file, name, merged(overrides, own), path.parent, str(path)))
     return targets
 
 
@@ -161,7 +168,8 @@ def read_manifest(path: Path) -> list[Target]:
     """Read the targets of a TOML or CSV manifest, and refuse two that would share an output folder."""
     path = path.expanduser().absolute()
     targets = _from_toml(path) if path.suffix.lower() == ".toml" else _from_csv(path)
-    name, count = Counter(target.folder.casefold() for target in targets).most_common(1)[0]
+    folder_counts = Counter(target.folder.casefold() for target in targets)
+    [(name, count)] = folder_counts.most_common(1)
     if count > 1:
         raise InputError(f"{path}: {count} targets would share the name {name!r}. Give each a name of its own.")
     return targets

@@ -1,8 +1,9 @@
 """This module reads a CSV manifest: which key each column sets, in which unit, and the values of each row."""
 
+import itertools
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ _FILE_HEADINGS = ("run_file", "runfile", "run", "file", "path", "config")
 _CUBE_HEADINGS = ("cube", "data.cube")
 #: For each (table, key) that has a unit, its quantity and a pattern for its usual headings without punctuation. The
 #: parallax and the two ends of the age are no run-file keys, and become `distance` and `age_range`.
-_MEASURED = {
+_QUANTITY_KEYS = {
     ("star", "distance"): (quantities.DISTANCE, "distance|dist"),
     ("star", "parallax"): (quantities.PARALLAX, "parallax|plx"),
     ("star", "magnitude"): (quantities.MAGNITUDE, "magnitude|mag"),
@@ -43,6 +44,11 @@ _MEASURED = {
 _LENGTH_UNITS = ("px", "mas", "arcsec")  # a run file takes these after a number
 _OWN_UNITS = {"star_center": "px", "search": "px", "contrasts": "mag", "position_angles": "deg", "sector": "deg"}
 _NUMBER_WITH_UNIT = re.compile(r"([-+.,\deE]*\d\.?)\s*([^\W\d]+)")
+#: A heading such as "separations (mas)" or "contrasts [mag]".
+_HEADING_WITH_UNIT = re.compile(rf"(.+?)\s*[\[(]({'|'.join(_LENGTH_UNITS)}|fwhm|deg|mag)[\])]", re.IGNORECASE)
+_HINT_SIMILARITY = 0.7  # from 0 to 1, that a key needs to be suggested for a heading, since many columns are remarks
+_MAS_PER_ARCSEC = 1000
+_PARALLAX_TOLERANCE = 0.1  # the relative difference from the distance that is warned of; it makes 0.2 mag
 
 
 @dataclass
@@ -71,11 +77,11 @@ class _Column:
     index: int
     table: str
     key: str
-    unit: str = ""  # as its heading states it, for a key that is not in `_MEASURED`
+    unit: str = ""  # as its heading states it, for a key that is not in `_QUANTITY_KEYS`
     heading: quantities.Heading = field(default_factory=quantities.Heading)  # for a key that is
 
 
-def _score(headings: list[str]) -> int:
+def _header_score(headings: list[str]) -> int:
     """Count the headings of names, run files and cubes in a line. One that names a run file is no header."""
     if any(heading.lower().endswith(".toml") for heading in headings):
         return 0
@@ -85,14 +91,19 @@ def _score(headings: list[str]) -> int:
 
 def _cells(table: HeadedTable, column: int | None) -> list[str]:
     """Return a column's cell in each row, which is "" where there is none."""
-    return [row.cells[column] if column is not None and column < len(row.cells) else "" for row in table.rows]
+    if column is None:
+        return ["" for _ in table.rows]
+    return [row.cells[column] if column < len(row.cells) else "" for row in table.rows]
 
 
-def _headed(table: HeadedTable, headings: tuple[str, ...], taken: set[int | None]) -> int | None:
+def _column_headed(table: HeadedTable, headings: tuple[str, ...], taken: set[int | None]) -> int | None:
     """Return the column with the first of some headings that the table has, apart from the columns already taken."""
     names = [tables.key(heading) for heading in table.headings]
-    columns = (i for heading in headings for i, name in enumerate(names) if name == heading and i not in taken)
-    return next(columns, None)
+    for heading in headings:
+        for column, name in enumerate(names):
+            if name == heading and column not in taken:
+                return column
+    return None
 
 
 def _file_column(table: HeadedTable) -> int | None:
@@ -100,22 +111,33 @@ def _file_column(table: HeadedTable) -> int | None:
     for column in range(max(len(row.cells) for row in table.rows)):
         if any(cell.lower().endswith(".toml") for cell in _cells(table, column)):
             return column
-    return _headed(table, _FILE_HEADINGS, set())
+    return _column_headed(table, _FILE_HEADINGS, set())
 
 
 def _column_of(index: int, heading: str) -> _Column | None:
     """Return the key that a heading such as "fwhm", "data.fwhm" or "Distance (kpc)" sets, or None if it sets none."""
-    for (table, key), (quantity, names) in _MEASURED.items():
+    for (table, key), (quantity, names) in _QUANTITY_KEYS.items():
         found = quantity.heading(heading, f"({table})?({names})")
         if found:
             return _Column(index, table, key, heading=found)
-    with_unit = re.fullmatch(rf"(.+?)\s*[\[(]({'|'.join(_LENGTH_UNITS)}|fwhm|deg|mag)[\])]", heading, re.IGNORECASE)
+    with_unit = _HEADING_WITH_UNIT.fullmatch(heading)
     name, unit = with_unit.groups() if with_unit else (heading, "")
     table, _, key = tables.key(name).rpartition(".")
     table = table or table_of(Settings, key) or ""
     if table in TABLES and key in TABLES[table].model_fields and key != "name":
         return _Column(index, table, key, unit)
     return None
+
+
+def _ignored_column_warning(table: HeadedTable, index: int) -> str:
+    """Return the warning for a column that sets no key, which suggests a key if one is similar."""
+    heading = table.headings[index]
+    name = tables.key(heading)
+    _, _, without_table = name.rpartition(".")
+    all_keys = [key for keys in TABLES.values() for key in keys.model_fields]
+    hint = did_you_mean(without_table, all_keys, _HINT_SIMILARITY)
+    subject = f"the column {name!r} is no run-file key" if heading else f"column {index + 1} has no heading"
+    return f"{table.path}: {subject}, and was ignored.{hint}"
 
 
 def _key_columns(table: HeadedTable, taken: set[int | None]) -> list[_Column]:
@@ -127,12 +149,7 @@ def _key_columns(table: HeadedTable, taken: set[int | None]) -> list[_Column]:
             continue
         column = _column_of(index, heading)
         if column is None:
-            name = tables.key(heading)
-            hint = did_you_mean(
-                name.split(".")[-1], [key for keys in TABLES.values() for key in keys.model_fields], 0.7
-            )
-            subject = f"the column {name!r} is no run-file key" if heading else f"column {index + 1} has no heading"
-            notes.append(f"{table.path}: {subject}, and was ignored.{hint}")
+            notes.append(_ignored_column_warning(table, index))
             continue
         other = columns.setdefault((column.table, column.key), column)
         if other is not column:
@@ -154,8 +171,9 @@ def _value(cell: str) -> object:
     number = tables.number(cell)
     if number is not None:
         return number
+    text = cell.lower() if cell.isalpha() else cell  # spreadsheets write TRUE, and TOML needs true
     try:
-        return tomllib.loads(f"value = {cell.lower() if cell.isalpha() else cell}")["value"]
+        return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return cell
 
@@ -179,7 +197,7 @@ def _with_unit(value: object, unit: str) -> object:
 
 
 def _set_plain(table: HeadedTable, column: _Column, rows: list[ManifestRow]) -> None:
-    """Set a key that is not in `_MEASURED`. A unit of length goes into its value, and any other is warned of."""
+    """Set a key that is not in `_QUANTITY_KEYS`. A unit of length goes into its value, and any other is warned of."""
     unit = (column.unit or table.unit_text(column.index)).lower()
     if unit == "fwhm" or _OWN_UNITS.get(column.key) == unit:
         unit = ""
@@ -196,18 +214,22 @@ def _set_plain(table: HeadedTable, column: _Column, rows: list[ManifestRow]) -> 
 def _numbers(value: object) -> list[float]:
     """Return the finite numbers in a cell's value, which may be a list. Anything else has none."""
     items: list[Any] = value if isinstance(value, list) else [value]
-    return items if all(type(item) in (int, float) and np.isfinite(item) for item in items) else []
+    are_numbers = all(type(item) in (int, float) and np.isfinite(item) for item in items)  # a bool is none
+    return items if are_numbers else []
 
 
 def _unit_of(table: HeadedTable, columns: list[_Column], quantity: Quantity, stated: Unit | None) -> Unit:
     """Return the one unit of some columns. If none suits all rows, it is the expected one as long as it suits most."""
     numbers = []
     for column in columns:
-        own = np.array([number for cell in _cells(table, column.index) for number in _numbers(_value(cell))], float)
+        cell_values = [_value(cell) for cell in _cells(table, column.index)]
+        own = np.array([number for value in cell_values for number in _numbers(value)], float)
         numbers.append(10**own if column.heading.is_logarithm else own)
     values = np.concatenate(numbers)
-    subject = f"{table.path}: the column {' and '.join(repr(table.headings[column.index]) for column in columns)}"
-    expected = stated or quantity.units[0]
+    headings = " and ".join(repr(table.headings[column.index]) for column in columns)
+    subject = f"{table.path}: the column {headings}"
+    usual_unit = quantity.units[0]
+    expected = stated or usual_unit
     try:
         unit = quantities.unit_of_column(quantity, values, stated, subject)
     except InputError:
@@ -221,33 +243,39 @@ def _unit_of(table: HeadedTable, columns: list[_Column], quantity: Quantity, sta
 def _units(table: HeadedTable, columns: list[_Column], quantity: Quantity) -> Iterator[tuple[_Column, Unit]]:
     """Yield the columns of one quantity with their units. The ends of an age take its unit unless they state one."""
     stated = {column: table.stated_unit(column.index, quantity, column.heading.unit) for column in columns}
-    shared = next((unit for column, unit in stated.items() if column.key == "age"), None)
+    age_unit = next((unit for column, unit in stated.items() if column.key == "age"), None)
     groups: dict[Unit | None, list[_Column]] = {}
     for column, unit in stated.items():
-        groups.setdefault(unit or shared, []).append(column)
+        groups.setdefault(unit or age_unit, []).append(column)
     for stated_unit, group in groups.items():
         unit = _unit_of(table, group, quantity, stated_unit)
-        yield from ((column, unit) for column in group)
+        for column in group:
+            yield column, unit
 
 
-def _measured_value(cell: str, column: _Column, quantity: Quantity, unit: Unit, origin: str) -> object:
+def _quantity_value(cell: str, column: _Column, quantity: Quantity, unit: Unit, origin: str) -> object:
     """Return a cell's value in the package's unit. A cell that is no number is left for the run file's own checks."""
-    own = _NUMBER_WITH_UNIT.fullmatch(cell)
-    own_unit = quantity.unit_named(own[2]) if own else None
-    if own and own_unit:
-        cell, unit = own[1], own_unit
+    with_unit = _NUMBER_WITH_UNIT.fullmatch(cell)
+    if with_unit:  # a cell's own unit overrides that of its column
+        number_text, unit_name = with_unit.groups()
+        own_unit = quantity.unit_named(unit_name)
+        if own_unit:
+            cell = number_text
+            unit = own_unit
     value = _value(cell)
     numbers = np.array(_numbers(value), float)
     if not len(numbers):
         return value
-    converted = (10**numbers if column.heading.is_logarithm else numbers) * unit.size
+    if column.heading.is_logarithm:
+        numbers = 10**numbers
+    converted = numbers * unit.size
     if not quantity.is_possible(converted).all():
         raise InputError(f"{origin}: {column.key} is {cell}, which is not possible in {unit.name}. Correct it.")
     rounded = [float(f"{number:.12g}") for number in converted]  # so that 0.024 Gyr is exactly 24 Myr
     return rounded if isinstance(value, list) else rounded[0]
 
 
-def _set_measured(table: HeadedTable, columns: list[_Column], quantity: Quantity, rows: list[ManifestRow]) -> None:
+def _set_quantity(table: HeadedTable, columns: list[_Column], quantity: Quantity, rows: list[ManifestRow]) -> None:
     """Set the keys of one quantity, in the package's unit."""
     try:
         units = list(_units(table, columns, quantity))
@@ -259,7 +287,7 @@ def _set_measured(table: HeadedTable, columns: list[_Column], quantity: Quantity
         for row, cell in zip(rows, _cells(table, column.index), strict=True):
             try:
                 if cell:
-                    value = _measured_value(cell, column, quantity, unit, row.origin)
+                    value = _quantity_value(cell, column, quantity, unit, row.origin)
                     row.overrides.setdefault(column.table, {})[column.key] = value
             except InputError as error:
                 row.add_fault(column.table, str(error))
@@ -270,8 +298,8 @@ def _derive_star_keys(row: ManifestRow) -> None:
     star = row.overrides.get("star", {})
     parallax = star.pop("parallax", None)
     if isinstance(parallax, float):
-        distance = star.setdefault("distance", 1000 / parallax)
-        if isinstance(distance, float) and abs(distance * parallax / 1000 - 1) > 0.1:  # that is 0.2 mag
+        distance = star.setdefault("distance", _MAS_PER_ARCSEC / parallax)
+        if isinstance(distance, float) and abs(distance * parallax / _MAS_PER_ARCSEC - 1) > _PARALLAX_TOLERANCE:
             warn([f"{row.origin}: the distance and the parallax disagree. The distance was used."])
     elif parallax is not None and "distance" not in star:
         row.add_fault("star", f"{row.origin}: the parallax {parallax!r} is not a number. Correct it.")
@@ -282,7 +310,7 @@ def _derive_star_keys(row: ManifestRow) -> None:
         warn([f"{row.origin}: an end of the age's range was ignored. Give either both ends, or age_range."])
 
 
-def _check_marks(table: HeadedTable, columns: list[_Column], rows: list[ManifestRow]) -> None:
+def _check_decimal_marks(table: HeadedTable, columns: list[_Column], rows: list[ManifestRow]) -> None:
     """Refuse numbers such as 1,200. In the columns that only masses need, they fail the targets that have masses."""
 
     def check(chosen: list[_Column]) -> None:
@@ -298,14 +326,17 @@ def _check_marks(table: HeadedTable, columns: list[_Column], rows: list[Manifest
             row.add_fault("star", str(error))
 
 
+def _is_lone_run_file(cells: Sequence[str]) -> bool:
+    return len(cells) == 1 and cells[0].lower().endswith(".toml")
+
+
 def _table(path: Path) -> HeadedTable:
     """Read a manifest's text, and refuse it unless each row's cells can be matched to its headings."""
-    table = read_headed_table(path, "manifest", _score, holds_text=True)
+    table = read_headed_table(path, "manifest", _header_score, holds_text=True)
     if not table.headings:  # a plain list of run files, perhaps under a title
-        is_file = [len(row.cells) == 1 and row.cells[0].lower().endswith(".toml") for row in table.rows]
-        first = is_file.index(True) if any(is_file) else len(is_file)
-        table = replace(table, headings=["run_file"], rows=table.rows[first:])
-    if not table.rows or (_file_column(table) is None and _headed(table, _CUBE_HEADINGS, set()) is None):
+        rows = list(itertools.dropwhile(lambda row: not _is_lone_run_file(row.cells), table.rows))
+        table = replace(table, headings=["run_file"], rows=rows)
+    if not table.rows or (_file_column(table) is None and _column_headed(table, _CUBE_HEADINGS, set()) is None):
         raise InputError(
             f"{path}: found no targets under a header. Write the header target,run_file and a row for each."
         )
@@ -323,8 +354,8 @@ def read_rows(path: Path) -> list[ManifestRow]:
     """Read the rows of a CSV manifest. Its run files are in the column that holds .toml names."""
     table = _table(path)
     file_column = _file_column(table)
-    name_column = _headed(table, _TARGET_HEADINGS, {file_column})
-    star_column = _headed(table, _STAR_HEADINGS, {file_column, name_column})
+    name_column = _column_headed(table, _TARGET_HEADINGS, {file_column})
+    star_column = _column_headed(table, _STAR_HEADINGS, {file_column, name_column})
     columns = _key_columns(table, {file_column, name_column, star_column})
     names = _cells(table, name_column)
     if star_column is not None:
@@ -334,15 +365,16 @@ def read_rows(path: Path) -> list[ManifestRow]:
             names = stars
     cells = zip(table.rows, names, _cells(table, file_column), strict=True)
     rows = [ManifestRow(f"{path}, line {row.line}", name, run_file) for row, name, run_file in cells]
-    _check_marks(table, columns, rows)
+    _check_decimal_marks(table, columns, rows)
     by_quantity: dict[Quantity, list[_Column]] = {}
     for column in columns:
-        if (column.table, column.key) in _MEASURED:
-            by_quantity.setdefault(_MEASURED[column.table, column.key][0], []).append(column)
+        if (column.table, column.key) in _QUANTITY_KEYS:
+            quantity, _ = _QUANTITY_KEYS[column.table, column.key]
+            by_quantity.setdefault(quantity, []).append(column)
         else:
             _set_plain(table, column, rows)
     for quantity, own_columns in by_quantity.items():
-        _set_measured(table, own_columns, quantity, rows)
+        _set_quantity(table, own_columns, quantity, rows)
     for row in rows:
         _derive_star_keys(row)
         if not row.run_file and not (row.name and "cube" in row.overrides.get("data", {})):

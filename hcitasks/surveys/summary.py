@@ -24,18 +24,17 @@ def _finished(outcomes: list[Outcome]) -> dict[str, xr.Dataset]:
 
 
 def _page(outcomes: list[Outcome], limits: xr.Dataset) -> bytes:
+    """Return the survey's report, from each target's outcome and the ``limits`` that survey.nc holds."""
     from ..report.survey_page import survey_page
 
     done = _finished(outcomes)
-    stages = [stage for stage in SURVEY_STAGES if next(iter(stage.variables)) in limits]
-    return survey_page(
-        done,
-        by_angle(list(done.values())),
-        {outcome.name: outcome.folder for outcome in outcomes if outcome.name in done},
-        {outcome.name: outcome.message for outcome in outcomes if outcome.limits is None},
-        limits.attrs.get("warnings", limits.attrs.get("depth_warnings", "")).splitlines(),  # version 0.2 has the latter
-        (section for stage in stages for section in stage.sections(limits)),
-    ).encode()
+    spread = by_angle(list(done.values()))
+    folders = {outcome.name: outcome.folder for outcome in outcomes if outcome.name in done}
+    failures = {outcome.name: outcome.message for outcome in outcomes if outcome.limits is None}
+    notes = limits.attrs.get("warnings", limits.attrs.get("depth_warnings", ""))  # version 0.2 has the latter
+    stages = [stage for stage in SURVEY_STAGES if stage.is_in(limits)]
+    sections = (section for stage in stages for section in stage.sections(limits))
+    return survey_page(done, spread, folders, failures, notes.splitlines(), sections).encode()
 
 
 def _as_surveyed(row: Record, out: Path, limits: xr.Dataset) -> Outcome:
@@ -55,7 +54,8 @@ def rewrite_report(out: Path) -> Path:
     """Write a survey's report again, from its results and those of its targets."""
     with folder.held(out, "survey") as lease:
         limits = results.read_results(out, "survey.nc")
-        outcomes = [_as_surveyed(row, out, limits) for row in tomllib.loads(limits.attrs["targets"])["target"]]
+        index = tomllib.loads(limits.attrs["targets"])["target"]
+        outcomes = [_as_surveyed(row, out, limits) for row in index]
         publication.publish(lease, {"report.html": _page(outcomes, limits)})
     return out / "report.html"
 
@@ -80,7 +80,8 @@ def summed_up(outcomes: list[Outcome], out: Path, executor: Executor) -> xr.Data
     """Return what survey.nc holds: the finished targets' limits, and what each stage makes of them."""
     done = _finished(outcomes)
     folders = {outcome.name: out.absolute() / outcome.folder for outcome in outcomes}
-    targets = Targets(done, [name for name in folders if name not in done], partial(map_results, executor, folders))
+    failed = [name for name in folders if name not in done]
+    targets = Targets(done, failed, partial(map_results, executor, folders))
     limits = combined(done, "target")
     notes = []
     for stage in SURVEY_STAGES:
@@ -89,7 +90,7 @@ def summed_up(outcomes: list[Outcome], out: Path, executor: Executor) -> xr.Data
             added, own_notes = summary
             limits = limits.assign(added.data_vars).assign_attrs(added.attrs)
             notes += own_notes
-    index = [{"name": o.name, "folder": o.folder, "message": o.message} for o in outcomes]
+    index = [{"name": outcome.name, "folder": outcome.folder, "message": outcome.message} for outcome in outcomes]
     limits.attrs |= {
         **run_files.stamp(),
         "targets": tomli_w.dumps({"target": index}),

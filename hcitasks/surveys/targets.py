@@ -26,9 +26,11 @@ from .manifest import Target
 from .stacking import essentials
 
 _MOST_IN_FLIGHT = 1024  # each is a thread of the driver, which mostly sleeps
-_SPARE = 1.1  # targets in flight for each worker, so that none waits for the driver between two tasks
-_BATCH = 4  # targets whose results one task reads at the end; more spare the driver, and fewer spread further
+_TARGETS_PER_WORKER = 1.1  # in flight, so that none waits for the driver between two tasks
+_READ_BATCH = 4  # targets whose results one task reads; more save the driver work, and fewer use more workers
 _LONGEST_TARGET = 120.0  # seconds in one task; a worker that retires has to finish it, or start it again elsewhere
+_FILES_PER_LOCK = 4  # of the files that the driver may open, one in so many may be a target's lock
+_FEWEST_OPEN_FILES = 256  # that any system allows a process by default
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ def _reuse(earlier: xr.Dataset, lease: Lease, *, keep: bool) -> None:
 
 
 def _in_one_task(plan: Plan, lease: Lease, memory: float) -> xr.Dataset:
+    """Run a whole target on one thread of the worker that calls this."""
     finished, _ = execute(plan, lease, Executor(1, memory), None)
     return essentials(finished)
 
@@ -127,10 +130,15 @@ def _run_target(target: Target, root: Path, executor: Executor, *, may_be_one_ta
         return essentials(finished)
 
 
-def _outcome(target: Target, root: Path, executor: Executor, *, is_alone: bool, is_crowd: bool) -> Outcome | None:
-    """Run one target and return its outcome, or None if workers died and another target may be to blame."""
+def _outcome(
+    target: Target, root: Path, executor: Executor, *, is_alone: bool, may_be_one_task: bool
+) -> Outcome | None:
+    """Run one target and return its outcome, or None if workers died and another target may be the cause.
+
+    ``is_alone`` says that no other target runs at the same time. With ``may_be_one_task``, a quick one is not split up.
+    """
     try:
-        limits = _run_target(target, root, executor, may_be_one_task=is_crowd)
+        limits = _run_target(target, root, executor, may_be_one_task=may_be_one_task)
     except ClusterError:
         raise
     except Exception as error:
@@ -146,13 +154,13 @@ def _most_locks() -> int:
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = 4 * _MOST_IN_FLIGHT
+        wanted = _FILES_PER_LOCK * _MOST_IN_FLIGHT
         if not 0 < soft < wanted:
             return _MOST_IN_FLIGHT
         allowed = wanted if hard < 0 else min(wanted, hard)
         resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
-        return allowed // 4
-    return 64  # a quarter of the least that systems allow
+        return allowed // _FILES_PER_LOCK
+    return _FEWEST_OPEN_FILES // _FILES_PER_LOCK
 
 
 def run_targets(targets: Sequence[Target], out: Path, executor: Executor) -> Iterator[Outcome]:
@@ -162,9 +170,10 @@ def run_targets(targets: Sequence[Target], out: Path, executor: Executor) -> Ite
     time, and only one that kills workers by itself is blamed.
     """
     # With many targets for each worker, a quick one is a single task, which leaves the driver next to nothing to do.
-    is_crowd = len(targets) >= 2 * executor.workers
-    run = partial(_outcome, root=out, executor=executor, is_alone=len(targets) == 1, is_crowd=is_crowd)
-    in_flight = min(int(_SPARE * executor.workers) + 2, _most_locks())
+    may_be_one_task = len(targets) >= 2 * executor.workers
+    is_alone = len(targets) == 1
+    run = partial(_outcome, root=out, executor=executor, is_alone=is_alone, may_be_one_task=may_be_one_task)
+    in_flight = min(int(_TARGETS_PER_WORKER * executor.workers) + 2, _most_locks())
     suspects = []
     with ThreadPoolExecutor(in_flight) as pool:
         try:
@@ -180,7 +189,7 @@ def run_targets(targets: Sequence[Target], out: Path, executor: Executor) -> Ite
             executor.stop()
             raise
     for target in suspects:
-        outcome = run(target, is_alone=True, is_crowd=False)
+        outcome = run(target, is_alone=True, may_be_one_task=False)
         assert outcome is not None
         yield outcome
 
@@ -192,8 +201,10 @@ def _read_each(function: Callable[[xr.Dataset], object], folders: Sequence[Path]
 def _read_together(executor: Executor, function: Callable[[xr.Dataset], object], paths: list[Path]) -> list[object]:
     """Return what a function gives for the results in some folders, which workers read in batches."""
     graph: Graph = {}
-    for start in range(0, len(paths), _BATCH):
-        graph[f"sum-up-{uuid.uuid4().hex}"] = (partial(_read_each, function, paths[start : start + _BATCH]),)
+    for start in range(0, len(paths), _READ_BATCH):
+        batch = paths[start : start + _READ_BATCH]
+        key = f"sum-up-{uuid.uuid4().hex}"  # a new one each time, since the files may have changed
+        graph[key] = (partial(_read_each, function, batch),)
     batches = executor.compute(graph, list(graph))
     return [value for batch in batches for value in batch]
 
@@ -206,7 +217,7 @@ def map_results(
     If that fails for some, the rest are still tried, and `TargetsFailed` then names all that fail by themselves.
     """
     failures: dict[str, str] = {}
-    step = _BATCH * executor.workers
+    step = _READ_BATCH * executor.workers
     for start in range(0, len(names), step):
         some = names[start : start + step]
         try:

@@ -64,6 +64,10 @@ def residuals():
     return hci.reduce(hci.observation(**data), **PLANETS).compute()
 
 
+def slow_if(name, *slow_names):
+    return pytest.param(name, marks=[pytest.mark.slow] if name in slow_names else [])
+
+
 STEPS = {
     "planet_significance": hci.contrast_grid,
     "analytic_limit": hci.contrast_curve,
@@ -73,7 +77,7 @@ STEPS = {
 }
 
 
-@pytest.mark.parametrize("name", STEPS)
+@pytest.mark.parametrize("name", [slow_if(name, "analytic_limit", "candidate_significance") for name in STEPS])
 def test_edited_residuals_give_what_a_plain_selection_gives(residuals, name):
     def step(dataset):
         return STEPS[name](dataset, **STATISTICS)[name].compute()
@@ -107,7 +111,7 @@ def observations():
     }
 
 
-@pytest.mark.parametrize("kind", ["profile", "map", "spectral"])
+@pytest.mark.parametrize("kind", ["profile", "map", pytest.param("spectral", marks=pytest.mark.slow)])
 def test_an_edited_observation_gives_what_its_inputs_would(kind):
     data = observations()[kind]
     whole = hci.observation(**data)
@@ -143,7 +147,7 @@ def test_an_edited_observation_gives_what_its_inputs_would(kind):
 @pytest.mark.parametrize("cut", [slice(8, None), slice(1, None), slice(None, -2), slice(None, None, -1)])
 def test_residuals_that_are_cut_off_centre_are_refused(residuals, cut):
     for dataset in (residuals, residuals.reset_coords(drop=True))[: 1 if cut.step else 2]:
-        with pytest.raises(hci.InputError, match="star's place is lost"):
+        with pytest.raises(hci.InputError, match="star's position is lost"):
             hci.contrast_grid(dataset.isel(x=cut, y=cut))
 
 
@@ -157,7 +161,7 @@ def test_an_even_cut_keeps_the_planets_that_still_fit(residuals):
 
 
 def test_an_observation_that_loses_its_first_row_and_column_is_refused():
-    with pytest.raises(hci.InputError, match="star's place is lost"):
+    with pytest.raises(hci.InputError, match="star's position is lost"):
         hci.reduce(hci.observation(**small()).isel(x=slice(1, None), y=slice(1, None)))
 
 
@@ -166,9 +170,9 @@ def test_plots_take_transposed_and_selected_results(finished):
         return layout.select_one({"name": name}).data
 
     results = xr.load_dataset(finished / "results.nc")
-    turned = results.transpose().isel(separation=slice(None, None, -1)).sel(sigma=5)
+    transposed = results.transpose().isel(separation=slice(None, None, -1)).sel(sigma=5)
     for plot, name, column in ((hci.plots.limits, "limit-laplace", "y"), (hci.plots.throughput, "throughput", "k1")):
-        np.testing.assert_array_equal(drawn(plot(turned), name)[column], drawn(plot(results), name)[column])
+        np.testing.assert_array_equal(drawn(plot(transposed), name)[column], drawn(plot(results), name)[column])
     with pytest.warns(hci.DataWarning, match="have been cut"):
         hci.plots.residual(results.isel(x=slice(8, None), y=slice(8, None)))
 
@@ -205,15 +209,15 @@ def test_a_mask_picks_channels_and_is_resolved_to_indices(tmp_path):
         ({"bin": np.True_}, "must be a number"),
     ],
 )
-def test_doubtful_masks_are_refused(keys, words):
+def test_suspect_masks_are_refused(keys, words):
     with pytest.raises(hci.InputError, match=words):
         hci.observation(**small(), **keys)
 
 
 def test_labelled_and_masked_arrays_keep_their_meaning():
     data = small()
-    turned = xr.DataArray(data["cube"], dims=("time", "y", "x")).transpose("x", "time", "y")
-    np.testing.assert_array_equal(hci.observation(**data | {"cube": turned})["cube"], data["cube"])
+    transposed = xr.DataArray(data["cube"], dims=("time", "y", "x")).transpose("x", "time", "y")
+    np.testing.assert_array_equal(hci.observation(**data | {"cube": transposed})["cube"], data["cube"])
     hole = np.zeros((41, 41), bool)
     hole[5:10, 5:10] = True
     frames = [np.ma.array(frame, mask=hole) for frame in data["cube"]]

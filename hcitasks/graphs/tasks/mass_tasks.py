@@ -17,6 +17,8 @@ from ...statistics.photometry import flux_at
 from ...statistics.t_statistic import Measurement
 from ...types import Array
 
+_GRID_MARGIN = 0.5  # FWHM beyond the grid's separations, within which the nearest throughput is taken to hold
+
 
 class RunVariables(NamedTuple):
     """RunVariables are those of a run's results that masses are made from. Only the first two are needed."""
@@ -43,19 +45,29 @@ class RunGrid:
 
 def masses(population: Population, name: str, contrasts: Array) -> dict[str, Array]:
     """Return some contrasts as masses (model, ...) under ``name``, and those at the two ends of the age's range."""
-    return dict(zip((name, f"{name}_young", f"{name}_old"), population.masses_of(contrasts)[0], strict=True))
+    (at_age, young, old), _ = population.masses_of(contrasts)
+    return {name: at_age, f"{name}_young": young, f"{name}_old": old}
 
 
-def _valid_shares(grid: RunGrid, radii: Array, planets: Array, residual: Array | None) -> Array:
-    """Return the share of the circle at some radii (FWHM) on which a planet could be tested."""
+def _valid_fractions(grid: RunGrid, radii: Array, planets: Array, residual: Array | None) -> Array:
+    """Return the fraction of the circle at some radii (FWHM) on which a planet could be tested.
+
+    ``planets`` holds the significances (noise, n_components, contrast, separation, angle), and ``residual`` is
+    (n_components, y, x).
+    """
     sector = grid.measurement.sector
     if residual is None:  # the fake planets that could not be tested then stand for what is masked
-        tested = np.mean(~np.isnan(planets).all(axis=(0, 1, 2)), axis=-1)
-        return np.interp(radii, grid.separations, tested) * (sector_width(sector) / 360 if sector else 1)
+        is_tested = ~np.isnan(planets).all(axis=(0, 1, 2))  # (separation, angle)
+        tested_fraction = np.mean(is_tested, axis=-1)
+        sector_fraction = sector_width(sector) / 360 if sector else 1
+        return np.interp(radii, grid.separations, tested_fraction) * sector_fraction
     radius, theta = polar_pixels(residual.shape[-1])
-    ring = np.rint(radius).astype(int).ravel()
-    valid = np.bincount(ring, (np.isfinite(residual[0]) & in_sector(np.degrees(theta) - 90, sector)).ravel())
-    return np.interp(radii * grid.measurement.fwhm, np.arange(len(valid)), valid / np.maximum(np.bincount(ring), 1))
+    position_angle = np.degrees(theta) - 90  # theta starts at the x axis, and position angles at north
+    is_valid = np.isfinite(residual[0]) & in_sector(position_angle, sector)  # all images have the same mask
+    ring = np.rint(radius).astype(int).ravel()  # each pixel's ring, 1 px wide
+    n_valid = np.bincount(ring, is_valid.ravel())
+    n_pixels = np.maximum(np.bincount(ring), 1)
+    return np.interp(radii * grid.measurement.fwhm, np.arange(len(n_valid)), n_valid / n_pixels)
 
 
 def _limits_by_position(planets: Array, contrasts: Array, sigma: float) -> Array:
@@ -64,39 +76,49 @@ def _limits_by_position(planets: Array, contrasts: Array, sigma: float) -> Array
     ``planets`` holds the significances (n_components, contrast, separation, angle). The result is -inf where nothing is
     found, and NaN where nothing was tested.
     """
-    significance = np.moveaxis(planets, 1, -1)
-    cells = np.moveaxis(median_significance(planets), 1, -1)
-    best = best_index(*crossing(cells, contrasts, sigma), axis=0)
-    significance = significance[best, np.arange(len(best))]
+    cells = np.moveaxis(median_significance(planets), 1, -1)  # (n_components, separation, contrast)
+    cell_limit, cell_status = crossing(cells, contrasts, sigma)
+    best = best_index(cell_limit, cell_status, axis=0)  # (separation,)
+    by_contrast = np.moveaxis(planets, 1, -1)  # (n_components, separation, angle, contrast)
+    significance = by_contrast[best, np.arange(len(best))]  # (separation, angle, contrast)
     limit, status = crossing(significance, contrasts, sigma)
     faintest_found = np.where(significance >= sigma, contrasts, -np.inf).max(axis=-1)
     return np.where((status == ALWAYS) | (status == NEVER), faintest_found, limit)
 
 
 def detection_maps(population: Population, grid: RunGrid, au_per_fwhm: float, variables: RunVariables) -> Array:
-    """Return the chance of a detection (model, noise, sigma, mass, axis)."""
-    planets, best = variables.planet_significance, variables.best_limit
+    """Return the chance of a detection (model, noise, sigma, mass, semi_major_axis).
+
+    It is a sum over rings around the star: the chance that the planet is seen on a valid part of the ring, times the
+    chance that it is brighter than the limit there.
+    """
+    planets = variables.planet_significance
     rings = detection.Rings.between(grid.separations)
-    chances = rings.chances(population.semi_major_axes / au_per_fwhm, population.eccentricity)
-    chances *= _valid_shares(grid, rings.middles, planets, variables.residual)[:, None]
+    chances = rings.chances(population.semi_major_axes / au_per_fwhm, population.eccentricity)  # (ring, axis)
+    chances *= _valid_fractions(grid, rings.middles, planets, variables.residual)[:, None]
     contrasts = population.contrasts()
-    maps = np.empty((len(contrasts), *best.shape[:2], len(population.masses), chances.shape[1]), np.float32)
-    for noise, sigma in np.ndindex(best.shape[:2]):
+    n_noise_models, n_sigmas, _ = variables.best_limit.shape
+    shape = (len(contrasts), n_noise_models, n_sigmas, len(population.masses), len(population.semi_major_axes))
+    maps = np.empty(shape, np.float32)
+    faintest_contrast = grid.contrasts[-1]
+    for noise, sigma in np.ndindex(n_noise_models, n_sigmas):
         by_position = _limits_by_position(planets[noise], grid.contrasts, float(grid.sigmas[sigma]))
-        limits = detection.Limits(by_position, best[noise, sigma], grid.contrasts[-1])
+        limits = detection.Limits(by_position, variables.best_limit[noise, sigma], faintest_contrast)
         maps[:, noise, sigma] = detection.probability(limits, rings, chances, contrasts)
     return maps
 
 
 def _mass_limits(population: Population, separations_au: Array, limits: Array) -> dict[str, Array]:
     """Return limits (noise, sigma, separation) as masses, with what is known of the star and the models."""
-    star, models = population.star, population.models.values()
+    star = population.star
+    models = population.models.values()
+    _, (status_at_age, _, _) = population.masses_of(limits)
     age, young, old = star.ages
     lightest, heaviest = population.mass_ranges()
     return {
         "separation_au": separations_au,
         **masses(population, "mass_limit", limits),
-        "mass_status": STATUSES[population.masses_of(limits)[1][0]],
+        "mass_status": STATUSES[status_at_age],
         "model_band": np.array([model.band for model in models]),
         "model_digest": np.array([model.digest for model in models]),
         "model_lightest": lightest,
@@ -125,15 +147,20 @@ def curve_limits(population: Population, arcsec: Array, contrasts: Array) -> dic
 def _contrast(grid: RunGrid, residual: Array, throughput: Array, separation: float, position_angle: float) -> float:
     """Return the contrast of a fake planet that leaves as much flux as a source, or NaN if none that was tried does.
 
-    It takes the fewest components, which absorb a bright source least.
+    That is the contrast c at which throughput(c) * flux_ratio(c) * stellar flux = the source's flux. The source lies at
+    ``separation`` in FWHM. ``residual`` is (n_components, y, x), and ``throughput`` (n_components, contrast,
+    separation). Their first entries are taken, since the fewest components absorb a bright source least.
     """
-    if not grid.separations[0] - 0.5 <= separation <= grid.separations[-1] + 0.5:
+    if not grid.separations[0] - _GRID_MARGIN <= separation <= grid.separations[-1] + _GRID_MARGIN:
         return np.nan
-    place = locate(residual.shape[-1], separation * grid.measurement.fwhm, position_angle)
-    flux = flux_at(residual[:1], place, grid.measurement.radius)[0] / grid.stellar_flux
-    kept = np.array([np.interp(separation, grid.separations, row) for row in throughput[0]])
+    position = locate(residual.shape[-1], separation * grid.measurement.fwhm, position_angle)
+    [flux] = flux_at(residual[:1], position, grid.measurement.radius)
+    source_ratio = flux / grid.stellar_flux
+    throughput_here = np.array([np.interp(separation, grid.separations, row) for row in throughput[0]])
     with np.errstate(invalid="ignore", divide="ignore"):
-        return float(crossing(np.log(kept * flux_ratio(grid.contrasts) / flux), grid.contrasts, 0)[0])
+        log_excess = np.log(throughput_here * flux_ratio(grid.contrasts) / source_ratio)
+        contrast, _ = crossing(log_excess, grid.contrasts, 0)
+    return float(contrast)
 
 
 @one_thread()
@@ -145,7 +172,8 @@ def run_limits(population: Population, grid: RunGrid, *arrays: Array) -> dict[st
         "detection_probability": detection_maps(population, grid, au_per_fwhm, run),
         **_mass_limits(population, grid.separations * au_per_fwhm, run.best_limit),
     }
-    separations, angles = run.candidate_separation, run.candidate_position_angle
+    separations = run.candidate_separation
+    angles = run.candidate_position_angle
     if run.residual is None or run.throughput is None or separations is None or angles is None:
         return out
     positions = zip(separations, angles, strict=True)

@@ -19,10 +19,11 @@ class DepthOfSearch(SurveyStage):
         if not mapped:
             return None
         stars = {name: star_key(run.attrs["star"], name) for name, run in mapped.items()}
-        names = sorted(stars, key=stars.__getitem__)
+        names = sorted(stars, key=lambda name: stars[name])  # the epochs of one star then follow one another
         variables = targets.map(itemgetter(list(MAP_VARIABLES)), names)
         maps = (TargetMap(name, stars[name], data) for name, data in zip(names, variables, strict=True))
-        models = list(dict.fromkeys(model for run in mapped.values() for model in run["model"].values.tolist()))
+        all_models = [model for run in mapped.values() for model in run["model"].values.tolist()]
+        models = list(dict.fromkeys(all_models))
         labels = {"model": models, "noise": survey["noise"].values.tolist(), "sigma": survey["sigma"].values.tolist()}
         depth, notes = depth_of_search(maps, labels)
         left_out = [name for name in (*targets.finished, *targets.failed) if name not in mapped]

@@ -26,6 +26,11 @@ class SurveyStage(ABC):
     #: What it adds to survey.nc. A Dataset that has the first has been through this stage.
     variables: ClassVar[Registry]
 
+    def is_in(self, survey: xr.Dataset) -> bool:
+        """Say whether a survey has been through this stage."""
+        first_variable = next(iter(self.variables))
+        return first_variable in survey
+
     @abstractmethod
     def summary(self, survey: xr.Dataset, targets: Targets) -> tuple[xr.Dataset, list[str]] | None:
         """Return its variables and any attributes, with warnings, or None if the survey has nothing for it.
