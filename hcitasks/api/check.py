@@ -23,8 +23,9 @@ def write_plot(plan: Plan, path: Path) -> None:
     from ..report.run_page import check_page
 
     data = overview_of(plan)
-    kind = path.suffix.lower()
-    content = (
-        figure_bytes(overview_figure(data), kind[1:]) if kind in _FIGURES else check_page(data, plan.warnings).encode()
-    )
+    suffix = path.suffix.lower()
+    if suffix in _FIGURES:
+        content = figure_bytes(overview_figure(data), suffix.removeprefix("."))
+    else:
+        content = check_page(data, plan.warnings).encode()
     write_whole(path, content)

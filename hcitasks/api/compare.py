@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from ..errors import InputError, warn
@@ -17,51 +18,63 @@ from ..surveys.leads import leads
 from ..surveys.stacking import combined
 from ..types import PathName, Record
 
+_HEAD_BYTES = 500  # at the start of a page, which hold its title
+
 
 def _conditions(results: xr.Dataset) -> dict[str, Record]:
     """Return, by topic, what has to be equal in two runs for their comparison to be fair."""
     run = RecordedRun.of(results)
     digests = json.loads(results.attrs["input_digests"])
-    data = run.table("data")
+    data_keys = run.table("data")
     statistics = run.table("statistics")
-    return {
-        "data": {
-            "frames or field": digests.get("cube"),
-            **{name: digests.get(name) for name in ("angles", "psf", "transmission", "frame_flux", "spectrum")},
-            **{name: data.get(name) for name in ("companions", "bin", "star_center", "sector")},
-        },
-        "photometry": {
-            "fwhm": results.attrs["fwhm"],
-            **{name: statistics[name] for name in ("photometry", "signal", "search", "rotations")},
-        },
-        "thresholds": {"sigma": statistics["sigma"], "noise": sorted(statistics["noise"])},
-    }
+    data = {"frames or field": digests.get("cube")}
+    for name in ("angles", "psf", "transmission", "frame_flux", "spectrum"):
+        data[name] = digests.get(name)
+    for name in ("companions", "bin", "star_center", "sector"):
+        data[name] = data_keys.get(name)
+    photometry = {"fwhm": results.attrs["fwhm"]}
+    for name in ("photometry", "signal", "search", "rotations"):
+        photometry[name] = statistics[name]
+    thresholds = {"sigma": statistics["sigma"], "noise": sorted(statistics["noise"])}
+    return {"data": data, "photometry": photometry, "thresholds": thresholds}
 
 
 def _differences(runs: Mapping[str, xr.Dataset]) -> list[str]:
     """Return a warning for each topic in which a run differs from the first."""
-    (first, reference), *others = ((name, _conditions(results)) for name, results in runs.items())
-    return [
-        f"The {topic} of {name} and {first} differ ({', '.join(keys)}), so comparing them is unfair."
-        for name, conditions in others
-        for topic, values in conditions.items()
-        if (keys := [key for key, value in values.items() if value != reference[topic][key]])
-    ]
+    first, *others = runs
+    reference = _conditions(runs[first])
+    notes = []
+    for name in others:
+        for topic, values in _conditions(runs[name]).items():
+            differing = ", ".join(key for key, value in values.items() if value != reference[topic][key])
+            if differing:
+                notes.append(f"The {topic} of {name} and {first} differ ({differing}), so comparing them is unfair.")
+    return notes
 
 
-def _ranked(together: xr.Dataset) -> xr.Dataset:
+def _ranked(comparison: xr.Dataset) -> xr.Dataset:
     """Rank runs by their mean measured limit at the highest threshold, over the separations where all have one."""
-    if MEASURED not in together["noise"]:
-        return together
-    limits = together["best_limit"].sel(noise=MEASURED, drop=True).dropna("run", how="all")
+    if MEASURED not in comparison["noise"]:
+        return comparison
+    limits = comparison["best_limit"].sel(noise=MEASURED, drop=True).dropna("run", how="all")
     limits = limits.isel(sigma=-1, drop=True).dropna("separation")
     if limits.sizes["run"] < 2 or not limits.size:
-        return together
+        return comparison
     depth = limits.mean("separation").assign_attrs(units="mag", long_name="mean measured best limit")
-    rank = depth.copy(data=(-depth.values).argsort().argsort() + 1).assign_attrs(
-        units="1", long_name="1 is the deepest"
-    )
-    return together.assign(depth=depth, rank=rank)
+    deepest_first = np.argsort(-depth.values)
+    ranks = np.argsort(deepest_first) + 1
+    rank = depth.copy(data=ranks).assign_attrs(units="1", long_name="1 is the deepest")
+    return comparison.assign(depth=depth, rank=rank)
+
+
+def _page_path(out: PathName) -> Path:
+    """Return the file that ``out`` names for the page, and refuse to replace one that is no comparison."""
+    page = Path(out).expanduser()
+    if page.suffix.lower() not in (".html", ".htm"):
+        page = page / "comparison.html"
+    if page.exists() and b"<title>Runs compared" not in page.read_bytes()[:_HEAD_BYTES]:
+        raise InputError(f"{page} exists and is not a comparison, so it was left alone. Choose another name.")
+    return page
 
 
 def compare(runs: Sequence[PathName], out: PathName | None = None) -> xr.Dataset:
@@ -96,24 +109,20 @@ def compare(runs: Sequence[PathName], out: PathName | None = None) -> xr.Dataset
     >>> hci.compare(["pca", "cadi"])["run"].values.tolist()
     ['pca', 'cadi']
     """
-    folders = [
-        Path(os.path.abspath(Path(run).expanduser()))
-        for run in ([runs] if isinstance(runs, str | os.PathLike) else runs)
-    ]
-    if len(set(folders)) < max(len(folders), 2):
+    if isinstance(runs, str | os.PathLike):
+        runs = [runs]
+    folders = [Path(os.path.abspath(Path(run).expanduser())) for run in runs]
+    if len(folders) < 2 or len(set(folders)) < len(folders):
         raise InputError("There is nothing to compare. Give two or more different output folders.")
-    shared = Path(os.path.commonpath([path.parent for path in folders]))
-    results = {str(path.relative_to(shared)): read_results(path) for path in folders}
+    common_parent = Path(os.path.commonpath([path.parent for path in folders]))
+    results = {str(path.relative_to(common_parent)): read_results(path) for path in folders}
     notes = _differences(results)
-    together = _ranked(combined(results, "run"))
-    together = together.assign(leads(results, together).data_vars)
-    together.attrs["warnings"] = "\n".join(notes)
+    comparison = _ranked(combined(results, "run"))
+    comparison = comparison.assign(leads(results, comparison).data_vars)
+    comparison.attrs["warnings"] = "\n".join(notes)
     if out is not None:
-        page = Path(out).expanduser()
-        page = page / "comparison.html" if page.suffix.lower() not in (".html", ".htm") else page
-        if page.exists() and b"<title>Runs compared" not in page.read_bytes()[:500]:
-            raise InputError(f"{page} exists and is not a comparison, so it was left alone. Choose another name.")
-        write_whole(page, comparison_page(together, results, notes).encode())
-        together.attrs["page"] = str(page)
+        page = _page_path(out)
+        write_whole(page, comparison_page(comparison, results, notes).encode())
+        comparison.attrs["page"] = str(page)
     warn(notes)
-    return together
+    return comparison

@@ -23,12 +23,15 @@ _FROM_INPUTS = {
     "spectrum": ["wavelength", "channel_psf", "spectrum"],
 }
 _OPTIONAL = ("transmission", "transmission_map", *(name for names in _FROM_INPUTS.values() for name in names))
+#: In px from the middle of the frames. The field is cut around the star, so it lies within half a pixel, and rounding.
+_LARGEST_STAR_OFFSET = 0.5 + 1e-6
 
 
 def checked_observation(observation: xr.Dataset) -> xr.Dataset:
     """Return what `reduce` reads of an observation, once it is known to have lost nothing that dims a planet."""
     observation = restored(observation, "observation", ["cube", "angles", "good", "psf"], _OPTIONAL)
-    given = set(json.loads(observation.attrs.get("input_digests", "{}"))) - {"reference"}  # it is missed if needed
+    input_digests = json.loads(observation.attrs.get("input_digests", "{}"))
+    given = set(input_digests) - {"reference"}  # an algorithm that needs the reference asks for it itself
     lost = [name for key in given for name in _FROM_INPUTS.get(key, ()) if name not in observation]
     if "transmission" in given and not {"transmission", "transmission_map"} & set(observation):
         lost.append("transmission")
@@ -37,7 +40,8 @@ def checked_observation(observation: xr.Dataset) -> xr.Dataset:
             f"The observation has lost its {lost[0]}, without which the limits would be wrong. "
             "Keep that variable under its name, or make the observation without that input."
         )
-    if np.abs(np.subtract(observation.attrs["star_center"], middle(observation.sizes["x"]))).max() > 0.5 + 1e-6:
+    star_offset = np.subtract(observation.attrs["star_center"], middle(observation.sizes["x"]))
+    if np.abs(star_offset).max() > _LARGEST_STAR_OFFSET:
         raise star_is_lost()
     return observation
 
@@ -54,8 +58,8 @@ def checked_residuals(
     statistics = statistics_of(validated(StatisticsTable, dict(keywords)), Scales.of(residuals))
     if "planet_residual" in residuals and is_cut(residuals):
         # What is left of a ring that the cut has opened would still give a number.
-        inside = residuals["separation"] * statistics.measurement.fwhm <= outermost(
-            residuals.sizes["x"], statistics.measurement.radius
-        )
-        residuals["planet_residual"] = residuals["planet_residual"].where(inside)
+        measurement = statistics.measurement
+        largest_radius = outermost(residuals.sizes["x"], measurement.radius)
+        is_inside = residuals["separation"] * measurement.fwhm <= largest_radius
+        residuals["planet_residual"] = residuals["planet_residual"].where(is_inside)
     return residuals, statistics

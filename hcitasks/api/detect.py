@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..clusters.choice import Cluster, choose_site
+from ..clusters.site import Site
 from ..errors import InputError, warn
 from ..graphs import calibration_graph, residual_graph
 from ..graphs.residual_graph import Layout
@@ -16,7 +17,7 @@ from ..graphs.variables import as_task, dataset, gathered
 from ..imaging import geometry
 from ..inputs.arrays import opened, reader_of, split_source
 from ..inputs.instruments import centre_conventions
-from ..planning.plan import make_plan
+from ..planning.plan import Plan, make_plan
 from ..runfile.document import read_run_file
 from ..schema.scales import Scales
 from ..schema.table import Table
@@ -27,7 +28,9 @@ from ..types import Given, Length, Record, RunFileSource
 from .datasets import checked_residuals
 from .documented import IMAGE_KEYS, with_keys
 from .keywords import DetectKeys
-from .place import checked_place, place_in, removed_near
+from .place import checked_position, place_in, removed_near
+
+_SMALLEST_FIELD = 5  # px across; a smaller one holds no ring of noise values around the star
 
 
 class _ImageTable(Table):
@@ -46,37 +49,55 @@ def _from_image(image: object, keywords: Record) -> tuple[xr.Dataset, Statistics
     with opened(given.image, "source", (2,), ("sci", "residual")) as array:
         values = array.read().astype(float)
     ny, nx = values.shape
-    if not given.star_center and not (nx % 2 and ny % 2):
-        warn(
-            [
-                "The image is even, and the star was taken to be at (N-1)/2. "
-                f"It is at {centre_conventions((ny, nx))}. Give star_center."
-            ]
+    is_even = nx % 2 == 0 or ny % 2 == 0
+    if is_even and not given.star_center:
+        note = (
+            "The image is even, and the star was taken to be at (N-1)/2. "
+            f"It is at {centre_conventions((ny, nx))}. Give star_center."
         )
-    field = geometry.field_around(given.star_center or (geometry.middle(nx), geometry.middle(ny)), (ny, nx))
-    if field.side < 5:
+        warn([note])
+    star_center = given.star_center or (geometry.middle(nx), geometry.middle(ny))
+    field = geometry.field_around(star_center, (ny, nx))
+    if field.side < _SMALLEST_FIELD:
         raise InputError(
             f"star_center {given.star_center} is not well inside the image of {nx} x {ny} px. Give zero-based x, y."
         )
-    values = np.where(np.isfinite(values) & (values != 0), values, np.nan)[field.window]  # other tools mask with zeros
-    residuals = dataset(
-        {"residual": values[None]}, {"n_components": [0]}, {"fwhm": given.fwhm, "pixel_scale": given.pixel_scale}
-    )
+    is_valid = np.isfinite(values) & (values != 0)  # other tools mask with zeros
+    residual = np.where(is_valid, values, np.nan)[field.window]
+    attrs = {"fwhm": given.fwhm, "pixel_scale": given.pixel_scale}
+    residuals = dataset({"residual": residual[None]}, {"n_components": [0]}, attrs)
     residuals, statistics = checked_residuals(residuals, ["residual"], keywords)
-    off_middle = (field.star[0] - geometry.middle(field.side), field.star[1] - geometry.middle(field.side))
-    return residuals, replace(statistics, measurement=replace(statistics.measurement, off_middle=off_middle))
+    # The image is not resampled, so its star may lie a fraction of a pixel from the middle.
+    star_x, star_y = field.star
+    middle = geometry.middle(field.side)
+    measurement = replace(statistics.measurement, off_middle=(star_x - middle, star_y - middle))
+    return residuals, replace(statistics, measurement=measurement)
 
 
 def _needed(residuals: xr.Dataset, statistics: Statistics) -> xr.Dataset:
     """Keep the variables that the test reads, so that no others are computed."""
     names = ["residual"] if statistics.measured is None else ["residual", "plain_residual", "null_residual"]
-    return residuals[[name for name in names if name in residuals]].drop_vars("flux_exponent", errors="ignore")
+    present = [name for name in names if name in residuals]
+    return residuals[present].drop_vars("flux_exponent", errors="ignore")
 
 
 def _is_run_file(source: object) -> TypeGuard[RunFileSource]:
-    return isinstance(source, Mapping) or (
-        isinstance(source, str | os.PathLike) and not reader_of(split_source(os.fspath(source))[0])
-    )
+    """Say whether a source is a run file's tables, or a path that is not in any format of images."""
+    if isinstance(source, str | os.PathLike):
+        path, _ = split_source(os.fspath(source))
+        return not reader_of(path)
+    return isinstance(source, Mapping)
+
+
+def _reduced(plan: Plan, site: Site) -> xr.Dataset:
+    """Compute the planet-free residuals of a plan, with whatever else the test reads."""
+    start = residual_graph.source(plan.observation, plan.reduction, plan.grid.n_components)
+    residuals = residual_graph.residuals(Layout.of(plan.observation), plan.grid, {}, start, nulls=True)
+    residuals = _needed(residuals, plan.statistics)
+    graph, keys = gathered(as_task(variable.data) for variable in residuals.values())
+    with site.start(None, plan.files) as executor:
+        values = executor.compute(graph, keys)
+    return residuals.copy(data=dict(zip(residuals, values, strict=True)))
 
 
 @with_keys(DetectKeys)
@@ -121,7 +142,7 @@ def detect(
     Raises
     ------
     InputError
-        If the source cannot be read, or the place lies outside its field, mask or sector.
+        If the source cannot be read, or the position lies outside its field, mask or sector.
 
     Examples
     --------
@@ -132,33 +153,28 @@ def detect(
     """
     if not isinstance(source, xr.Dataset) and _is_run_file(source):
         site = choose_site(cluster, workers)
-        plan = make_plan(read_run_file(source, {"statistics": keywords}), site.memory, inject=False)
+        run_file = read_run_file(source, {"statistics": keywords})
+        plan = make_plan(run_file, site.memory, inject=False)
         statistics = plan.statistics
-        layout = Layout.of(plan.observation)
-        place = place_in(plan, separation, position_angle, statistics.measurement.radius)
+        position = place_in(plan, separation, position_angle, statistics.measurement.radius)
         warn(plan.warnings)
-        if removed_near(plan, *place):
-            warn(["A companion listed in the run file was removed at this place, so this tests what is left of it."])
-        start = residual_graph.source(plan.observation, plan.reduction, plan.grid.n_components)
-        residuals = _needed(residual_graph.residuals(layout, plan.grid, {}, start, nulls=True), statistics)
-        with site.start(None, plan.files) as executor:
-            values = executor.compute(*gathered(as_task(variable.data) for variable in residuals.values()))
-        residuals = residuals.copy(data=dict(zip(residuals, values, strict=True)))
+        if removed_near(plan, *position):
+            warn(["A companion listed in the run file was removed at this position, so this tests what is left of it."])
+        residuals = _reduced(plan, site)
     else:
         if isinstance(source, xr.Dataset):
             residuals, statistics = checked_residuals(source, ["residual"], keywords)
             residuals = _needed(residuals, statistics).compute()
         else:
             residuals, statistics = _from_image(source, dict(keywords))
-        place = checked_place(
-            separation, position_angle, Scales.of(residuals), residuals.sizes["x"], radius=statistics.measurement.radius
-        )
-    result = calibration_graph.detection(residuals, statistics, *place)
+        scales = Scales.of(residuals)
+        side = residuals.sizes["x"]
+        position = checked_position(separation, position_angle, scales, side, radius=statistics.measurement.radius)
+    result = calibration_graph.detection(residuals, statistics, *position)
     if result["t"].isnull().all():
-        warn(
-            [
-                "The test is undefined here: the source touches invalid pixels, "
-                "or there are fewer than two noise values. A bare number is in FWHM."
-            ]
+        note = (
+            "The test is undefined here: the source touches invalid pixels, "
+            "or there are fewer than two noise values. A bare number is in FWHM."
         )
+        warn([note])
     return result

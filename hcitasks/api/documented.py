@@ -27,13 +27,31 @@ KEYWORDS: dict[str, dict[str, FieldInfo]] = {
 #: The keys of [data] that `detect` takes with an image, and that `import_applefy` takes.
 IMAGE_KEYS = ("fwhm", "pixel_scale", "star_center")
 IMPORT_KEYS = ("psf_scale", "dit_science", "dit_psf", "nd_transmission", "pixel_scale", "name")
-for _name, _keys in (("DetectKeys", IMAGE_KEYS), ("ImportKeys", IMPORT_KEYS)):
-    KEYWORDS[_name] = {key: _DATA[key] for key in _keys} | KEYWORDS["StatisticsKeys"]
+KEYWORDS["DetectKeys"] = {key: _DATA[key] for key in IMAGE_KEYS} | KEYWORDS["StatisticsKeys"]
+KEYWORDS["ImportKeys"] = {key: _DATA[key] for key in IMPORT_KEYS} | KEYWORDS["StatisticsKeys"]
+
+_MANUAL_LINK = re.compile(r"\[([^]]+)\]\(\S+\.md[^)]*\)")  # [text](page.md#section)
+_LINE_WIDTH = 100  # of a parameter's description
 
 
 def meaning_of(field: FieldInfo) -> str:
     """Return a key's meaning as one line of plain text, without the manual's links."""
-    return re.sub(r"\[([^]]+)\]\(\S+\.md[^)]*\)", r"\1", " ".join((field.description or "").split()))
+    one_line = " ".join((field.description or "").split())
+    return _MANUAL_LINK.sub(r"\1", one_line)
+
+
+def _is_explained(name: str, docstring: str) -> bool:
+    """Say whether a docstring has an entry for a parameter, such as "workers : int" or "cluster, workers : int"."""
+    return bool(re.search(rf"^(\w+, )*{name}\b.* : ", docstring, re.MULTILINE))
+
+
+def _entry(parameter: inspect.Parameter, field: FieldInfo) -> str:
+    """Return the docstring's entry for a parameter that is a run-file key."""
+    heading = parameter.name
+    if parameter.default is not parameter.empty:
+        heading += f" : default {parameter.default!r}"
+    description = textwrap.fill(meaning_of(field), _LINE_WIDTH)
+    return heading + "\n" + textwrap.indent(description, "    ")
 
 
 def with_keys(keywords: type) -> Callable[[F], F]:
@@ -52,13 +70,10 @@ def with_keys(keywords: type) -> Callable[[F], F]:
             for key, field in KEYWORDS[keywords.__name__].items()
         ]
         text = inspect.cleandoc(function.__doc__ or "")
-        entries = [
-            f"{p.name}{'' if p.default is p.empty else f' : default {p.default!r}'}\n"
-            + textwrap.indent(textwrap.fill(meaning_of(fields[p.name]), 100), "    ")
-            for p in (*named, *hidden)
-            if not re.search(rf"^(\w+, )*{p.name}\b.* : ", text, re.MULTILINE)
-        ]
-        function.__doc__ = text.replace(f"**{rest.name}\n", "\n".join([*entries, f"**{rest.name}\n"]))
+        unexplained = [parameter for parameter in (*named, *hidden) if not _is_explained(parameter.name, text)]
+        entries = [_entry(parameter, fields[parameter.name]) for parameter in unexplained]
+        last_heading = f"**{rest.name}\n"
+        function.__doc__ = text.replace(last_heading, "\n".join([*entries, last_heading]))
         function.__signature__ = signature.replace(parameters=[*named, *hidden, rest])  # type: ignore[attr-defined]
         return function
 

@@ -73,7 +73,7 @@ def export(
     target = Path(out).expanduser() if out else source / "export"
     kind = figure_format.lower()
     thresholds = results["sigma"].values.tolist()
-    scaled = "pixel_scale" in results.attrs
+    has_pixel_scale = "pixel_scale" in results.attrs
     if sigma is not None and sigma not in thresholds:
         raise InputError(
             f"{source} has limits at sigma = {thresholds}, not {sigma}. "
@@ -81,26 +81,30 @@ def export(
         )
     if kind not in ("pdf", "svg"):
         raise InputError(f"Unknown figure format {figure_format!r}. Use pdf or svg.")
-    if star and not (scaled and abs(star[1]) <= 90):
-        raise InputError(
-            "A WCS on the sky needs pixel_scale in the run file, and a declination between -90 and 90 degrees."
-        )
-    one = results.sel(sigma=[sigma or thresholds[-1]])
+    if star:
+        _, declination = star
+        if not (has_pixel_scale and abs(declination) <= 90):
+            raise InputError(
+                "A WCS on the sky needs pixel_scale in the run file, and a declination between -90 and 90 degrees."
+            )
+    highest = thresholds[-1]
+    at_threshold = results.sel(sigma=[sigma or highest])
     if is_survey:
         if "depth_of_search" not in results:
             raise InputError(f"{source} is a survey without a depth of search. Give the folder of one of its targets.")
-        figure = exports.figure_bytes(mass_figures.map_figure(one), kind)
-        return _published(target, {f"depth_of_search.{kind}": figure}, b"")
+        content = exports.figure_bytes(mass_figures.map_figure(at_threshold), kind)
+        return _published(target, {f"depth_of_search.{kind}": content}, digest=b"")
     files: dict[str, bytes | Callable[[Path], object]] = {
         "limits.ecsv": exports.ecsv(results),
         "residual.fits": exports.residual_fits(results, star),
-        f"limits.{kind}": exports.figure_bytes(figures.limits_figure(one), kind),
+        f"limits.{kind}": exports.figure_bytes(figures.limits_figure(at_threshold), kind),
         f"grid.{kind}": exports.figure_bytes(figures.grid_figure(results), kind),
     }
     for stage in stages_in(results):
-        files |= {f"{name}.{kind}": exports.figure_bytes(figure, kind) for name, figure in stage.figures(one).items()}
-    if scaled:
-        files |= exports.survey_tool_arrays(one)
+        for name, figure in stage.figures(at_threshold).items():
+            files[f"{name}.{kind}"] = exports.figure_bytes(figure, kind)
+    if has_pixel_scale:
+        files |= exports.survey_tool_arrays(at_threshold)
     else:
         warn(["The run has no pixel_scale, so the arrays for MADYS and ExoDMC, which need arcsec, were not written."])
     if planets:

@@ -34,8 +34,8 @@ from .documented import IMPORT_KEYS, with_keys
 from .keywords import ImportKeys
 
 
-class _Copier:
-    """A _Copier stands in for a reduction: it finds each residual in the checkpoint, and gives NaN where there is none.
+class _CheckpointImages:
+    """_CheckpointImages stands in for a reduction: it finds each residual in the checkpoint, or else gives NaN.
 
     applefy's position angles differ from one separation to the next, so most of their union is empty.
     """
@@ -43,39 +43,59 @@ class _Copier:
     def __init__(self, checkpoint: Checkpoint, side: int) -> None:
         self.checkpoint = checkpoint
         self.valid = geometry.inscribed(side)
-        self.radii = np.unique([planet[0] for planet in checkpoint.planets])
+        self.radii = np.unique([radius for radius, _, _ in checkpoint.planets])
 
-    def image(self, separation: float, angle: float, count: int, contrast: float) -> Array:
-        planet = (float(self.radii[np.abs(self.radii - separation).argmin()]), angle, contrast) if separation else None
-        if planet and planet not in self.checkpoint.planets:
-            return np.full(self.valid.shape, np.nan)
-        image = self.checkpoint.residual(count, planet)
+    def image(self, separation: float, angle: float, n_components: int, contrast: float) -> Array:
+        """Return the residual of a fake planet at a separation in px, or at 0 the planet-free one."""
+        planet = None
+        if separation:
+            nearest = np.abs(self.radii - separation).argmin()  # the grid's separations are rounded
+            planet = (float(self.radii[nearest]), angle, contrast)
+            if planet not in self.checkpoint.planets:
+                return np.full(self.valid.shape, np.nan)
+        image = self.checkpoint.residual(n_components, planet)
         if image.shape != self.valid.shape:
             raise InputError(
-                f"{self.checkpoint.file(count, planet)} is {image.shape}, not {self.valid.shape}. "
+                f"{self.checkpoint.file(n_components, planet)} is {image.shape}, not {self.valid.shape}. "
                 "Residuals must be squares of one size."
             )
         return np.where(self.valid & (image != 0), image, np.nan)  # masks are zeros
 
 
-class _Filling:
-    """A _Filling is a cache that copies what the store lacks from the checkpoint, before a graph is built on it."""
+class _ImportingCache:
+    """An _ImportingCache copies what the store lacks from the checkpoint, before a graph is built on it."""
 
-    def __init__(self, kept: store.Store, copier: _Copier) -> None:
-        self.kept, self.copier = kept, copier
+    def __init__(self, kept: store.Store, images: _CheckpointImages) -> None:
+        self.kept = kept
+        self.images = images
 
     def has(self, kind: str) -> bool:
         return self.kept.has(kind)
 
     def slots(self, kind: str, shape: tuple[int, ...], tasks: Sequence[Sequence[Group]]) -> list[store.StoreSlot]:
+        """Return the store's slot for each task, with nothing missing. What a checkpoint cannot hold is NaN."""
         for slot in self.kept.slots(kind, shape, tasks):
             groups: list[Group] = list(slot.missing)
-            if cells := [cell for group in groups for cell in group.cells()]:
-                slot.save(
-                    [self.copier.image(*cell) if kind == "residual" else np.full(shape, np.nan) for cell in cells]
-                )
+            cells = [cell for group in groups for cell in group.cells()]
+            if not cells:
+                continue
+            if kind == "residual":
+                slot.save([self.images.image(*cell) for cell in cells])
+            else:
+                slot.save([np.full(shape, np.nan) for _ in cells])
         self.kept.refresh()
         return self.kept.slots(kind, shape, tasks)
+
+
+def _grid_of(checkpoint: Checkpoint, fwhm: float) -> Grid:
+    """Return the smallest grid that holds every fake planet of a checkpoint. ``fwhm`` is in px."""
+    radii, angles, contrasts = zip(*checkpoint.planets, strict=True)
+    return Grid(
+        n_components=tuple(checkpoint.methods),
+        contrast=tuple(sorted(set(contrasts))),
+        separation=tuple(round(radius / fwhm, 12) for radius in sorted(set(radii))),
+        position_angle=tuple(sorted(set(angles))),
+    )
 
 
 @with_keys(ImportKeys)
@@ -125,32 +145,34 @@ def import_applefy(
     """
     source = Path(checkpoint).expanduser()
     out = Path(out).expanduser()
-    given = {name: value for name, value in keywords.items() if name in IMPORT_KEYS}
-    data = validated(without_required(DataTable), {"psf": psf, "fwhm": fwhm, **given})
-    table = validated(StatisticsTable, {name: value for name, value in keywords.items() if name not in given})
+    data_keys = {name: value for name, value in keywords.items() if name in IMPORT_KEYS}
+    statistics_keys = {name: value for name, value in keywords.items() if name not in IMPORT_KEYS}
+    data = validated(without_required(DataTable), {"psf": psf, "fwhm": fwhm, **data_keys})
+    table = validated(StatisticsTable, statistics_keys)
     found = read_checkpoint(source, method)
     star, warnings = prepare_psf(data)
     # applefy injects the PSF as it is, so its middle is the planet's position.
-    fit = replace(star.fit, x=geometry.middle(star.image.shape[1]), y=geometry.middle(star.image.shape[0]))
-    attrs = {"fwhm": star.fwhm} | ({"pixel_scale": data.pixel_scale} if data.pixel_scale else {})
-    radii, angles, contrasts = (tuple(sorted(set(values))) for values in zip(*found.planets, strict=True))
-    grid = Grid(tuple(found.methods), contrasts, tuple(round(r / star.fwhm, 12) for r in radii), angles)
+    psf_height, psf_width = star.image.shape
+    fit = replace(star.fit, x=geometry.middle(psf_width), y=geometry.middle(psf_height))
+    attrs = {"fwhm": star.fwhm}
+    if data.pixel_scale:
+        attrs["pixel_scale"] = data.pixel_scale
+    grid = _grid_of(found, star.fwhm)
     side = len(found.residual(grid.n_components[0], None))
     layout = Layout(side, centred(star.image, fit, side) * np.array(data.scale), attrs)
     scales = Scales(star.fwhm, data.pixel_scale)
     statistics = statistics_of(table, scales)
-    files = [found.file(count, planet) for count in found.methods for planet in (None, *found.planets)]
-    identity = digest(
-        list(found.planets), list(found.methods), star.fwhm, [digest(file.read_bytes()) for file in files]
-    )
+    files = [found.file(n_components, planet) for n_components in found.methods for planet in (None, *found.planets)]
+    file_digests = [digest(file.read_bytes()) for file in files]
+    identity = digest(list(found.planets), list(found.methods), star.fwhm, file_digests)
     store.check_version(out / "residuals")
     with folder.claimed(out, "run") as status, choose_site().start(status.lease, ()) as executor:
         kept = store.Store(out / "residuals", identity, lease=status.lease)
         chunks = {**grid.sizes, "separation": 1, "position_angle": 1}
-        residuals = residual_graph.residuals(
-            layout, grid, chunks, None, _Filling(kept, _Copier(found, side)), str(kept.folder)
-        )
-        results = results_of(residuals, statistics, planned_stages(Request(statistics, scales)), executor.compute)
+        cache = _ImportingCache(kept, _CheckpointImages(found, side))
+        residuals = residual_graph.residuals(layout, grid, chunks, None, cache, str(kept.folder))
+        stages = planned_stages(Request(statistics, scales))
+        results = results_of(residuals, statistics, stages, executor.compute)
         record: Record = {
             "applefy": {"checkpoint": str(source.absolute()), "method": found.name, "psf_scale": data.scale, **attrs}
         }

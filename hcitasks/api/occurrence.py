@@ -23,7 +23,8 @@ from ..types import Array, PathName
 #: Results, or the output folder that holds them.
 Results: TypeAlias = xr.Dataset | PathName
 
-_NOTABLE = 0.005  # of the box; less than this rounds to 0% in a warning
+_NOTABLE_FRACTION = 0.005  # of the box; less than this rounds to 0% in a warning
+_ROUNDING = 1e-9  # the relative amount by which a box may reach beyond the map
 _RATE = "model noise sigma prior"
 OCCURRENCE_VARIABLES = {
     "depth": ("model noise sigma", "stars", "mean depth of search over the box"),
@@ -37,8 +38,8 @@ OCCURRENCE_VARIABLES = {
 }
 
 
-class _Search(NamedTuple):
-    """A _Search is what a rate needs to know of the stars that were searched."""
+class _SearchedStars(NamedTuple):
+    """_SearchedStars holds what a rate needs to know of the stars that were searched."""
 
     depth: xr.DataArray  # along `MAP_DIMS`
     mass_ranges: Array  # (end, target, model): each table's lightest and heaviest mass, or NaN
@@ -83,7 +84,8 @@ def _target_map(results: xr.Dataset, name: str) -> TargetMap:
 
 def _labels(maps: list[xr.DataArray]) -> dict[str, list[object]]:
     """Return the models, noise models and thresholds of some maps. Published curves take those of the others."""
-    own = [each for each in maps if each["noise"].values.tolist() != [PUBLISHED]] or maps
+    own = [chance for chance in maps if chance["noise"].values.tolist() != [PUBLISHED]]
+    own = own or maps
 
     def union(dim: str, arrays: list[xr.DataArray]) -> list:
         return list(dict.fromkeys(value for array in arrays for value in array[dim].values.tolist()))
@@ -91,17 +93,37 @@ def _labels(maps: list[xr.DataArray]) -> dict[str, list[object]]:
     return {"model": union("model", maps), "noise": union("noise", own), "sigma": sorted(union("sigma", own))}
 
 
-def _search_of(sources: Results | Iterable[Results]) -> _Search:
+def _read_all(sources: Results | Iterable[Results]) -> dict[str, xr.Dataset]:
+    """Read one source or several, each under the name by which messages call it."""
+    if isinstance(sources, xr.Dataset):
+        return {"The Dataset": sources}
+    if isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable):
+        return {str(sources): _read(sources)}
+    return {f"Item {number}": _read(source) for number, source in enumerate(sources, 1)}
+
+
+def _summed_depth(surveys: list[xr.Dataset], labels: dict[str, list[object]]) -> tuple[xr.DataArray, list[str]]:
+    """Return the sum of some surveys' depths of search on common labels, with any warning."""
+    depths = [depth_of(survey).reindex(labels) for survey in surveys]
+    first = depths[0]
+    if not all(np.array_equal(depth[dim], first[dim]) for depth in depths for dim in MAP_DIMS):
+        raise InputError("The maps have different masses or semi_major_axes. Give all of them the same.")
+    notes = []
+    if any(depth.isnull().any() for depth in depths):
+        notes.append("A survey lacks a model, noise or threshold of the others, and adds no depth there.")
+    return first.copy(data=np.nansum(depths, axis=0)), notes
+
+
+def _searched_stars(sources: Results | Iterable[Results]) -> _SearchedStars:
     """Sum the depths of some surveys and the maps of some single stars."""
-    if isinstance(sources, xr.Dataset | str | os.PathLike) or not isinstance(sources, Iterable):
-        given = {"The Dataset" if isinstance(sources, xr.Dataset) else str(sources): _read(sources)}
-    else:
-        given = {f"Item {number}": _read(source) for number, source in enumerate(sources, 1)}
+    given = _read_all(sources)
     if not given:
         raise InputError("The list is empty. Give what planet_limits returns for each star.")
     surveys = [results for results in given.values() if "depth_of_search" in results]
     stars = [_target_map(results, name) for name, results in given.items() if "depth_of_search" not in results]
-    labels = _labels([*map(depth_of, surveys), *(star.data["detection_probability"] for star in stars)])
+    survey_maps = [depth_of(survey) for survey in surveys]
+    star_maps = [star.data["detection_probability"] for star in stars]
+    labels = _labels(survey_maps + star_maps)
     notes = [note for survey in surveys for note in survey.attrs.get("depth_warnings", "").splitlines()]
     if any("model_lightest" not in survey for survey in surveys):
         notes.append("A survey is from an earlier release, which missed heavy planets. Run it again for a right rate.")
@@ -111,49 +133,56 @@ def _search_of(sources: Results | Iterable[Results]) -> _Search:
         notes += star_notes
         if PUBLISHED not in labels["noise"] and any(PUBLISHED in star.data["noise"] for star in stars):
             notes.append("Published curves count under every noise model, although most assume Gaussian noise.")
-    depths = [depth_of(survey).reindex(labels) for survey in surveys]
-    if not all(np.array_equal(depth[dim], depths[0][dim]) for depth in depths for dim in MAP_DIMS):
-        raise InputError("The maps have different masses or semi_major_axes. Give all of them the same.")
-    if any(depth.isnull().any() for depth in depths):
-        notes.append("A survey lacks a model, noise or threshold of the others, and adds no depth there.")
-    total = depths[0].copy(data=np.nansum(depths, axis=0))
-    return _Search(total, np.hstack([_mass_ranges(survey, total["model"].values) for survey in surveys]), notes)
+    total, depth_notes = _summed_depth(surveys, labels)
+    mass_ranges = [_mass_ranges(survey, total["model"].values) for survey in surveys]
+    return _SearchedStars(total, np.concatenate(mass_ranges, axis=1), notes + depth_notes)
 
 
 def _box_off_table(mass_ranges: Array, mass: tuple[float, float], power: float) -> tuple[Array, Array]:
-    """Return for each model the mean fraction of the box that lies below its table, and above it."""
+    """Return for each model the mean fraction of the box that lies below its table, and above it.
+
+    ``mass_ranges`` (end, target, model) holds the tables' ends, and the mean is over the targets that have them. The
+    box spans the masses ``mass``, and its planets for each unit of log mass go as the mass to this ``power``.
+    """
     lightest, heaviest = mass_ranges
     is_known = ~np.isnan(lightest)
     targets = np.where(is_known.any(axis=0), is_known.sum(axis=0), np.nan)
     below = fraction_below(lightest, mass, power)
     above = 1 - fraction_below(heaviest, mass, power)
-    return np.sum(below * is_known, axis=0) / targets, np.sum(above * is_known, axis=0) / targets
+    mean_below = np.sum(below * is_known, axis=0) / targets
+    mean_above = np.sum(above * is_known, axis=0) / targets
+    return mean_below, mean_above
 
 
 def _off_table_warnings(models: list[str], below: Array, above: Array) -> list[str]:
     notes = []
     for model, fraction_lighter, fraction_heavier in zip(models, below, above, strict=True):
         table = f"the table of the model {model!r}"
-        if fraction_lighter >= _NOTABLE:
+        if fraction_lighter >= _NOTABLE_FRACTION:
             notes.append(f"{fraction_lighter:.0%} of the box lies below {table}. Those planets count as never found.")
-        if fraction_heavier >= _NOTABLE:
+        if fraction_heavier >= _NOTABLE_FRACTION:
             notes.append(f"{fraction_heavier:.0%} of the box lies above {table}. Those planets count as its heaviest.")
     return notes
 
 
 def _weights(depth: xr.DataArray, dim: str, span: object, power: object) -> np.ndarray:
-    """Return the weights that average a map over one side of a box, after checking that the map covers it."""
-    grid, ends = depth[dim].values, np.ravel(np.asarray(span, object)).tolist()
+    """Return the weights that average a map over one side of a box, after checking that the map covers it.
+
+    The user gave the side's two ends along ``dim`` as ``span``, and the ``power`` with which planets are spread on it.
+    """
+    grid = depth[dim].values
+    ends = np.ravel(np.asarray(span, object)).tolist()
     if not isinstance(power, Real) or not math.isfinite(power):
         raise InputError(f"The power of {dim} is {power!r}. Give a number.")
     if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or not 0 < ends[0] <= ends[1]:
         raise InputError(f"{dim} is {span!r}. Give two positive numbers, the lower first.")
-    if ends[0] < grid[0] * (1 - 1e-9) or ends[1] > grid[-1] * (1 + 1e-9):
+    low, high = ends
+    if low < grid[0] * (1 - _ROUNDING) or high > grid[-1] * (1 + _ROUNDING):
         raise InputError(
             f"{dim} reaches beyond the survey's map, which runs from {grid[0]:g} to {grid[-1]:g}. "
             "Narrow it, or widen the map under [planets] and run the survey again, which reduces nothing."
         )
-    return mean_weights(grid, (ends[0], ends[1]), float(power))
+    return mean_weights(grid, (low, high), float(power))
 
 
 def occurrence(
@@ -209,7 +238,7 @@ def occurrence(
     >>> round((rates["rate_upper_limit"] * rates["depth"]).sel(prior="flat").max().item(), 3)
     2.996
     """
-    search = _search_of(survey)
+    search = _searched_stars(survey)
     if not isinstance(detections, Integral) or isinstance(detections, bool) or detections < 0:
         raise InputError(f"detections is {detections!r}. Give a whole number from 0.")
     axis_weights = _weights(search.depth, "semi_major_axis", semi_major_axis, semi_major_axis_power)

@@ -1,4 +1,4 @@
-"""This module reads the place of one source, as `detect` and `fit` take it."""
+"""This module reads the position of one source, as `detect` and `fit` take it."""
 
 import math
 
@@ -13,16 +13,16 @@ from ..schema.values import CheckedLength, Number
 from ..types import Length
 
 
-class _PlaceTable(Table):
+class _PositionTable(Table):
     separation: CheckedLength
     position_angle: Number
 
 
-def checked_place(
+def checked_position(
     separation: Length, position_angle: float, scales: Scales, side: int, *, mask_radius: float = 0, radius: float = 0.5
 ) -> tuple[float, float]:
-    """Return a place in px and degrees, once a measurement of this ``radius`` in px is known to fit there."""
-    given = validated(_PlaceTable, {"separation": separation, "position_angle": position_angle})
+    """Return a position in px and degrees, once a measurement of this ``radius`` in px is known to fit there."""
+    given = validated(_PositionTable, {"separation": separation, "position_angle": position_angle})
     pixels = scales.pixels(given.separation, "The separation")
     check_inside(pixels, side, scales.fwhm, mask_radius, radius)
     check_in_sector([given.position_angle], scales.sector)
@@ -30,10 +30,10 @@ def checked_place(
 
 
 def place_in(plan: Plan, separation: Length, position_angle: float, radius: float = 0.5) -> tuple[float, float]:
-    """Return a place in px and degrees, once it is known to lie in a plan's field and outside its mask."""
+    """Return a position in px and degrees, once it is known to lie in a plan's field and outside its mask."""
     outline = plan.outline
     with naming(plan.run_file.origin):
-        return checked_place(
+        return checked_position(
             separation,
             position_angle,
             outline.scales,
@@ -44,8 +44,9 @@ def place_in(plan: Plan, separation: Length, position_angle: float, radius: floa
 
 
 def removed_near(plan: Plan, separation: float, position_angle: float) -> list[CompanionTable]:
-    """Return the run file's companions that lie within a FWHM of a place (px, degrees)."""
+    """Return the run file's companions that lie within a FWHM of a position (px, degrees)."""
     scales = plan.outline.scales
+    # Only the distance between two positions matters, so the image may have any size.
     here = geometry.locate(1, separation, position_angle)
 
     def distance(companion: CompanionTable) -> float:

@@ -68,23 +68,28 @@ def _read(source: Any) -> xr.Dataset | ContrastCurve:
 def _of_curve(curve: ContrastCurve, tables: Record) -> tuple[xr.Dataset, list[str]]:
     """Return the masses and the map of a published contrast curve, with warnings about the inputs."""
     population, notes = population_of(tables["star"], tables["planets"])
-    check_map_size(population, 1, 1)
+    check_map_size(population, noises=1, sigmas=1)
     coords = {"noise": [PUBLISHED], "sigma": [_PUBLISHED_SIGMA], "separation": curve.separations}
     values = curve_limits(population, curve.separations, curve.contrasts)
-    return dataset(values, {**coords, **population_coords(population)}, {}, _CURVE_VARIABLES), notes + curve.warnings
+    found = dataset(values, {**coords, **population_coords(population)}, {}, _CURVE_VARIABLES)
+    return found, notes + curve.warnings
 
 
 def _of_run(results: xr.Dataset, tables: Record, pixel_scale: object) -> tuple[xr.Dataset, list[str]]:
     """Return the masses and the maps of a run's fake planets, with warnings about the inputs."""
-    data = restored(results, "run", Masses.reads[:2], Masses.reads[2:], known=ALL_VARIABLES).compute()
+    needed = ("planet_significance", "best_limit")
+    optional = [name for name in Masses.reads if name not in needed]
+    data = restored(results, "run", needed, optional, known=ALL_VARIABLES).compute()
     scale = validated(_ScaleTable, {"pixel_scale": pixel_scale}).pixel_scale
-    statistics = Statistics(
-        RecordedRun.of(data).measurement, tuple(data["noise"].values.tolist()), tuple(data["sigma"].values)
-    )
+    noise = tuple(data["noise"].values.tolist())
+    statistics = Statistics(RecordedRun.of(data).measurement, noise, tuple(data["sigma"].values))
     wavelengths = results["wavelength"].values if "wavelength" in results else None
-    stage = Masses.planned(Request(statistics, Scales(data.attrs["fwhm"], scale), tables, wavelengths))
+    scales = Scales(data.attrs["fwhm"], scale)
+    stage = Masses.planned(Request(statistics, scales, tables, wavelengths))
     assert stage
-    found = computed(tasks_of([stage], data.assign_attrs(pixel_scale=scale)), Executor(1, math.inf).compute)
+    tasks = tasks_of([stage], data.assign_attrs(pixel_scale=scale))
+    one_thread = Executor(1, math.inf)  # with no limit to its memory
+    found = computed(tasks, one_thread.compute)
     kept = {name: data.attrs[name] for name in ("name", "fwhm") if name in data.attrs}
     return found.drop_attrs(deep=False).assign_attrs(kept, pixel_scale=scale), list(stage.input_warnings)
 
@@ -113,7 +118,7 @@ def planet_limits(results: xr.Dataset | PathName | Mapping[str, Any], **keys: Un
     Raises
     ------
     InputError
-        If a key is missing, a table cannot be read or lacks the band, or the age lies off it.
+        If a key is missing, a table cannot be read or lacks the band, or the age lies outside it.
 
     Examples
     --------

@@ -27,7 +27,8 @@ def _with_files(plan: Plan, lease: Lease) -> Plan:
 
     They stay among the drafts until the results are published, since the folder's earlier results need their own.
     """
-    named, drafted = {}, {}
+    named = {}  # where each file will be
+    drafted = {}  # where it is until then
     for key, value in plan.run_file.settings.data:
         if isinstance(value, np.ndarray):
             named[key] = str(lease.folder / "inputs" / f"{key}.npy")
@@ -71,7 +72,7 @@ def run(
     -------
     xarray.Dataset
         What results.nc holds: the variables of `contrast_grid`, `contrast_curve`, `search` and `diagnose`. Limits are
-        in mag and separations in FWHM. Doubts about the data are in its attribute ``warnings``.
+        in mag and separations in FWHM. Warnings about the data are in its attribute ``warnings``.
 
     Raises
     ------

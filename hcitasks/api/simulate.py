@@ -48,6 +48,15 @@ noise = ["gaussian", "laplace", "measured"]
 """
 
 
+def _checked_spectrum(spectrum: Sequence[float] | Array, wavelengths: Array | None) -> Array:
+    """Return a spectrum as an array, once it is known to have a value for each wavelength, and some light."""
+    values = np.asarray(spectrum, float)
+    has_all_channels = wavelengths is not None and values.shape == wavelengths.shape
+    if not (has_all_channels and values.min() >= 0 and values.max() > 0):
+        raise InputError("spectrum needs wavelengths, and a value for each that is not negative.")
+    return values
+
+
 def simulate(
     frames: int = 100,
     size: int = 65,
@@ -59,7 +68,7 @@ def simulate(
     wavelengths: Sequence[float] | Array | None = None,
     spectrum: Sequence[float] | Array | None = None,
 ) -> Record:
-    """Simulate a coronagraphic sequence whose speckles drift and boil.
+    """Simulate a coronagraphic sequence whose speckles drift and decorrelate.
 
     Parameters
     ----------
@@ -98,30 +107,32 @@ def simulate(
     """
     if frames < 3 or size < 4 * fwhm or fwhm < 1.5:
         raise InputError("A simulation needs 3 frames or more, a FWHM of 1.5 px or more, and a size of 4 FWHM or more.")
-    band = None if wavelengths is None else read_wavelengths(np.asarray(wavelengths, float))
-    shape = None if spectrum is None else np.asarray(spectrum, float)
-    if shape is not None and (band is None or shape.shape != band.shape or not (shape.min() >= 0 < shape.max())):
-        raise InputError("spectrum needs wavelengths, and a value for each that is not negative.")
-    places = tuple((s * fwhm, angle, c) for s, angle, c in planets)
-    made = simulation.simulate(
-        frames, size, fwhm, rotation, planets=places, seed=seed, wavelengths=band, spectrum=shape
+    microns = None if wavelengths is None else read_wavelengths(np.asarray(wavelengths, float))
+    brightness = None if spectrum is None else _checked_spectrum(spectrum, microns)
+    planets_in_px = tuple((separation * fwhm, angle, contrast) for separation, angle, contrast in planets)
+    simulated = simulation.simulate(
+        frames, size, fwhm, rotation, planets=planets_in_px, seed=seed, wavelengths=microns, spectrum=brightness
     )
-    return ({} if band is None else {"wavelengths": band}) | {
-        "cube": made.cube,
-        "angles": made.angles,
-        "psf": made.psf,
-        "psf_scale": made.psf_scale,
+    middle = (size - 1) / 2
+    data: Record = {} if microns is None else {"wavelengths": microns}
+    return data | {
+        "cube": simulated.cube,
+        "angles": simulated.angles,
+        "psf": simulated.psf,
+        "psf_scale": simulated.psf_scale,
         "fwhm": fwhm,
-        "star_center": ((size - 1) / 2,) * 2,
+        "star_center": (middle, middle),
     }
 
 
 def toy_model() -> bytes:
     """Return a table that looks like an evolutionary model, but is a made-up formula and fit for no science."""
-    ages, masses = np.meshgrid([5, 10, 20, 50, 100, 300], [0.2, 0.5, 1, 2, 5, 10, 20, 50, 100, 300], indexing="ij")
-    magnitudes = 16.5 - 5.5 * np.log10(masses) + 2.5 * np.log10(ages / 20)
-    rows = (f"{age},{mass:g},{mag:.3f}" for age, mass, mag in zip(ages.flat, masses.flat, magnitudes.flat, strict=True))
-    return "\n".join(["# A toy, and no real model.", "age,mass,L", *rows, ""]).encode()
+    lines = ["# A toy, and no real model.", "age,mass,L"]
+    for age in (5, 10, 20, 50, 100, 300):  # Myr
+        for mass in (0.2, 0.5, 1, 2, 5, 10, 20, 50, 100, 300):  # Jupiters
+            magnitude = 16.5 - 5.5 * np.log10(mass) + 2.5 * np.log10(age / 20)
+            lines.append(f"{age},{mass:g},{magnitude:.3f}")
+    return "\n".join([*lines, ""]).encode()
 
 
 def write_demo(out: Path) -> Path:

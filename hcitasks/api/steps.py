@@ -32,6 +32,7 @@ from ..stages.diagnostics import Diagnostics
 from ..stages.measured_noise import MeasuredNoise
 from ..stages.search import Search, untested_warnings
 from ..stages.stage import Stage, tasks_of
+from ..statistics.analysis import Statistics
 from ..statistics.noise import portable
 from ..types import Given, Length, RunFileSource
 from .datasets import checked_observation, checked_residuals
@@ -117,12 +118,15 @@ def open_observation(run_file: RunFileSource) -> xr.Dataset:
 
 
 def _observed(data: DataTable, field_radius: Length | None, injection: InjectionTable) -> xr.Dataset:
-    result = observation_of(read_inputs(make_outline(data, field_radius, injection.spectrum)))
+    """Read the observation of some validated keys, and show its warnings."""
+    outline = make_outline(data, field_radius, injection.spectrum)
+    result = observation_of(read_inputs(outline))
     warn(result.attrs["warnings"].splitlines())
     return result
 
 
 def _at_once(parts: Sequence[ResultTask]) -> xr.Dataset:
+    """Compute some tasks on the current Dask client, or else on this process's threads."""
     with choose_site().start(None, ()) as executor:
         return computed(parts, executor.compute)
 
@@ -171,9 +175,8 @@ def reduce(
     >>> residuals["planet_residual"].shape
     (1, 2, 2, 6, 41, 41)
     """
-    observation = with_spectrum(
-        checked_observation(observation), validated(InjectionTable, {"spectrum": spectrum}).spectrum
-    )
+    observation = checked_observation(observation)
+    observation = with_spectrum(observation, validated(InjectionTable, {"spectrum": spectrum}).spectrum)
     channels = observation.sizes.get("channel", 0)
     table = validated(ReductionTable, reduction)
     scales = Scales.of(observation)
@@ -188,8 +191,8 @@ def reduce(
     settings = reduction_of(table, scales, Path.cwd(), channels)
     seen = share_seen(scene_of(observation, settings).band, settings)
     grid = grid_of(validated(InjectionTable, wanted), scales, side, settings.mask_radius, seen=seen)
-    counts, warnings = components_of(table, settings, observation)
-    grid = replace(grid, n_components=counts)
+    components, warnings = components_of(table, settings, observation)
+    grid = replace(grid, n_components=components)
     warn([*warnings, *grid_warnings(observation, settings, grid)])
     site = choose_site()
     given = validated(ChunksTable, dict(chunks or {}))
@@ -200,11 +203,12 @@ def reduce(
         sizes = chunks_of(given, grid, cost, site.workers, site.memory)
         return residual_graph.residuals(Layout.of(observation), grid, sizes, source, nulls=True)
 
-    if contrasts is not None and not grid.contrast:
+    def limits_of(probed: Grid, statistics: Statistics) -> xr.Dataset:
+        return _at_once([limit_graph.limits(residuals(probed), statistics)])
+
+    if contrasts is not None and not grid.contrast:  # they are "auto"
         standard = statistics_of(StatisticsTable(), scales)
-        guess = auto_contrasts.first_guess(
-            grid, standard, source.scene, lambda g, s: _at_once([limit_graph.limits(residuals(g), s)])
-        )
+        guess = auto_contrasts.first_guess(grid, standard, source.scene, limits_of)
         grid = replace(grid, contrast=guess)
     return residuals(grid)
 
@@ -242,9 +246,10 @@ def contrast_grid(residuals: xr.Dataset, **statistics: Unpack[StatisticsKeys]) -
     'found'
     """
     residuals, settings = checked_residuals(residuals, ["planet_residual", "residual", "psf"], statistics)
-    return limit_graph.limits(residuals, settings).lazy(
-        limit_graph.GRID + limit_graph.INTERVAL * (settings.measured is not None)
-    )
+    names: tuple[str, ...] = limit_graph.GRID
+    if settings.measured is not None:
+        names += limit_graph.INTERVAL
+    return limit_graph.limits(residuals, settings).lazy(names)
 
 
 @with_keys(StatisticsKeys)
@@ -320,11 +325,15 @@ def search(residuals: xr.Dataset, *, threshold: float = 5.0, **statistics: Unpac
     120.0
     """
     residuals, settings = checked_residuals(residuals, ["residual"], statistics)
-    stages: list[Stage] = [Search(settings, portable(settings.assumed[0]), threshold)]
+    first_model = portable(settings.assumed[0])
+    stages: list[Stage] = [Search(settings, first_model, threshold)]
     if settings.measured is not None:
         stages.append(MeasuredNoise(settings))
     result = _at_once(tasks_of(stages, residuals))
-    warn([*untested_warnings(result), *(() if settings.measured is None else MeasuredNoise.warnings(result))])
+    notes = untested_warnings(result)
+    if settings.measured is not None:
+        notes += MeasuredNoise.warnings(result)
+    warn(notes)
     return result
 
 
@@ -366,7 +375,9 @@ def diagnose(residuals: xr.Dataset, *, separations: Values = None, **statistics:
         separations = np.atleast_1d(labels_of(residuals, "separation"))
     residuals, settings = checked_residuals(residuals, ["residual", "correlation_sums", "psf"], statistics)
     lengths = validated(InjectionTable, {"separations": separations}).separations
-    rings = separations_of(lengths, Scales.of(residuals), residuals.sizes["x"], 0, 0.5)
-    result = _at_once(tasks_of([Diagnostics(settings)], residuals.assign_coords(separation=list(rings))))
+    # An annulus needs no room for a mask, and only its central pixels have to lie inside the image.
+    rings = separations_of(lengths, Scales.of(residuals), residuals.sizes["x"], mask_radius=0, radius=0.5)
+    on_rings = residuals.assign_coords(separation=list(rings))
+    result = _at_once(tasks_of([Diagnostics(settings)], on_rings))
     warn(Diagnostics.warnings(result))
     return result

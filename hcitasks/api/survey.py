@@ -10,10 +10,21 @@ from ..clusters.progress import say, stage
 from ..errors import warn
 from ..outputs import folder
 from ..runfile.document import merged
-from ..surveys.manifest import read_manifest
+from ..surveys.manifest import Target, read_manifest
 from ..surveys.summary import publish_survey, summed_up
 from ..surveys.targets import Outcome, TargetsFailed, run_targets
 from ..types import PathName
+
+
+def _unused_key_warnings(targets: list[Target], limits: xr.Dataset) -> list[str]:
+    """Warn if the manifest has keys that only masses need, although no finished target has masses."""
+    if "depth_of_search" in limits or limits.sizes["target"] == 0:
+        return []
+    keys = [key for target in targets for table in target.for_masses.values() for key in table]
+    if not keys:
+        return []
+    listed = ", ".join(dict.fromkeys(keys))
+    return [f"No target has masses, so the manifest's {listed} had no effect. Masses need [planets]."]
 
 
 def survey(
@@ -83,9 +94,10 @@ def survey(
             if progress:
                 say(f"{outcome.name} failed: {outcome.message}")
 
+    manifest_folder = Path(manifest).expanduser().absolute().parent
     with folder.claimed(out, "survey") as status:
         with (
-            site.start(status.lease, [str(Path(manifest).expanduser().absolute().parent)]) as executor,
+            site.start(status.lease, [str(manifest_folder)]) as executor,
             recording(executor, performance_report),
             stage("survey", len(targets), "targets", shown=progress, status=status) as bar,
         ):
@@ -102,9 +114,7 @@ def survey(
                         record(replace(outcomes[name], limits=None, message=message))
         publish_survey(status.lease, in_order, limits)
     warn(limits.attrs["warnings"].splitlines())
-    unused = dict.fromkeys(key for target in targets for keys in target.for_masses.values() for key in keys)
-    if unused and "depth_of_search" not in limits and limits.sizes["target"]:
-        warn([f"No target has masses, so the manifest's {', '.join(unused)} had no effect. Masses need [planets]."])
+    warn(_unused_key_warnings(targets, limits))
     if limits.attrs["failed"]:
         warn([f"{limits.attrs['failed']} of {len(targets)} targets failed. {out / 'survey.csv'} says why."])
     return limits

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 #: A number, an array or a DataArray, whichever was given.
 Numbers: TypeAlias = Any
 
+_FEWEST_DRAWS = 100
+_FEWEST_EXCEEDANCES = 10  # draws above T, below which the bootstrap's graph does not resolve an FPF
+
 
 def _sizes(n: ArrayLike) -> Array:
     """Return ``n`` as integers, once it is known to hold numbers of noise values."""
@@ -29,7 +32,8 @@ def _elementwise(method: Callable[[Array, Array], Array], values: ArrayLike, n: 
     """Apply a noise model's method to numbers, arrays or DataArrays, and return the same kind."""
 
     def plain(values: ArrayLike, n: ArrayLike) -> Numbers:
-        return method(np.asarray(values), _sizes(n))[()]
+        result = method(np.asarray(values), _sizes(n))
+        return result[()]  # an array without dimensions becomes a number
 
     if hasattr(values, "dims") or hasattr(n, "dims"):
         import xarray as xr
@@ -106,6 +110,31 @@ def required_t(sigma: ArrayLike, n: ArrayLike, noise: Noise = "gaussian") -> Num
     return _elementwise(noise_model(noise).required_t, sigma, n)
 
 
+def _scipy_family(name: str) -> Any:
+    """Return the scipy.stats family or frozen distribution that a name such as "laplace" or "t(5)" stands for."""
+    from scipy import stats
+
+    scipy_name = "norm" if name.lower() == "gaussian" else name.lower()
+    family = getattr(stats, scipy_name, None)
+    if family:
+        return family
+    model = noise_model(name)
+    distribution = getattr(model, "distribution", None)
+    if distribution:
+        return distribution
+    return stats.norm if model.name == "gaussian" else stats.laplace
+
+
+def _unfrozen(family: Any) -> tuple[Any, dict[str, float]]:
+    """Return the family of a distribution that may be frozen, and the keywords that hold its shape in a fit."""
+    if not hasattr(family, "dist"):
+        return family, {}
+    shape_names = (family.dist.shapes or "").split(", ")
+    # A location and a scale may follow the shapes among its arguments.
+    shapes = dict(zip(shape_names, family.args, strict=False)) | family.kwds
+    return family.dist, {f"f{name}": shapes[name] for name in shape_names if name}
+
+
 def bootstrap(
     t: ArrayLike, sample: ArrayLike, family: Noise = "laplace", *, draws: int = 10**6, seed: int = 0
 ) -> "xr.Dataset":
@@ -146,42 +175,32 @@ def bootstrap(
     >>> round(result["fpf"].item(), 1)
     0.5
     """
-    from scipy import stats
-
     from ..graphs.bootstrap_graph import bootstrap as graph
 
     sample = np.asarray(sample, float).ravel()
     t = np.atleast_1d(np.asarray(t, float)).ravel()
     if len(sample) < 2 or not np.isfinite(sample).all() or not np.ptp(sample):
         raise InputError("sample must hold at least two different finite noise values. Leave out the NaNs.")
-    if draws < 100 or seed < 0 or np.isnan(t).any():
-        raise InputError("draws must be 100 or more, seed not negative, and t not NaN.")
+    if draws < _FEWEST_DRAWS or seed < 0 or np.isnan(t).any():
+        raise InputError(f"draws must be {_FEWEST_DRAWS} or more, seed not negative, and t not NaN.")
     if isinstance(family, str):
-        named = {"gaussian": stats.norm}.get(family.lower()) or getattr(stats, family.lower(), None)
-        model: Any = None if named else noise_model(family)
-        family = (
-            named or getattr(model, "distribution", None) or {"gaussian": stats.norm}.get(model.name, stats.laplace)
-        )
-    held: dict[str, float] = {}
-    if hasattr(family, "dist"):
-        names = (family.dist.shapes or "").split(", ")
-        shapes = dict(zip(names, family.args, strict=False)) | family.kwds
-        family = family.dist
-        held = {f"f{name}": shapes[name] for name in names if name}
+        family = _scipy_family(family)
+    family, held = _unfrozen(family)
     if not hasattr(family, "fit"):
         raise InputError(
             f"{family!r} has no maximum-likelihood fit. "
             "Give a continuous scipy.stats family, such as scipy.stats.laplace."
         )
     parameters = family.fit(sample, **held)
-    result = graph(frozen(family(*parameters)), len(sample), t, int(draws), seed).compute()
+    fitted = frozen(family(*parameters))
+    result = graph(fitted, len(sample), t, int(draws), seed).compute()
     result.attrs |= {"family": str(family.name), "parameters": np.array(parameters, float)}
     if not result["resolved"].all():
-        least = result["t"].values[~result["resolved"].values].min()
-        warn(
-            [
-                f"{draws:,} draws cannot resolve an FPF below {10 / draws:.2g}, as that of T = {least:.4g} is. "
-                "Draw more, or use significance()."
-            ]
+        unresolved = result["t"].values[~result["resolved"].values]
+        smallest_fpf = _FEWEST_EXCEEDANCES / draws
+        note = (
+            f"{draws:,} draws cannot resolve an FPF below {smallest_fpf:.2g}, "
+            f"as that of T = {unresolved.min():.4g} is. Draw more, or use significance()."
         )
+        warn([note])
     return result

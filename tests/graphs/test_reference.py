@@ -10,7 +10,7 @@ from support import BETAPIC, SHARED, needs_shared
 
 import hcitasks as hci
 
-pytestmark = needs_shared
+pytestmark = [needs_shared, pytest.mark.xdist_group("beta Pic reference")]
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,7 @@ def test_planet_b_is_the_only_candidate_and_lies_where_it_was_published(with_pla
 
 def test_nothing_is_detected_once_it_is_removed(residuals):
     assert hci.search(residuals).sizes["candidate"] == 0
-    with pytest.warns(hci.DataWarning, match="was removed at this place"):
+    with pytest.warns(hci.DataWarning, match="was removed at this position"):
         assert (hci.detect(BETAPIC, "452 mas", 211.2)["significance"] < 2).all()
 
 
