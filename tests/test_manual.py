@@ -23,19 +23,37 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch):
-    """Python runs, commands parse, run-file tables validate, and links lead somewhere."""
+@pytest.fixture
+def beside_a_run_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_run(tmp_path, {**small(30, 51, planets=((4, 120, 6),)), "pixel_scale": 0.027})
+
+
+def pages_with_python():
+    for page in PAGES:
+        if blocks(page, "python"):
+            marks = [pytest.mark.slow] if page.name == "python.md" else []  # it goes through every step
+            yield pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", list(pages_with_python()))
+def test_python_examples_run(page, beside_a_run_file):
     scope = {"__name__": "__main__"}
     for code in blocks(page, "python"):
         exec(code, scope)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_parse_and_tables_validate(page, beside_a_run_file):
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         if line.startswith("hcitasks "):
             command_line.app.parse_args(shlex.split(line, comments=True)[1:], exit_on_error=False)
     for text in blocks(page, "toml"):
         read_run_file("run.toml", {name: table for name, table in tomllib.loads(text).items() if name in TABLES})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
     links = [link for link in re.findall(r"\]\(([^)#]+)", page.read_text()) if "://" not in link]
     assert [link for link in links if not (page.parent / link).exists()] == []
 

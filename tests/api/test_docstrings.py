@@ -13,12 +13,13 @@ from support import REPO, small
 import hcitasks as hci
 from hcitasks.runfile.keys import TABLES
 
-FUNCTIONS = {
-    name: value
-    for module in (hci, hci.plots)
-    for name in module.__all__
-    if inspect.isfunction(value := getattr(module, name))
-}
+PUBLIC = {name: getattr(module, name) for module in (hci, hci.plots) for name in module.__all__}
+FUNCTIONS = {name: value for name, value in PUBLIC.items() if inspect.isfunction(value)}
+SLOW_EXAMPLES = ("compare", "export", "occurrence")  # each makes whole runs, and then figures or further runs
+EXAMPLES = [
+    pytest.param(name, marks=[pytest.mark.slow] if name in SLOW_EXAMPLES else [])
+    for name in sorted(set(FUNCTIONS) - set(hci.plots.__all__))
+]
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -44,7 +45,7 @@ def run_examples(text, name, scope):
     return example.globs
 
 
-@pytest.mark.parametrize("name", sorted(set(FUNCTIONS) - set(hci.plots.__all__)))
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if name == "import_applefy":

@@ -15,6 +15,8 @@ import hcitasks as hci
 from hcitasks.imaging import cleaning
 from hcitasks.outputs import store
 
+pytestmark = pytest.mark.xdist_group("run")
+
 DIMS = {
     "significance fpf": "noise n_components contrast separation",
     "planet_significance": "noise n_components contrast separation position_angle",
@@ -87,6 +89,19 @@ def test_only_what_is_new_is_computed(tmp_path, monkeypatch):
     assert hci.open_residuals(tmp_path / "out")["separation"].values == pytest.approx([10 / 4.2, 3])
 
 
+@pytest.fixture(scope="module")
+def plain_out(tmp_path_factory):
+    """The output folder of `write_run`'s own run. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("plain")
+    hci.run(write_run(folder), folder / "out")
+    return folder / "out"
+
+
+def test_residuals_are_reused_wherever_the_same_data_lie(plain_out, tmp_path):
+    out = shutil.copytree(plain_out, tmp_path / "out")
+    assert counts(hci.run(write_run(tmp_path), out)) == (0, 26)
+
+
 def one_pixel_changed(name):
     array = small()[name]
     array.ravel()[array.size // 2 + 3] += 0.01
@@ -119,9 +134,10 @@ def one_pixel_changed(name):
         ),
     ],
 )
-def test_nothing_stale_is_reused(tmp_path, data, reduction):
-    hci.run(write_run(tmp_path), tmp_path / "out")
-    assert counts(hci.run(write_run(tmp_path, {**small(), **data}, reduction=reduction), tmp_path / "out")) == (26, 0)
+def test_nothing_stale_is_reused(plain_out, tmp_path, data, reduction):
+    out = shutil.copytree(plain_out, tmp_path / "out")
+    changed = write_run(tmp_path, {**small(), **data}, reduction=reduction)
+    assert counts(hci.run(changed, out)) == (26, 0)
 
 
 def test_auto_contrasts_bracket_every_limit(tmp_path):
@@ -252,12 +268,16 @@ def test_arrays_are_scanned_once(tmp_path, monkeypatch):
     assert "inputs/cube.npy" in (tmp_path / "run.toml").read_text()
 
 
-@pytest.mark.parametrize("name", [".DS_Store", "._results.nc", "Thumbs.db", "desktop.ini"])
-def test_what_a_desktop_leaves_in_folders_is_ignored(tmp_path, name):
-    run, out = write_run(tmp_path), tmp_path / "out"
+def test_what_a_desktop_leaves_in_folders_is_ignored(tmp_path):
+    def add_desktop_files(folder):
+        for name in (".DS_Store", "._results.nc", "Thumbs.db", "desktop.ini"):
+            (folder / name).write_bytes(b"\0")
+
+    run = write_run(tmp_path)
+    out = tmp_path / "out"
     out.mkdir()
-    (out / name).write_bytes(b"\0")
+    add_desktop_files(out)
     computed, _ = counts(hci.run(run, out))
     for folder in [path for path in out.rglob("*") if path.is_dir()]:
-        (folder / name).write_bytes(b"\0")
+        add_desktop_files(folder)
     assert counts(hci.run(run, out)) == (0, computed)

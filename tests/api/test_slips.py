@@ -18,7 +18,7 @@ def test_a_companion_that_is_listed_twice_is_warned_of(turn, doubled):
     assert ("4.00 FWHM and position angle 120 is listed twice" in said) == doubled
 
 
-def test_a_doubtful_fit_says_so_in_what_is_pasted(tmp_path, cli):
+def test_an_uncertain_fit_says_so_in_what_is_pasted(tmp_path, cli):
     run = write_run(tmp_path, small(planets=((3, 120, 8),)))
     printed = cli("fit", run, "--separation", 3, "--position-angle", 120, "--trials", 6, "--workers", 1)[1]
     assert "# Warning: Fake planets of this contrast are hardly recovered" in printed

@@ -1,5 +1,8 @@
 """Spectral observations through whole jobs, against planets that the tests put in by themselves."""
 
+import shutil
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,21 +11,38 @@ from support import assert_same, counts, numbers, write_run
 
 import hcitasks as hci
 
-pytestmark = pytest.mark.filterwarnings("ignore:The throughput differs")
+pytestmark = [pytest.mark.filterwarnings("ignore:The throughput differs"), pytest.mark.xdist_group("spectral runs")]
+
+
+@pytest.fixture(scope="module")
+def methane(tmp_path_factory):
+    """A run whose fake planets have methane's spectrum. Copy its output folder before running into it."""
+    folder = tmp_path_factory.mktemp("methane")
+    data = {**spectral(), "pixel_scale": 0.00746}
+    run = write_run(folder, data, injection={"spectrum": METHANE.tolist()})
+    return SimpleNamespace(data=data, run=run, out=folder / "out", results=hci.run(run, folder / "out"))
+
+
+def test_check_shows_the_channels(methane, tmp_path, cli):
+    assert "5 used of 5, from 1 to 1.5 µm" in cli("check", methane.run, "--plot", tmp_path / "data.png")[1]
+
+
+def test_a_run_gives_the_direct_engines_limits(methane):
+    assert_same(methane.results, numbers(methane.data, spectrum=METHANE, engine="direct"), atol=0.02)
+    np.testing.assert_array_equal(xr.load_dataset(methane.out / "results.nc")["wavelength"], BAND)
+
+
+def test_residuals_are_reused_only_for_the_same_spectrum(methane, tmp_path):
+    out = shutil.copytree(methane.out, tmp_path / "out")
+    assert counts(hci.run(methane.out / "run.toml", out)) == (0, 26)
+    assert counts(hci.run(write_run(tmp_path, methane.data), out)) == (26, 0)
 
 
 @pytest.mark.report
-def test_a_run_its_store_and_its_report(tmp_path, cli):
-    data = {**spectral(), "pixel_scale": 0.00746}
-    run = write_run(tmp_path, data, injection={"spectrum": METHANE.tolist()})
-    assert "5 used of 5, from 1 to 1.5 µm" in cli("check", run, "--plot", tmp_path / "data.png")[1]
-    results = hci.run(run, tmp_path / "out")
-    assert_same(results, numbers(data, spectrum=METHANE, engine="direct"), atol=0.02)
-    assert "5 channel(s) from 1 to 1.5 µm, reduced together" in (tmp_path / "out" / "report.html").read_text()
-    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out" / "results.nc")["wavelength"], BAND)
-    assert counts(hci.run(tmp_path / "out" / "run.toml", tmp_path / "out")) == (0, 26)
-    assert counts(hci.run(write_run(tmp_path, data), tmp_path / "out")) == (26, 0)  # another spectrum
-    assert cli("export", tmp_path / "out", "--planets")[0] == 0
+def test_a_run_is_reported_and_exported(methane, tmp_path, cli):
+    assert cli("report", methane.out)[0] == 0
+    assert "5 channel(s) from 1 to 1.5 µm, reduced together" in (methane.out / "report.html").read_text()
+    assert cli("export", methane.out, "--out", tmp_path / "export", "--planets")[0] == 0
 
 
 @pytest.mark.slow

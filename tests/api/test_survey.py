@@ -15,6 +15,11 @@ from hcitasks.surveys.stacking import by_angle
 
 
 @pytest.fixture
+def no_survey_page(monkeypatch):
+    monkeypatch.setattr("hcitasks.surveys.summary._page", lambda *_: b"")
+
+
+@pytest.fixture
 def manifest(tmp_path):
     write_run(tmp_path / "stars" / "a", {**small(), "pixel_scale": 0.02})
     write_run(
@@ -70,7 +75,7 @@ def test_a_rerun_does_only_what_is_missing_or_changed(manifest, tmp_path, cli):
     assert "for want of a pixel_scale: a." in (out / "report.html").read_text()
 
 
-def test_dropped_residuals_are_not_missed(manifest, tmp_path, cli):
+def test_dropped_residuals_are_not_missed(manifest, tmp_path, cli, no_survey_page):
     assert cli("survey", manifest, "--out", tmp_path / "out", "--drop-residuals")[0] == 0
     assert not list(tmp_path.glob("out/*/residuals"))
     assert counts(hci.survey(manifest, tmp_path / "out", keep_residuals=False)) == (0, 0)
@@ -99,7 +104,7 @@ def test_limits_are_combined_by_angle_and_never_extrapolated():
     np.testing.assert_allclose(spread["laplace_cost"], [np.nan, 1, 1, 1, 1])
 
 
-def test_among_plenty_a_target_is_one_task_with_the_same_results(tmp_path, monkeypatch):
+def test_among_many_a_target_is_one_task_with_the_same_results(tmp_path, monkeypatch, no_survey_page):
     for name in "abcd":
         run = write_run(tmp_path / name)
     (tmp_path / "survey.toml").write_text('targets = ["*/run.toml"]')
@@ -124,7 +129,7 @@ def test_the_status_file_does_not_grow_with_the_failures(tmp_path, cli):
     assert cli("status", tmp_path / "out")[1].count(" failed: ") == 100
 
 
-def test_a_plug_in_that_exits_fails_its_own_target_only(tmp_path):
+def test_a_plug_in_that_exits_fails_its_own_target_only(tmp_path, no_survey_page):
     (tmp_path / "quits.py").write_text("import sys\ndef run(cube, angles):\n    sys.exit('no licence')\n")
     write_run(tmp_path / "a")
     write_run(tmp_path / "b", reduction={"algorithm": "../quits:run"})

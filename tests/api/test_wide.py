@@ -14,6 +14,8 @@ from hcitasks.graphs import run_cost
 from hcitasks.graphs.tasks import residual_tasks
 from hcitasks.running import auto_contrasts
 
+pytestmark = pytest.mark.xdist_group("wide runs")
+
 GRID = {"separations": [2, 13], "contrasts": [2, 8, 12], "position_angles": 2}
 DATA = small(12, 128)
 
@@ -138,7 +140,7 @@ def test_widening_goes_on_from_where_the_bar_was(tmp_path, monkeypatch):
     xr.testing.assert_allclose(widened, at_once)
 
 
-@pytest.mark.parametrize("ahead", ["as foreseen", "too many"])
+@pytest.mark.parametrize("ahead", ["as foreseen", pytest.param("too many", marks=pytest.mark.slow)])
 def test_foreseeing_the_contrasts_saves_passes_and_changes_no_result(tmp_path, monkeypatch, ahead):
     def ran(name):
         passes.clear()

@@ -24,7 +24,7 @@ def refuse(*args, **kwargs):
     raise AssertionError("building a graph computed something")
 
 
-def test_one_reduce_task_per_planet_and_count_and_nothing_computed(tmp_path):
+def test_one_reduce_task_per_residual_and_nothing_computed(tmp_path):
     with dask.config.set(scheduler=refuse):
         residuals = hci.reduce(hci.open_observation(write_run(tmp_path)), **GRID, components=[2, 5], chunks=ONES)
         grid, curve = hci.contrast_grid(residuals), hci.contrast_curve(residuals)
@@ -86,8 +86,8 @@ def test_selections_of_residuals_can_be_measured(baseline):
 
 
 def test_transposed_residuals_are_put_right_and_cut_ones_refused(baseline):
-    turned = baseline[["planet_residual", "residual", "psf"]].transpose()
-    np.testing.assert_allclose(hci.contrast_curve(turned)["analytic_limit"], baseline["analytic_limit"])
+    transposed = baseline[["planet_residual", "residual", "psf"]].transpose()
+    np.testing.assert_allclose(hci.contrast_curve(transposed)["analytic_limit"], baseline["analytic_limit"])
     with pytest.raises(hci.InputError, match="field_radius"):
         hci.reduce(hci.observation(**small()).isel(x=slice(2, -2), y=slice(2, -2)))
 
@@ -155,25 +155,26 @@ def test_planets_at_the_limits_are_found_at_the_promised_rates():
     st.integers(1, 500),
     st.sampled_from([41, 75, 1000]),
 )
-def test_default_chunks_feed_every_worker_and_fit_its_memory(counts, contrasts, separations, angles, workers, side):
-    sizes = dict(zip(run_cost.DIMS, (counts, contrasts, separations, angles), strict=True))
-    chunks = run_cost.default_chunks(sizes, run_cost.estimate_cost(594, side, counts, Reduction()), workers, 2e9)
+def test_default_chunks_feed_every_worker_and_fit_its_memory(n_images, contrasts, separations, angles, workers, side):
+    sizes = dict(zip(run_cost.DIMS, (n_images, contrasts, separations, angles), strict=True))
+    chunks = run_cost.default_chunks(sizes, run_cost.estimate_cost(594, side, n_images, Reduction()), workers, 2e9)
     assert np.prod([-(-sizes[dim] // chunks[dim]) for dim in sizes]) >= min(workers, np.prod(list(sizes.values())))
     assert 4 * side**2 * np.prod(list(chunks.values())) < 2e9 / 16
 
 
 @pytest.mark.parametrize(("frames", "side", "library"), [(900, 21, 8), (150, 21, 90)])
-def test_the_memory_of_annular_pca_is_priced_within_a_factor_of_two(frames, side, library):
+def test_the_memory_of_annular_pca_is_estimated_within_a_factor_of_two(frames, side, library):
     observation = hci.observation(**small(frames, side, fwhm=2.5))
     reduction = Reduction("annular", options={"annulus_width": 2.5, "rotation_threshold": 1, "library_size": library})
-    cube, counts = observation["cube"].values, [2, 4, 6]
+    cube = observation["cube"].values
+    components = [2, 4, 6]
     tracemalloc.start()
     try:
-        prepare(scene_of(observation, reduction), cube, counts, None).reduce(6, 0, [1e-6], counts)
+        prepare(scene_of(observation, reduction), cube, components, None).reduce(6, 0, [1e-6], components)
         used = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    priced = (
+    estimated = (
         run_cost.estimate_cost(frames, side, 3, reduction).memory - run_cost.estimate_cost(2, 7, 3, reduction).memory
     )
-    assert 0.7 < priced / used < 2
+    assert 0.7 < estimated / used < 2

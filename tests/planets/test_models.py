@@ -66,7 +66,7 @@ def test_what_cannot_serve_is_refused(name, band, star, words):
 
 
 @needs_shared
-def test_dirt_at_other_ages_does_no_harm_and_doubts_are_said():
+def test_faults_at_other_ages_do_no_harm_and_suspect_tables_are_warned_of():
     assert population(MODELS / DUSTY, "L'", age=100)[1] == []
     assert "more than burning deuterium explains" in population(MODELS / DUSTY, "J", age=40)[1][0]
     assert "likely ages lie off" in population(MODELS / COND, "L'", age=2, age_range=[1.1, 3])[1][0]

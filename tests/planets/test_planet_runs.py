@@ -82,7 +82,9 @@ def test_the_resolved_run_file_runs_again_and_says_what_is_ruled_out(star, cli):
     assert "0 residuals computed" in said
 
 
-def test_the_report_shows_a_models_name_as_text(star):
+@pytest.mark.report
+def test_the_report_shows_a_models_name_as_text(star, cli):
+    assert cli("report", star.out)[0] == 0
     page = (star.out / "report.html").read_text()
     assert "Which planets are ruled out?" in page
     assert "&lt;b&gt;toy" in page
@@ -129,16 +131,19 @@ def test_check_refuses(tmp_path, cli, tables, words):
 
 
 @pytest.mark.report
-def test_a_table_that_sets_the_limit_is_said_and_nothing_found_is_drawn(tmp_path):
-    for magnitude, status, words in (
+@pytest.mark.parametrize(
+    ("magnitude", "status", "words"),
+    [
         (19, "below_table", "The table sets the limit"),
-        (-9, "above_table", "none of its"),
-    ):
-        results = hci.run(star_run(tmp_path, star=STAR | {"magnitude": magnitude}, planets=PLANETS), tmp_path / "out")
-        assert status in results["mass_status"]
-        assert results["mass_limit"].isnull().all()
-        assert words in results.attrs["warnings"]
-        assert len(hci.export(tmp_path / "out")) > 6
+        pytest.param(-9, "above_table", "none of its", marks=pytest.mark.slow),
+    ],
+)
+def test_a_table_that_sets_the_limit_is_said_and_nothing_found_is_drawn(tmp_path, magnitude, status, words):
+    results = hci.run(star_run(tmp_path, star=STAR | {"magnitude": magnitude}, planets=PLANETS), tmp_path / "out")
+    assert status in results["mass_status"]
+    assert results["mass_limit"].isnull().all()
+    assert words in results.attrs["warnings"]
+    assert len(hci.export(tmp_path / "out")) > 6
 
 
 def manifest(folder, header, *rows):
@@ -147,30 +152,63 @@ def manifest(folder, header, *rows):
     return folder / "survey.csv"
 
 
-@pytest.mark.report
-def test_a_survey_sums_its_stars_and_gives_a_rate(tmp_path, cli):
-    star_run(tmp_path / "a", planets=PLANETS)
-    rows = [("one", "a", "HD 1", 30, 5.5, 20), ("again", "a", "hd1", 60, 9, 20), ("two", "a", "", 40, 6, 50)]
-    path = manifest(tmp_path, "target run_file star distance magnitude age", *rows, ("blank", "a", "", 30, 5, ""))
+def survey_without_page(path, out):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("hcitasks.surveys.summary._page", lambda *_: b"")
+        return hci.survey(path, out)
+
+
+@pytest.fixture(scope="module")
+def summed(tmp_path_factory):
+    """A survey of two epochs of one star, of another star, and of one whose age is missing."""
+    folder = tmp_path_factory.mktemp("summed")
+    star_run(folder / "a", planets=PLANETS)
+    rows = [
+        ("one", "a", "HD 1", 30, 5.5, 20),
+        ("again", "a", "hd1", 60, 9, 20),
+        ("two", "a", "", 40, 6, 50),
+        ("blank", "a", "", 30, 5, ""),
+    ]
+    path = manifest(folder, "target run_file star distance magnitude age", *rows)
     with pytest.warns(hci.DataWarning, match="left out of the depth of search.*: blank"):
-        survey = hci.survey(path, out := tmp_path / "out")
-    one, again, two = (xr.load_dataset(out / row[0] / "results.nc")["detection_probability"] for row in rows)
-    np.testing.assert_allclose(survey["depth_of_search"], np.maximum(one, again) + two, atol=1e-6)
+        survey = survey_without_page(path, folder / "out")
+    return SimpleNamespace(folder=folder, out=folder / "out", survey=survey)
+
+
+def test_a_survey_sums_its_stars(summed):
+    one, again, two = (
+        xr.load_dataset(summed.out / name / "results.nc")["detection_probability"] for name in ("one", "again", "two")
+    )
+    np.testing.assert_allclose(summed.survey["depth_of_search"], np.maximum(one, again) + two, atol=1e-6)
     assert (again > one).any()
-    assert (survey["stars_searched"] == 2).all()
-    assert survey.attrs["failed"] == 0
-    rates = hci.occurrence(out, (10, 50), (5, 20), 1)
-    status, said, _ = cli("occurrence", out, "--mass", 10, 50, "--semi-major-axis", 5, 20, "--detections", 1)
+    assert (summed.survey["stars_searched"] == 2).all()
+    assert summed.survey.attrs["failed"] == 0
+
+
+def test_the_command_prints_the_surveys_rate(summed, cli):
+    rates = hci.occurrence(summed.out, (10, 50), (5, 20), 1)
+    status, said, _ = cli("occurrence", summed.out, "--mass", 10, 50, "--semi-major-axis", 5, 20, "--detections", 1)
     assert status == 0
     assert f"{rates['rate_upper_limit'].values.flat[0]:.3g}" in said
-    assert cli("report", out)[0] == 0
-    assert "Depth of search" in (out / "report.html").read_text()
-    assert [path.name for path in hci.export(out)] == ["depth_of_search.pdf"]
-    assert hci.plots.probability(survey)
-    (tmp_path / "a" / "toy.csv").write_bytes(toy_model().replace(b"20,10,11.000", b"20,10,10.500"))
-    changed = hci.survey(path, out)
+
+
+def test_the_depth_of_search_is_drawn(summed, cli):
+    assert cli("report", summed.out)[0] == 0
+    assert "Depth of search" in (summed.out / "report.html").read_text()
+    assert [path.name for path in hci.export(summed.out)] == ["depth_of_search.pdf"]
+    assert hci.plots.probability(summed.survey)
+
+
+def test_a_changed_model_changes_the_depth_without_a_new_reduction(summed, tmp_path):
+    out = shutil.copytree(summed.out, tmp_path / "out")
+    model = summed.folder / "a" / "toy.csv"
+    model.write_bytes(toy_model().replace(b"20,10,11.000", b"20,10,10.500"))
+    try:
+        changed = survey_without_page(summed.folder / "survey.csv", out)
+    finally:
+        model.write_bytes(toy_model())
     assert changed.attrs["reductions_computed"] == 0
-    assert (changed["depth_of_search"] > survey["depth_of_search"]).any()
+    assert (changed["depth_of_search"] > summed.survey["depth_of_search"]).any()
 
 
 def test_a_manifest_whose_columns_were_only_remarks_still_runs(tmp_path):
@@ -197,7 +235,7 @@ def surveyed(tmp_path_factory):
         ("again", "a", "HD 1", "", "", ""),
         ("tiny", "a", "HD 2", "", "", "[0, 40]"),
     ]
-    return hci.survey(manifest(folder, header, *rows), folder / "out"), folder / "out"
+    return survey_without_page(manifest(folder, header, *rows), folder / "out"), folder / "out"
 
 
 def test_a_rows_age_and_parallax_replace_the_run_files_age_range_and_distance(surveyed):
@@ -216,7 +254,7 @@ def test_the_surveys_threshold_leaves_out_a_star_without_measured_noise(surveyed
     survey, out = surveyed
     assert "left out of survey_threshold: tiny" in survey.attrs["warnings"]
     (out.parent / "two.csv").write_text("".join((out.parent / "survey.csv").read_text().splitlines(True)[:3]))
-    without = hci.survey(out.parent / "two.csv", shutil.copytree(out, tmp_path / "out"))
+    without = survey_without_page(out.parent / "two.csv", shutil.copytree(out, tmp_path / "out"))
     assert survey["survey_threshold"].item() == pytest.approx(without["survey_threshold"].item())
 
 

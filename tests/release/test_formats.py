@@ -48,8 +48,7 @@ def pin_psf(monkeypatch, out):
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.report
-def test_a_run_opens_whole(name, tmp_path, cli):
+def test_a_run_opens_whole(name, tmp_path):
     out = unpacked(name, tmp_path)
     results, residuals = xr.load_dataset(out / "results.nc"), hci.open_residuals(out)
     np.testing.assert_array_equal(residuals["residual"], results["residual"])
@@ -63,6 +62,18 @@ def test_a_run_opens_whole(name, tmp_path, cli):
         for variable in again.drop_vars({"held_out_limit"} - set(results), errors="ignore").values():  # not in 9d8605d
             xr.testing.assert_allclose(variable, results.sel(noise=["gaussian"])[variable.name], atol=1e-6)
     xr.testing.assert_allclose(hci.search(residuals)["stim_map"], results["stim_map"])
+
+
+def all_but_first_slow(names):
+    first, *others = names
+    return [first, *(pytest.param(name, marks=pytest.mark.slow) for name in others)]
+
+
+@pytest.mark.parametrize("name", all_but_first_slow(RUNS))
+@pytest.mark.report
+def test_a_run_is_reported_and_exported(name, tmp_path, cli):
+    out = unpacked(name, tmp_path)
+    residuals = hci.open_residuals(out)
     assert cli("report", out)[0] == cli("export", out, "--planets")[0] == cli("status", out)[0] == 0
     assert "Click one to see" in (out / "report.html").read_text()
     np.testing.assert_array_equal(
@@ -99,7 +110,7 @@ def test_a_run_resumes_in_format_1(tmp_path, monkeypatch):
 def test_a_survey_opens_whole_and_resumes(tmp_path, cli, monkeypatch):
     out = unpacked("1-survey", tmp_path) / "out"
     before = xr.load_dataset(out / "survey.nc")
-    assert cli("report", out)[0] == cli("status", out)[0] == cli("export", out / "b")[0] == 0
+    assert cli("report", out)[0] == cli("status", out)[0] == 0
     assert "gone.toml" in (out / "report.html").read_text()
     compared = hci.compare([out / "a", out / "b"], tmp_path / "both.html")
     np.testing.assert_array_equal(compared["best_limit"], before["best_limit"])
@@ -111,11 +122,16 @@ def test_a_survey_opens_whole_and_resumes(tmp_path, cli, monkeypatch):
     xr.testing.assert_allclose(again["best_limit"], before["best_limit"])
 
 
-@pytest.mark.report
+@pytest.mark.parametrize("name", all_but_first_slow(["2-survey-masses", "2-survey", "1-survey"]))
+def test_a_target_of_a_survey_is_exported(name, tmp_path, cli):
+    out = unpacked(name, tmp_path) / "out"
+    assert cli("export", out / "b", "--planets")[0] == 0
+
+
 def test_a_survey_with_measured_noise_opens_whole(tmp_path, cli):
     out = unpacked("2-survey", tmp_path) / "out"
     before = xr.load_dataset(out / "survey.nc")
-    assert cli("report", out)[0] == cli("status", out)[0] == cli("export", out / "b", "--planets")[0] == 0
+    assert cli("report", out)[0] == cli("status", out)[0] == 0
     assert f"{float(before['survey_threshold']):.2f} sigma" in (out / "report.html").read_text()
     assert hci.compare([out / "a", out / "b"])["rank"].values.tolist() == [1, 2]
     for name in "ab":
@@ -130,13 +146,17 @@ def test_a_survey_with_measured_noise_opens_whole(tmp_path, cli):
 
 
 @pytest.mark.report
-def test_a_survey_with_masses_opens_whole_and_runs_again(tmp_path, cli):
+def test_a_survey_with_masses_opens_whole(tmp_path, cli):
+    out = unpacked("2-survey-masses", tmp_path) / "out"
+    assert cli("report", out)[0] == cli("report", out / "a")[0] == 0
+    assert "epth of search" in (out / "report.html").read_text()
+    assert np.isfinite(hci.occurrence(xr.load_dataset(out / "survey.nc"), (2, 13), (5, 50))["depth"]).all()
+
+
+def test_a_survey_with_masses_runs_again(tmp_path):
     out = unpacked("2-survey-masses", tmp_path) / "out"
     before = xr.load_dataset(out / "survey.nc")
     masses = xr.load_dataset(out / "a" / "results.nc")["mass_limit"]
-    assert cli("report", out)[0] == cli("report", out / "a")[0] == cli("export", out / "b", "--planets")[0] == 0
-    assert "epth of search" in (out / "report.html").read_text()
-    assert np.isfinite(hci.occurrence(before, (2, 13), (5, 50))["depth"]).all()
     again = hci.survey(tmp_path / "survey.toml", out)
     xr.testing.assert_allclose(again["best_limit"], before["best_limit"], atol=1e-3)
     xr.testing.assert_allclose(xr.load_dataset(out / "a" / "results.nc")["mass_limit"], masses, rtol=1e-3)

@@ -25,7 +25,10 @@ def added_without_a_new_version(facts, version):
 
 @pytest.fixture(scope="module")
 def today(tmp_path_factory):
-    return surface(tmp_path_factory.mktemp("surface"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("hcitasks.surveys.summary._page", lambda *_: b"")  # only the names of files are facts
+        patch.setattr("hcitasks.outputs.exports.figure_bytes", lambda *_: b"")
+        return surface(tmp_path_factory.mktemp("surface"))
 
 
 @pytest.mark.xdist_group("surface")
