@@ -14,13 +14,16 @@ import hcitasks as hci
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
 
-def _checking(folder):
+def _seconds_of_checks(folder):
     """Seconds that the table of frames and the checks take in a scan."""
     profile = cProfile.Profile()
     profile.runcall(hci.open_observation, folder / "run.toml")
-    spent = {(Path(file).name, name): row[3] for (file, _, name), row in pstats.Stats(profile).stats.items()}
-    table = spent["cube.py", "__init__"] + spent["frame_table.py", "measure"]
-    return table + spent["observation.py", "read_inputs"] - spent["scans.py", "scan_channels"]
+    seconds = {}
+    for (file, _, function), (_, _, _, cumulative_seconds, _) in pstats.Stats(profile).stats.items():
+        seconds[Path(file).name, function] = cumulative_seconds
+    table = seconds["frame_scan.py", "__init__"] + seconds["frame_table.py", "measure"]
+    checks = seconds["observation.py", "read_inputs"] - seconds["channel_scans.py", "scan_channels"]
+    return table + checks
 
 
 def scan(root, python):
@@ -31,7 +34,8 @@ def scan(root, python):
     }
     init_file(wide_data(root), sys.executable)
     for name, (folder, injection) in jobs.items():
-        whole, checking = run(folder, injection).seconds, _checking(folder)
+        whole = run(folder, injection).seconds
+        checking = _seconds_of_checks(folder)
         result = f"{checking:.2f} s of {whole:.0f} s: {checking / whole:.1%}"
         yield f"{name} job, the table of frames and the checks", result, "5%", checking <= 0.05 * whole
 

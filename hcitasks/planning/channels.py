@@ -17,6 +17,23 @@ from ..schema.values import CheckedNumbers, check_mask
 from ..types import Array
 
 MOST_CHANNELS = 10_000  # that are used together; the PSF of each is fitted before the run is sized
+_WAVELENGTH_ROUNDING = 1e-4  # the fraction by which a channel may lie beyond the ends of a tabulated spectrum
+
+
+def _check_spectrum_covers(tabulated: Array, used: Array, name: str) -> None:
+    """Refuse a spectrum whose ascending wavelengths, ``tabulated``, do not span those that are ``used``."""
+    shortest = tabulated[0] * (1 - _WAVELENGTH_ROUNDING)
+    longest = tabulated[-1] * (1 + _WAVELENGTH_ROUNDING)
+    if not shortest <= used.min() <= used.max() <= longest:
+        raise InputError(
+            f"{name}: the spectrum covers {tabulated[0]:.4g} to {tabulated[-1]:.4g} µm, but the channels "
+            f"{used.min():.4g} to {used.max():.4g} µm. Extend it, or leave some out with channels."
+        )
+
+
+def _only_letters(warning: str) -> str:
+    """Return the letters of a warning, without the "e" of numbers such as 1e-05."""
+    return re.sub(r"[^a-zA-Z]|e[-+]\d", "", warning)
 
 
 @dataclass(frozen=True)
@@ -28,18 +45,25 @@ class Channels:
     wavelengths: Array | None = None  # of all channels, in micrometres; None if one is taken by itself
 
     def without(self, dropped: Sequence[int]) -> "Channels":
-        if not (left := tuple(number for number in self.numbers if number not in dropped)):
+        """Return the channels without those whose numbers are in ``dropped``."""
+        remaining = tuple(number for number in self.numbers if number not in dropped)
+        if not remaining:
             raise InputError("Every channel of the cube is blank or largely NaN. Check the data and star_center.")
-        return replace(self, numbers=left)
+        return replace(self, numbers=remaining)
 
     def frames(self, frames: Frames) -> list[Frames]:
         """Return the frames of each channel that is used."""
-        return [replace(frames, channel=number) if frames.channels else frames for number in self.numbers]
+        if not frames.channels:  # the files have no channel axis
+            return [frames for _ in self.numbers]
+        return [replace(frames, channel=number) for number in self.numbers]
 
-    def each(self, value: float | Sequence[float] | Array, name: str) -> Array:
-        """Return a value for each channel that is used, given one for all or one for each channel in the files."""
+    def per_channel(self, value: float | Sequence[float] | Array, name: str) -> Array:
+        """Return a value for each channel that is used, given one for all or one for each channel in the files.
+
+        ``name`` says in an error message what the value is.
+        """
         values = np.asarray(value, float)
-        if not values.ndim:
+        if values.ndim == 0:
             return np.full(len(self.numbers), values)
         if len(values) != self.count:
             raise InputError(
@@ -49,68 +73,81 @@ class Channels:
         return values[list(self.numbers)]
 
     def spectrum(self, source: CheckedNumbers | None) -> Array:
-        """Return the planets' spectrum in the channels that are used, with a peak of 1, or flat if none is given.
+        """Return the fake planets' spectrum in the channels that are used, with a peak of 1. By default it is flat.
 
-        A table of wavelengths and values is interpolated linearly.
+        ``source`` is the key ``spectrum``. A table of wavelengths and values is interpolated linearly.
         """
         if source is None:
             return np.ones(len(self.numbers))
         if self.wavelengths is None:
             raise InputError("spectrum is for channels that are reduced together. Give wavelengths, or remove it.")
         name = source if isinstance(source, str) else "spectrum"
-        table, values = read_spectrum(source)
-        here = self.wavelengths[list(self.numbers)]
-        if table is not None and not table[0] * (1 - 1e-4) <= here.min() <= here.max() <= table[-1] * (1 + 1e-4):
-            raise InputError(
-                f"{name}: the spectrum covers {table[0]:.4g} to {table[-1]:.4g} µm, but the channels "
-                f"{here.min():.4g} to {here.max():.4g} µm. Extend it, or leave some out with channels."
-            )
-        values = self.each(values, name) if table is None else np.interp(here, table, values)
+        tabulated_wavelengths, values = read_spectrum(source)
+        if tabulated_wavelengths is None:
+            values = self.per_channel(values, name)
+        else:
+            used_wavelengths = self.wavelengths[list(self.numbers)]
+            _check_spectrum_covers(tabulated_wavelengths, used_wavelengths, name)
+            values = np.interp(used_wavelengths, tabulated_wavelengths, values)
         if not values.any():
             raise InputError(f"{name}: the spectrum is zero in every channel that is used. Give the planet some light.")
         return values / values.max()
 
-    def summary(self, notes: Mapping[int, Sequence[str]]) -> list[str]:
-        """Merge the channels' warnings into one of each kind, which lists the channels that have it."""
+    def merged_warnings(self, by_channel: Mapping[int, Sequence[str]]) -> list[str]:
+        """Merge the warnings of each channel number into one of each kind, which lists the channels that have it."""
         if self.wavelengths is None:
-            return [note for own in notes.values() for note in own]
-        kinds: dict[str, dict[int, str]] = {}
-        for number, own in notes.items():
-            for note in own:
-                # Warnings are of one kind if they differ only in their numbers.
-                kinds.setdefault(re.sub(r"[^a-zA-Z]|e[-+]\d", "", note), {})[number] = note
-        return [
-            f"Channel {first}{f' (and likewise {listing(rest)})' * bool(rest)}: {kind[first]}"
-            for kind in kinds.values()
-            for first, *rest in [list(kind)]
-        ]
+            return [warning for warnings in by_channel.values() for warning in warnings]
+
+        # Warnings are of one kind if they differ only in their numbers.
+        by_kind: dict[str, dict[int, str]] = {}
+        for number, warnings in by_channel.items():
+            for warning in warnings:
+                same_kind = by_kind.setdefault(_only_letters(warning), {})
+                same_kind[number] = warning
+
+        merged = []
+        for same_kind in by_kind.values():
+            first_channel, *other_channels = same_kind
+            likewise = f" (and likewise {listing(other_channels)})" if other_channels else ""
+            merged.append(f"Channel {first_channel}{likewise}: {same_kind[first_channel]}")
+        return merged
 
 
-def dropped_warning(dropped: Sequence[int]) -> list[str]:
-    numbers = ", ".join(map(str, sorted(dropped)))
-    return (
-        [f"Dropped {len(dropped)} wavelength channel(s), starless, blank or largely NaN: {numbers}."] if dropped else []
-    )
+def dropped_channel_warnings(dropped: Sequence[int]) -> list[str]:
+    """Return one warning that lists the numbers of the dropped channels, if there are any."""
+    if not dropped:
+        return []
+    numbers = ", ".join(str(number) for number in sorted(dropped))
+    return [f"Dropped {len(dropped)} wavelength channel(s), starless, blank or largely NaN: {numbers}."]
 
 
 def channels_of(data: DataTable, frames: Frames) -> Channels:
     """Return the channels that the run file asks for, after checking them and the wavelengths against the cube."""
-    count = frames.channels or 1
+    n_channels = frames.channels or 1
     if data.wavelengths is None:
-        return Channels((data.channel or 0,) if frames.channels else (0,), count)
+        number = data.channel if frames.channels and data.channel else 0
+        return Channels((number,), n_channels)
+
     if isinstance(data.wavelengths, Mapping):
         raise InputError("wavelengths is a table. Give a file, or a list with one for each channel.")
     source = data.wavelengths if isinstance(data.wavelengths, str) else np.array(data.wavelengths)
     wavelengths = read_wavelengths(source)
-    if len(wavelengths) != count:
+    if len(wavelengths) != n_channels:
         raise InputError(
             f"{label(source, 'wavelengths')}: there are {len(wavelengths)} wavelengths, but {frames.label} has "
-            f"{count} channel(s). Give one for each, and a cube with the axes (channel, time, y, x), "
+            f"{n_channels} channel(s). Give one for each, and a cube with the axes (channel, time, y, x), "
             "or a file of (channel, y, x) and an angle for each exposure."
         )
-    check_mask(data.channels, "channels", count, f"{frames.label} has {count} channels")
-    numbers = data.channels or (range(count) if data.channel is None else [data.channel])
-    if numbers[-1] >= count:
-        raise InputError(f"The channel {numbers[-1]} is asked for, but the cube has 0 to {count - 1}. Lower it.")
+
+    check_mask(data.channels, "channels", n_channels, f"{frames.label} has {n_channels} channels")
+    if data.channels:
+        numbers = tuple(data.channels)
+    elif data.channel is not None:
+        numbers = (data.channel,)
+    else:
+        numbers = tuple(range(n_channels))
+    highest = max(numbers)
+    if highest >= n_channels:
+        raise InputError(f"The channel {highest} is asked for, but the cube has 0 to {n_channels - 1}. Lower it.")
     check_count("The run", len(numbers), "wavelength channels", MOST_CHANNELS, "Pick fewer with channels, or bin them.")
-    return Channels(tuple(numbers), count, wavelengths)
+    return Channels(numbers, n_channels, wavelengths)

@@ -20,15 +20,18 @@ def star_center(data: DataTable, frames: Frames) -> tuple[Point, list[str]]:
     if data.star_center:
         return data.star_center, []
     ny, nx = frames.shape
-    x, y = geometry.middle(nx), geometry.middle(ny)
-    if nx % 2 and ny % 2:
+    x = geometry.middle(nx)
+    y = geometry.middle(ny)
+    if nx % 2 == 1 and ny % 2 == 1:
         return (x, y), []
     instrument = frames.instrument
-    if usual := instrument.usual_centre(frames.shape):
-        return usual, [
-            f"The frames are even, and the star was taken to be at ({usual[0]:g}, {usual[1]:g}), where "
-            f"{instrument.name} puts it{f': {instrument.centre_doubt}' * bool(instrument.centre_doubt)}. "
-            "Set star_center to be sure."
+    usual_centre = instrument.usual_centre(frames.shape)
+    if usual_centre:
+        x, y = usual_centre
+        caveat = f": {instrument.centre_doubt}" if instrument.centre_doubt else ""
+        return usual_centre, [
+            f"The frames are even, and the star was taken to be at ({x:g}, {y:g}), where "
+            f"{instrument.name} puts it{caveat}. Set star_center to be sure."
         ]
     return (x, y), [
         f"The frames are even, and the star was taken to be at (N-1)/2 = ({x:g}, {y:g}). "
@@ -38,10 +41,12 @@ def star_center(data: DataTable, frames: Frames) -> tuple[Point, list[str]]:
 
 def field_of(star: Point, shape: tuple[int, int], radius: Length | None, scales: Scales) -> Field:
     """Return the largest square around the star, or that of ``radius``. Refuse one too small for a planet."""
-    field = geometry.field_around(star, shape, None if radius is None else scales.pixels(radius, "field_radius"))
+    radius_px = None if radius is None else scales.pixels(radius, "field_radius")
+    field = geometry.field_around(star, shape, radius_px)
+    ny, nx = shape
     if field.side < max(_SMALLEST_SIDE, 2 * scales.fwhm + 3):
         raise InputError(
-            f"The field around star_center {star} in frames of {shape[1]} x {shape[0]} px is {max(field.side, 0)} px "
+            f"The field around star_center {star} in frames of {nx} x {ny} px is {max(field.side, 0)} px "
             f"wide, too small for a FWHM of {scales.fwhm:.3g} px. "
             "Check star_center (zero-based x, y), field_radius and fwhm."
         )

@@ -19,89 +19,126 @@ from ..inputs.timing import exposed_share
 from ..runfile.data_keys import DataTable
 from ..schema.values import CheckedNumbers
 from ..types import Array, ArraySource, Record
-from .angles import check_known
-from .band_inputs import fitted_width
+from .angles import check_angles_are_finite
+from .band_psf import fitted_fwhm_of
+from .channel_scans import ChannelScans, merged_scan, scan_channels, science_frames, starless_channels
 from .channels import Channels
 from .checks import CHECKS
-from .cube import Scan
 from .evidence import Evidence
+from .frame_scan import Scan
 from .outline import Outline
-from .scans import of_band, scan_channels, science_frames, starless_channels
+
+
+def _reading_from(scan: Scan, source: ArraySource | None) -> Scan:
+    """Return a scan whose frames are read from the file ``source``, if they came as an array and it names a file."""
+    frames = scan.reader.frames
+    came_as_array = not isinstance(frames.parts[0], str)
+    if came_as_array and isinstance(source, str):
+        frames = replace(frames, parts=(source,))
+    return replace(scan, reader=replace(scan.reader, frames=frames))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inputs:
-    """Inputs holds everything that was read and checked, with a scan of each channel of the cube and reference."""
+class ScannedInputs:
+    """ScannedInputs holds everything that was read and checked, with a scan of each channel."""
 
     outline: Outline
     cube: list[Scan]
-    reference: list[Scan]
+    reference: list[Scan]  # empty without a reference library
     warnings: list[str]
     only_science: bool  # every frame of the reference is one of the cube's
 
-    def moved(self, data: DataTable) -> "Inputs":
+    def moved(self, data: DataTable) -> "ScannedInputs":
         """Return the same inputs, with frames that came as arrays read from the files that ``data`` names."""
-
-        def scan_at(scan: Scan, source: ArraySource | None) -> Scan:
-            frames = scan.reader.frames
-            if isinstance(source, str) and not isinstance(frames.parts[0], str):
-                frames = replace(frames, parts=(source,))
-            return replace(scan, reader=replace(scan.reader, frames=frames))
-
-        cube = [scan_at(scan, data.cube) for scan in self.cube]
-        reference = [scan_at(scan, data.reference) for scan in self.reference]
+        cube = [_reading_from(scan, data.cube) for scan in self.cube]
+        reference = [_reading_from(scan, data.reference) for scan in self.reference]
         outline = replace(self.outline, data=data, frames=cube[0].reader.frames)
         return replace(self, outline=outline, cube=cube, reference=reference)
 
 
-def read_inputs(outline: Outline) -> Inputs:
+def _scan_reference(outline: Outline, cube: list[Scan]) -> tuple[ChannelScans, bool]:
+    """Scan any reference library without its copies of the cube's frames, and say whether it holds nothing else.
+
+    A library of only such copies is kept whole. It is refused later, if the algorithm uses it.
+    """
+    library = outline.reference
+    if not library:
+        return ChannelScans([], [], []), False
+    reference = scan_channels(outline, library, np.arange(library.count))
+    if reference.unusable_channels:
+        return reference, False
+    is_science = science_frames(cube, reference.scans)
+    if not is_science.any():
+        return reference, False
+
+    frame_numbers = reference.scans[0].reader.chosen
+    warning = (
+        f"{is_science.sum()} frame(s) of the reference are science frames: {listing(frame_numbers[is_science])}. "
+        "They would subtract real planets and not fake ones, and make the limits too deep, so they cannot be in the "
+        "library."
+    )
+    only_science = bool(is_science.all())
+    if not only_science:
+        reference = scan_channels(outline, library, frame_numbers[~is_science])
+        warning += " They were left out."
+    return reference._replace(warnings=[warning, *reference.warnings]), only_science
+
+
+def _read_without_starless(outline: Outline, starless: list[int]) -> ScannedInputs:
+    """Read the inputs again without the channel numbers ``starless``, and warn of each."""
+    inputs = read_inputs(outline.without_channels(starless))
+    warnings = [
+        f"The frames of channel {number} show no star, so no planet could be seen in them. It was left out."
+        for number in starless
+    ]
+    return replace(inputs, warnings=[*warnings, *inputs.warnings])
+
+
+def read_inputs(outline: Outline) -> ScannedInputs:
     """Scan the cube and the reference library, and run the checks of the data.
 
     If channels prove unusable, it starts again without them, and the result holds another outline.
     """
-    cube, lost, cube_warnings = scan_channels(outline, outline.frames, outline.chosen)
-    starless = [] if lost else starless_channels(outline, cube)
-    reference: list[Scan] = []
-    reference_warnings: list[str] = []
-    only_science = False
-    if (others := outline.reference) and not (lost or starless):
-        reference, lost, reference_warnings = scan_channels(outline, others, np.arange(others.count))
-        if not lost and (shared := science_frames(cube, reference)).any():
-            numbers, only_science = reference[0].reader.chosen, bool(shared.all())
-            if not only_science:
-                reference, lost, reference_warnings = scan_channels(outline, others, numbers[~shared])
-            note = (
-                f"{shared.sum()} frame(s) of the reference are science frames: {listing(numbers[shared])}. They would "
-                "subtract real planets and not fake ones, and make the limits too deep, so they cannot be in the "
-                "library."
-            )
-            reference_warnings = [note + " They were left out." * (not only_science), *reference_warnings]
-    if lost or starless:
-        inputs = read_inputs(outline.without(lost or starless))
-        notes = [
-            f"The frames of channel {n} show no star, so no planet could be seen in them. It was left out."
-            for n in starless
-        ]
-        return replace(inputs, warnings=[*notes, *inputs.warnings])
-    check_known(outline.angles, cube[0].reader.chosen, outline.data)
-    seen = Evidence(outline, cube, reference)
+    cube = scan_channels(outline, outline.frames, outline.chosen)
+    if cube.unusable_channels:
+        return read_inputs(outline.without_channels(cube.unusable_channels))
+    starless = starless_channels(outline, cube.scans)
+    if starless:
+        return _read_without_starless(outline, starless)
+    reference, only_science = _scan_reference(outline, cube.scans)
+    if reference.unusable_channels:
+        return read_inputs(outline.without_channels(reference.unusable_channels))
+
+    evidence = Evidence(outline, cube.scans, reference.scans)
+    check_angles_are_finite(outline.angles, evidence.frame_numbers, outline.data)
     with one_thread():
-        doubts = [warning for check in CHECKS for warning in check(seen)]
-    # The checks name causes, of which the repairs may be mere signs, so they come first.
-    warnings = [*doubts, *outline.warnings, *cube_warnings, *reference_warnings]
-    cube, reference = ([replace(scan, meter=None) for scan in scans] for scans in (cube, reference))
-    return Inputs(outline=outline, cube=cube, reference=reference, warnings=warnings, only_science=only_science)
+        check_warnings = [warning for check in CHECKS for warning in check(evidence)]
+    return ScannedInputs(
+        outline=outline,
+        # Only the checks need the meters, which hold frames.
+        cube=[replace(scan, meter=None) for scan in cube.scans],
+        reference=[replace(scan, meter=None) for scan in reference.scans],
+        # The checks name causes, of which the repairs may be mere symptoms, so they come first.
+        warnings=[*check_warnings, *outline.warnings, *cube.warnings, *reference.warnings],
+        only_science=only_science,
+    )
 
 
-def _table(scans: list[Scan], prefix: str, *, spectral: bool) -> dict[str, Data]:
-    """Return the variables of the channels' tables of frames."""
+def _table_variables(scans: list[Scan], prefix: str, *, spectral: bool) -> dict[str, Data]:
+    """Return a variable ``prefix_column`` for each column of the channels' tables of frames.
+
+    Each is (channel, frame) if the cube is ``spectral``, and else (frame).
+    """
     tables = [asdict(scan.table) for scan in scans]
-    columns = {name: np.array([table[name] for table in tables], np.float32) for name in tables[0]}
-    return {f"{prefix}_{name}": values if spectral else values[0] for name, values in columns.items()}
+    variables: dict[str, Data] = {}
+    for column in tables[0]:
+        values = np.array([table[column] for table in tables], np.float32)
+        variables[f"{prefix}_{column}"] = values if spectral else values[0]
+    return variables
 
 
 def _loadings(scans: list[Scan], outline: Outline) -> list[Loading]:
-    """Return how a worker loads each channel's frames, with bad pixels mended and nothing else changed."""
+    """Return how a worker loads each channel's frames, with bad pixels repaired and nothing else changed."""
     return [
         Loading(
             read=scan.reader,
@@ -121,30 +158,37 @@ def _loadings(scans: list[Scan], outline: Outline) -> list[Loading]:
 def _science_loadings(scans: list[Scan], outline: Outline, angles: Array, dimming: Dimming) -> list[Loading]:
     """Return how a worker loads each channel of the cube, with known companions removed and frames binned."""
     companions = list(outline.companions())
-    return [
-        replace(
-            loading,
-            angles=angles,
-            companions=tuple((r, angle, float(fluxes[c])) for r, angle, fluxes in companions),
-            dimming=dimming,
-            bin=outline.data.bin,
+    loadings = []
+    for channel, loading in enumerate(_loadings(scans, outline)):
+        in_channel = tuple(
+            (companion.separation, companion.position_angle, float(companion.flux_ratios[channel]))
+            for companion in companions
         )
-        for c, loading in enumerate(_loadings(scans, outline))
-    ]
+        loadings.append(replace(loading, angles=angles, companions=in_channel, dimming=dimming, bin=outline.data.bin))
+    return loadings
 
 
-def _content(scans: list[Scan]) -> str:
+def _frames_digest(scans: list[Scan]) -> str:
     """Return one digest of the frames of all channels."""
-    return scans[0].reader.digest if len(scans) == 1 else digest(*(scan.reader.digest for scan in scans))
+    digests = [scan.reader.digest for scan in scans]
+    return digests[0] if len(digests) == 1 else digest(*digests)
 
 
-def _attributes(inputs: Inputs, turning: Array, dimming: Dimming, digests: dict[str, str]) -> Record:
-    """Return the observation's attributes. ``turning`` holds the unbinned angles, unwrapped if they are binned."""
+def _largest_rotation_in_bin(angles: Array, frames_per_bin: int) -> float:
+    """Return the largest range of the unwrapped ``angles`` within one bin of consecutive frames, in degrees."""
+    if frames_per_bin == 1:
+        return 0.0
+    starts = range(0, len(angles), frames_per_bin)
+    return max(float(np.ptp(angles[start : start + frames_per_bin])) for start in starts)
+
+
+def _attributes(inputs: ScannedInputs, unbinned_angles: Array, dimming: Dimming, digests: dict[str, str]) -> Record:
+    """Return the observation's attributes, with None for those that do not apply."""
     outline = inputs.outline
     data = outline.data
     spectral = outline.channels.wavelengths is not None
-    bins = [turning[i : i + data.bin] for i in range(0, len(turning), data.bin)] if data.bin > 1 else []
-    exposed, step = exposed_share(outline.frames), geometry.largest_step(outline.angles)
+    exposed_fraction = exposed_share(outline.frames)  # of the time from one frame to the next
+    angle_step = geometry.largest_step(outline.angles)
     return {
         "name": data.name,
         "fwhm": float(outline.scales.fwhm),
@@ -154,44 +198,46 @@ def _attributes(inputs: Inputs, turning: Array, dimming: Dimming, digests: dict[
         "sector": data.sector,
         "channel_count": outline.channels.count if spectral else None,
         "fwhm_model": data.fwhm if spectral and isinstance(data.fwhm, str) else None,
-        "bin_smear": max((float(np.ptp(part)) for part in bins), default=0.0),
-        "exposure_smear": None if exposed is None else exposed * step,
-        "angle_step": step,
+        "bin_smear": _largest_rotation_in_bin(unbinned_angles, data.bin),
+        "exposure_smear": None if exposed_fraction is None else exposed_fraction * angle_step,
+        "angle_step": angle_step,
         "only_science": 1 if inputs.only_science else None,
         "input_digests": json.dumps(digests),
         "warnings": "\n".join(inputs.warnings),
     }
 
 
-def observation_of(inputs: Inputs) -> xr.Dataset:
+def observation_of(inputs: ScannedInputs) -> xr.Dataset:
     """Build the observation Dataset, whose cube and reference library are lazy."""
     outline = inputs.outline
     data = outline.data
-    reader = inputs.cube[0].reader
+    reader = inputs.cube[0].reader  # all channels have the same frames
     spectral = outline.channels.wavelengths is not None
-    whole = of_band(inputs.cube, outline.band.weights)
+    band_scan = merged_scan(inputs.cube, outline.band.weights)
     angles = outline.angles[reader.chosen]
     dimming = outline.dimming.of_frames(reader.chosen)
-    turning = geometry.unwrap(angles) if data.bin > 1 else angles  # so that no bin averages across 360 degrees
+    unbinned_angles = geometry.unwrap(angles) if data.bin > 1 else angles  # so that no bin averages across 360 degrees
     loadings = _science_loadings(inputs.cube, outline, angles, dimming)
-    good = np.array([scan.good for scan in inputs.cube])
-    values: dict[str, Data] = {
-        "cube": lazy_cube(loadings, _content(inputs.cube), reader.frames.label, stacked=spectral),
-        "angles": cleaning.binned(turning, data.bin),
-        "mean_frame": np.where(whole.good, whole.census.mean, np.nan).astype(np.float32),
-        "halo_flux": cleaning.binned(whole.halo_flux, data.bin),
-        "psf": outline.psf,
-        **_table(inputs.cube, "frame", spectral=spectral),
-    }
+    good = np.array([scan.good for scan in inputs.cube])  # (channel, y, x)
+
     coords: Record = {"frame": reader.chosen}
-    digests = {"cube": _content(inputs.cube), "angles": digest(angles), "psf": digest(outline.psf)}
-    if scans := inputs.reference:
-        digests["reference"] = _content(scans)
-        place = scans[0].reader.frames.label
-        values["reference"] = lazy_cube(_loadings(scans, outline), _content(scans), place, stacked=spectral)
-        values |= _table(scans, "reference", spectral=spectral)
-        coords["reference_frame"] = scans[0].reader.chosen
-        good &= [scan.good for scan in scans]
+    digests = {"cube": _frames_digest(inputs.cube), "angles": digest(angles), "psf": digest(outline.psf)}
+    values: dict[str, Data] = {
+        "cube": lazy_cube(loadings, digests["cube"], reader.frames.label, stacked=spectral),
+        "angles": cleaning.binned(unbinned_angles, data.bin),
+        "mean_frame": np.where(band_scan.good, band_scan.census.mean, np.nan).astype(np.float32),
+        "halo_flux": cleaning.binned(band_scan.halo_flux, data.bin),
+        "psf": outline.psf,
+        **_table_variables(inputs.cube, "frame", spectral=spectral),
+    }
+    if inputs.reference:
+        library = inputs.reference[0].reader
+        library_loadings = _loadings(inputs.reference, outline)
+        digests["reference"] = _frames_digest(inputs.reference)
+        values["reference"] = lazy_cube(library_loadings, digests["reference"], library.frames.label, stacked=spectral)
+        values |= _table_variables(inputs.reference, "reference", spectral=spectral)
+        coords["reference_frame"] = library.chosen
+        good &= [scan.good for scan in inputs.reference]
     values["good"] = good if spectral else good[0]
     if spectral:
         band = outline.band
@@ -199,15 +245,28 @@ def observation_of(inputs: Inputs) -> xr.Dataset:
         values |= {"wavelength": band.wavelengths, "channel_psf": band.psfs, "spectrum": band.spectrum}
         digests["spectrum"] = digest(band.wavelengths, band.spectrum)
     if dimming.profile:
-        coords["transmission_separation"], values["transmission"] = dimming.profile
-        digests["transmission"] = digest(*dimming.profile)
+        separations, transmission = dimming.profile
+        coords["transmission_separation"] = separations
+        values["transmission"] = transmission
+        digests["transmission"] = digest(separations, transmission)
     if dimming.map is not None:
         values["transmission_map"] = dimming.map
         digests["transmission"] = digest(dimming.map, dimming.map_star)
     if dimming.frame_flux is not None:
         values["frame_flux"] = cleaning.binned(dimming.frame_flux, data.bin)
         digests["frame_flux"] = digest(dimming.frame_flux)
-    return with_offsets(dataset(values, coords, _attributes(inputs, turning, dimming, digests)))
+    attributes = _attributes(inputs, unbinned_angles, dimming, digests)
+    return with_offsets(dataset(values, coords, attributes))
+
+
+def _channels_in(observation: xr.Dataset) -> Channels:
+    """Return the channels of an observation. Those of its files that are not used have the wavelength NaN."""
+    if "wavelength" not in observation:
+        return Channels(numbers=(0,), count=1)
+    numbers = observation["channel"].values.tolist()
+    wavelengths = np.full(observation.attrs["channel_count"], np.nan)
+    wavelengths[numbers] = observation["wavelength"].values
+    return Channels(tuple(numbers), len(wavelengths), wavelengths)
 
 
 def with_spectrum(observation: xr.Dataset, spectrum: CheckedNumbers | None) -> xr.Dataset:
@@ -215,19 +274,20 @@ def with_spectrum(observation: xr.Dataset, spectrum: CheckedNumbers | None) -> x
 
     With None it keeps its own spectrum. Its PSF may still change, since channels may have been selected from it.
     """
-    if "wavelength" not in observation:
-        Channels((0,), 1).spectrum(spectrum)  # refuses any spectrum
+    channels = _channels_in(observation)
+    if channels.wavelengths is None:
+        channels.spectrum(spectrum)  # refuses any spectrum but None
         return observation
-    numbers = observation["channel"].values.tolist()
-    wavelengths = np.full(observation.attrs["channel_count"], np.nan)
-    wavelengths[numbers] = observation["wavelength"].values
-    channels = Channels(tuple(numbers), len(wavelengths), wavelengths)
-    shape = observation["spectrum"].values if spectrum is None else channels.spectrum(spectrum)
-    band = Band.of(wavelengths[numbers], observation["channel_psf"].values, shape)
-    if np.allclose(band.psf, observation["psf"], rtol=1e-9, atol=0) and np.allclose(
-        band.spectrum, observation["spectrum"]
-    ):
+    values = observation["spectrum"].values if spectrum is None else channels.spectrum(spectrum)
+    wavelengths = channels.wavelengths[list(channels.numbers)]
+    band = Band.of(wavelengths, observation["channel_psf"].values, values)
+    psf_is_same = np.allclose(band.psf, observation["psf"], rtol=1e-9, atol=0)
+    if psf_is_same and np.allclose(band.spectrum, observation["spectrum"]):
         return observation
-    model = observation.attrs.get("fwhm_model")
-    changed = observation.assign(dataset({"psf": band.psf, "spectrum": band.spectrum}, {}, {}).data_vars)
-    return changed.assign_attrs({"fwhm": fitted_width(band.psf, model)} if model else {})
+
+    new_variables = dataset({"psf": band.psf, "spectrum": band.spectrum}, {}, {}).data_vars
+    changed = observation.assign(new_variables)
+    fwhm_model = observation.attrs.get("fwhm_model")  # there is none if the FWHM was given as a number
+    if fwhm_model:
+        changed = changed.assign_attrs(fwhm=fitted_fwhm_of(band.psf, fwhm_model))
+    return changed

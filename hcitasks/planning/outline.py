@@ -1,8 +1,10 @@
 """This module gathers what the headers and the small inputs tell, so that a job can be sized before the scan."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +19,21 @@ from ..schema.scales import Scales
 from ..schema.values import CheckedNumbers
 from ..types import Array, Length, Point
 from .angles import frames_and_angles
-from .band_inputs import Psfs, channel_psfs
-from .channels import Channels, channels_of, dropped_warning
-from .cube import chosen_frames, reference_frames
-from .dimming_inputs import coronagraph, star_flux
+from .band_psf import ChannelPsfs, prepare_channel_psfs
+from .channels import Channels, channels_of, dropped_channel_warnings
+from .dimming_inputs import coronagraph_dimming, star_flux
 from .field import field_of, star_center
+from .frame_selection import chosen_frames, reference_frames
+
+_MIN_PSF_REACH = 5  # FWHM from the star, to which the PSF is kept even in a field that is smaller
+
+
+class KnownCompanion(NamedTuple):
+    """A KnownCompanion is a real source that the run file lists, to be removed from the frames."""
+
+    separation: float  # px
+    position_angle: float  # degrees, from 0 to 360
+    flux_ratios: Array  # to the star, in each channel that is used
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +54,7 @@ class Outline:
     channel_fwhms: list[float]  # px, as fitted
     dimming: Dimming  # of all frames
     warnings: list[str]
-    without: Callable[[list[int]], "Outline"]  # makes the outline again, with these channels dropped too
+    without_channels: Callable[[list[int]], "Outline"]  # makes the outline again, with these channels dropped too
 
     @property
     def psf(self) -> Array:
@@ -50,18 +62,18 @@ class Outline:
         return self.band.psf
 
     @property
-    def length(self) -> int:
+    def n_frames(self) -> int:
         """Return the number of frames after binning, if none is dropped."""
-        return -(-len(self.chosen) // self.data.bin)
+        return math.ceil(len(self.chosen) / self.data.bin)
 
-    def companions(self) -> Iterator[tuple[float, float, Array]]:
-        """Yield each known companion's separation in px, position angle, and flux ratio in each channel."""
+    def companions(self) -> Iterator[KnownCompanion]:
+        """Yield the companions that the run file lists, in px and flux ratios."""
         for companion in self.data.companions:
             separation = self.scales.pixels(companion.separation, "A companion's separation")
-            contrasts = self.channels.each(companion.contrast, "A companion's contrast")
+            contrasts = self.channels.per_channel(companion.contrast, "A companion's contrast")
             if np.isnan(contrasts).any():
                 raise InputError("A companion's contrast is nan in a channel that is used. Fit it again, or write inf.")
-            yield separation, companion.position_angle % 360, flux_ratio(contrasts)
+            yield KnownCompanion(separation, companion.position_angle % 360, flux_ratio(contrasts))
 
 
 def make_outline(
@@ -70,20 +82,28 @@ def make_outline(
     spectrum: CheckedNumbers | None = None,
     dropped: Sequence[int] = (),
 ) -> Outline:
-    """Read and check the headers, angles, PSF and transmission, leaving out the channels ``dropped``."""
+    """Read and check the headers, angles, PSF and transmission, leaving out the channel numbers ``dropped``.
+
+    ``field_radius`` and ``spectrum`` are the keys of those names, which lie outside the table [data].
+    """
     frames, angles, angle_warnings = frames_and_angles(data)
     chosen = chosen_frames(data, frames)
-    asked = channels_of(data, frames)
-    found, psf_warnings = channel_psfs(data, frames, chosen, asked.without(dropped))
-    dropped = [number for number in asked.numbers if number not in found]
-    channels = asked.without(dropped)
-    psfs = Psfs(data, channels, list(found.values()), channels.spectrum(spectrum))
-    fitted = psfs.fitted_fwhm()
-    scales = Scales(fitted if isinstance(data.fwhm, str) else data.fwhm, data.pixel_scale, data.sector)
+
+    requested = channels_of(data, frames)
+    psf_by_channel, psf_warnings = prepare_channel_psfs(data, frames, chosen, requested.without(dropped))
+    dropped = [number for number in requested.numbers if number not in psf_by_channel]
+    channels = requested.without(dropped)
+    channel_psfs = ChannelPsfs(data, channels, list(psf_by_channel.values()), channels.spectrum(spectrum))
+
+    fitted_fwhm = channel_psfs.fitted_fwhm()
+    fwhm = fitted_fwhm if isinstance(data.fwhm, str) else data.fwhm
+    scales = Scales(fwhm, data.pixel_scale, data.sector)
     star, centre_warnings = star_center(data, frames)
     field = field_of(frames.flipped(star), frames.shape, field_radius, scales)
-    dimming, mask_warnings = coronagraph(data, frames, star, field, scales)
-    frame_flux, flux_warnings = star_flux(data, frames, chosen, psfs.frame_flux)
+    psf_half_width = max(field.side, int(_MIN_PSF_REACH * fwhm))
+
+    dimming, mask_warnings = coronagraph_dimming(data, frames, star, field, scales)
+    frame_flux, flux_warnings = star_flux(data, frames, chosen, channel_psfs.frame_flux)
     return Outline(
         data=data,
         frames=frames,
@@ -94,23 +114,27 @@ def make_outline(
         field=field,
         scales=scales,
         channels=channels,
-        band=psfs.band(max(field.side, int(5 * scales.fwhm))),
-        fitted_fwhm=fitted,
-        channel_fwhms=[psf.fitted_fwhm for psf in psfs.each],
+        band=channel_psfs.band(psf_half_width),
+        fitted_fwhm=fitted_fwhm,
+        channel_fwhms=[psf.fitted_fwhm for psf in channel_psfs.psfs],
         dimming=replace(dimming, frame_flux=frame_flux),
         warnings=[
             *angle_warnings,
-            *dropped_warning(dropped),
+            *dropped_channel_warnings(dropped),
             *psf_warnings,
             *centre_warnings,
             *mask_warnings,
             *flux_warnings,
         ],
-        without=partial(_without, data, field_radius, spectrum, dropped),
+        without_channels=partial(_outline_without_channels, data, field_radius, spectrum, dropped),
     )
 
 
-def _without(
-    data: DataTable, field_radius: Length | None, spectrum: CheckedNumbers | None, before: list[int], more: list[int]
+def _outline_without_channels(
+    data: DataTable,
+    field_radius: Length | None,
+    spectrum: CheckedNumbers | None,
+    already_dropped: list[int],
+    newly_dropped: list[int],
 ) -> Outline:
-    return make_outline(data, field_radius, spectrum, [*before, *more])
+    return make_outline(data, field_radius, spectrum, [*already_dropped, *newly_dropped])

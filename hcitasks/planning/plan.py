@@ -20,19 +20,24 @@ from ..stages.stage import Request, Stage
 from ..statistics.analysis import Statistics
 from ..types import Record
 from .grid import grid_of, grid_warnings, planets_of, share_seen
-from .memory import finish_cost, reduction_cost
-from .observation import Inputs, observation_of, read_inputs
+from .job_cost import finish_cost, reduction_cost
+from .observation import ScannedInputs, observation_of, read_inputs
 from .outline import Outline, make_outline
 from .settings import components_of, reduction_of, statistics_of
+
+_MAPS_PER_N_COMPONENTS = 5  # whole images that a run keeps for each number of components
+_BYTES_PER_VALUE = 4  # float32
 
 
 @contextmanager
 def naming(origin: str) -> Iterator[None]:
-    """Start the message of an `InputError` with the run file, unless it already starts with a path."""
+    """Start the message of an `InputError` with ``origin``, the run file, unless it already starts with a path."""
     try:
         yield
     except InputError as error:
-        if not origin or str(error).startswith(origin) or Path(str(error).split(":")[0]).is_absolute():
+        message = str(error)
+        before_colon, _, _ = message.partition(":")
+        if not origin or message.startswith(origin) or Path(before_colon).is_absolute():
             raise
         raise InputError(f"{origin}: {error}") from error
 
@@ -42,7 +47,7 @@ class Plan:
     """A Plan holds all that a run needs to build its graph: the lazy observation, the grid and the settings."""
 
     run_file: RunFile
-    inputs: Inputs
+    inputs: ScannedInputs
     observation: xr.Dataset
     reduction: Reduction
     grid: Grid
@@ -57,24 +62,32 @@ class Plan:
 
     @property
     def planets(self) -> int:
+        """Return the number of fake planets, which is an estimate if the contrasts are "auto"."""
         return planets_of(self.grid)
 
     @property
     def disk(self) -> float:
         """Estimate the bytes on disk of the stored residuals, any kept frames, and the results."""
-        pixels = self.outline.field.side**2
-        counts = len(self.grid.n_components)
-        frames = self.outline.length * len(self.outline.channels.numbers) * pixels * self.cost.by_rings
-        values = self.planets * counts * self.cost.pixels + frames + 5 * counts * pixels  # 5 maps a count
-        return 4 * values + self.cost.finish_disk  # float32
+        image_pixels = self.outline.field.side**2
+        residuals_per_planet = len(self.grid.n_components)
+        residual_values = self.planets * residuals_per_planet * self.cost.pixels
+        frame_values = 0
+        if self.cost.by_rings:  # only a ring of each residual is stored, so the frames are kept too
+            frame_values = self.outline.n_frames * len(self.outline.channels.numbers) * image_pixels
+        map_values = _MAPS_PER_N_COMPONENTS * residuals_per_planet * image_pixels
+        return _BYTES_PER_VALUE * (residual_values + frame_values + map_values) + self.cost.finish_disk
 
     @property
     def files(self) -> list[str]:
         """Return the cube's first file, if it has one, as a sample of what workers must be able to read."""
-        return [part for part in self.outline.frames.parts[:1] if isinstance(part, str)]
+        first_part = self.outline.frames.parts[0]  # a path or an array
+        return [first_part] if isinstance(first_part, str) else []
 
     def moved(self, named: Mapping[str, str], drafted: Mapping[str, str]) -> "Plan":
-        """Put files in the place of arrays: the run file gets those ``named``, and workers read those ``drafted``."""
+        """Return the plan with files instead of the arrays in [data]. Both arguments map keys of [data] to paths.
+
+        The run file gets the final paths, ``named``. Workers read the files where they are during the run, ``drafted``.
+        """
         data = self.run_file.settings.data
         inputs = self.inputs.moved(data.model_copy(update=drafted))
         run_file = self.run_file.with_data(data.model_copy(update=named))
@@ -93,9 +106,8 @@ class Plan:
             "reduction": {"algorithm": self.reduction.name, "components": list(self.grid.n_components)},
             "statistics": {"noise": self.statistics.names},
         }
-        return given.model_copy(
-            update={name: getattr(given, name).model_copy(update=update) for name, update in updates.items()}
-        )
+        tables = {name: getattr(given, name).model_copy(update=update) for name, update in updates.items()}
+        return given.model_copy(update=tables)
 
 
 def check_inputs_are_of_one_run(run_file: RunFile) -> None:
@@ -114,23 +126,28 @@ class _Job(NamedTuple):
     cost: Cost
 
 
-def _job(run_file: RunFile, outline: Outline, memory: float, *, inject: bool) -> _Job:
-    """Check a run file's tables against its inputs' outline, and refuse a job that exceeds ``memory``."""
-    given, scales = run_file.settings, outline.scales
+def _job_of(run_file: RunFile, outline: Outline, memory: float, *, inject: bool) -> _Job:
+    """Check a run file's tables against its inputs' outline, and refuse a job that exceeds ``memory`` bytes."""
+    given = run_file.settings
+    scales = outline.scales
     is_spectral = given.data.wavelengths is not None
-    channels = len(outline.channels.numbers) if is_spectral else 0
-    reduction = reduction_of(given.reduction, scales, run_file.folder, channels)
+    n_channels = len(outline.channels.numbers) if is_spectral else 0
+    reduction = reduction_of(given.reduction, scales, run_file.folder, n_channels)
     statistics = statistics_of(given.statistics, scales)
-    tables = {name: table for name, table in given if name in given.model_fields_set}
-    stages = planned_stages(Request(statistics, scales, tables, outline.band.wavelengths if is_spectral else None))
-    grid = Grid((), (), (), ())
+
+    given_tables = {name: table for name, table in given if name in given.model_fields_set}
+    wavelengths = outline.band.wavelengths if is_spectral else None
+    stages = planned_stages(Request(statistics, scales, given_tables, wavelengths))
+
+    grid = Grid(n_components=(), contrast=(), separation=(), position_angle=())
     if inject:
-        seen = share_seen(outline.band, reduction)
-        side = outline.field.side
-        grid = grid_of(given.injection, scales, side, reduction.mask_radius, statistics.measurement.radius, seen)
+        coverage = share_seen(outline.band, reduction)
+        aperture_radius = statistics.measurement.radius
+        grid = grid_of(given.injection, scales, outline.field.side, reduction.mask_radius, aperture_radius, coverage)
     cost = reduction_cost(run_file, outline, grid, reduction, memory)
     if inject:
-        cost = cost.with_finish(finish_cost(statistics, stages, grid, len(given.reduction.components), memory))
+        finish = finish_cost(statistics, stages, grid, len(given.reduction.components), memory)
+        cost = cost.with_finish(finish)
     return _Job(reduction, statistics, stages, grid, cost)
 
 
@@ -143,13 +160,13 @@ def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
     check_inputs_are_of_one_run(run_file)
     with naming(run_file.origin):
         outline = make_outline(given.data, given.reduction.field_radius, given.injection.spectrum)
-        job = _job(run_file, outline, memory, inject=inject)
+        job = _job_of(run_file, outline, memory, inject=inject)
         inputs = read_inputs(outline)
         if inputs.outline is not outline:  # channels were dropped
-            job = _job(run_file, inputs.outline, memory, inject=inject)
+            job = _job_of(run_file, inputs.outline, memory, inject=inject)
         observation = observation_of(inputs)
         components, component_warnings = components_of(given.reduction, job.reduction, observation)
-    advice = grid_warnings(observation, job.reduction, job.grid) if inject else ()
+    separation_warnings = grid_warnings(observation, job.reduction, job.grid) if inject else ()
     stage_warnings = [warning for stage in job.stages for warning in stage.input_warnings]
     return Plan(
         run_file=run_file,
@@ -160,5 +177,5 @@ def make_plan(run_file: RunFile, memory: float, *, inject: bool = True) -> Plan:
         statistics=job.statistics,
         stages=job.stages,
         cost=job.cost,
-        warnings=[*inputs.warnings, *component_warnings, *advice, *stage_warnings, *run_file.notes],
+        warnings=[*inputs.warnings, *component_warnings, *separation_warnings, *stage_warnings, *run_file.notes],
     )

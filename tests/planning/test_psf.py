@@ -18,19 +18,21 @@ def peak_and_warnings(psf, **keys):
     return float(observation["psf"].max()) / 1e7, observation.attrs["warnings"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
-    ("place", "factor"), [((15, 15), 1.5), ((15, 15), 0), ((15, 15), np.nan), ((16, 15), 0.5), ((14, 16), 30)]
+    "kind", ["airy", *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS if kind != "airy")]
 )
-def test_a_bad_pixel_in_the_core_is_mended(kind, place, factor):
+@pytest.mark.parametrize(
+    ("pixel", "factor"), [((15, 15), 1.5), ((15, 15), 0), ((15, 15), np.nan), ((16, 15), 0.5), ((14, 16), 30)]
+)
+def test_a_bad_pixel_in_the_core_is_repaired(kind, pixel, factor):
     psf = star(31, 15.2, 14.9, 4.5, kind) + np.random.default_rng(0).normal(0, 1e-3, (31, 31))
-    psf[place] *= factor
+    psf[pixel] *= factor
     peak, warnings = peak_and_warnings(psf)
     assert peak == pytest.approx(1, abs=0.04)
-    assert re.search("Mended 1 |1 NaN pixel", warnings)
+    assert re.search("Repaired 1 |1 NaN pixel", warnings)
 
 
-def test_hot_pixels_in_the_wings_are_mended():
+def test_hot_pixels_in_the_wings_are_repaired():
     psf = star(41, 20, 20)
     psf[[3, 3, 30, 12], [8, 9, 33, 27]] = [5, 2, 0.5, 40]
     observation = hci.observation(**{**small(), "psf": psf, "psf_scale": 1e7})
@@ -80,19 +82,21 @@ def test_an_undersampled_psf_is_pointed_out_and_left_alone():
     peak, warnings = peak_and_warnings(star(21, 10, 10, 1.4, "airy"), fwhm=1.4)
     assert peak == pytest.approx(1)
     assert "undersampled" in warnings
-    assert "Mended" not in warnings
+    assert "Repaired" not in warnings
 
 
 @needs_shared
-def test_real_psfs_earn_no_new_warning():
+@pytest.mark.parametrize("step", [13, pytest.param(1, marks=pytest.mark.slow)])
+def test_real_psfs_earn_no_new_warning(step):
     psfs = SHARED / "data" / "v471tau" / "sphere_v471tau_psf.fits"
-    for channel in range(39):
+    for channel in range(0, 39, step):
         assert peak_and_warnings(psfs, channel=channel, fwhm="gaussian", psf_background=0)[1] == ""
 
 
-def test_clean_observations_earn_no_warning():
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 60), marks=pytest.mark.slow)], ids=str)
+def test_clean_observations_earn_no_warning(seeds):
     """`make bench ARGS=quiet` counts on many more."""
-    warnings = [hci.observation(**clean(seed), psf_background=0).attrs["warnings"] for seed in range(60)]
+    warnings = [hci.observation(**clean(seed), psf_background=0).attrs["warnings"] for seed in seeds]
     assert list(filter(None, warnings)) == []
 
 
