@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+_MAX_LISTED = 10  # numbers in a message
+
 
 class InputError(ValueError):
     """An InputError refuses bad input, and names the cause and the remedy. The command line exits with 2."""
@@ -22,7 +24,7 @@ class MissingFile(InputError):
 
 
 class RunError(RuntimeError):
-    """A RunError means that good input could not be worked through, as on a full disk or a failed cluster."""
+    """A RunError means that good input could not be processed, as on a full disk or a failed cluster."""
 
 
 class ClusterError(RunError):
@@ -30,7 +32,7 @@ class ClusterError(RunError):
 
 
 class DataWarning(UserWarning):
-    """The run goes on, but something about the data may make its numbers misleading."""
+    """A DataWarning means that the run goes on, but that its numbers may be misleading because of the data."""
 
 
 def did_you_mean(word: str, known: Iterable[str], cutoff: float = 0.5) -> str:
@@ -39,14 +41,19 @@ def did_you_mean(word: str, known: Iterable[str], cutoff: float = 0.5) -> str:
     ``cutoff`` is the least similarity that counts as near, on difflib's scale from 0 to 1.
     """
     spellings = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(word.lower(), spellings, 1, cutoff)
-    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    matches = difflib.get_close_matches(word.lower(), spellings, n=1, cutoff=cutoff)
+    if not matches:
+        return ""
+    [nearest] = matches
+    return f" Did you mean {spellings[nearest]!r}?"
 
 
 def listing(values: Iterable[float]) -> str:
     """Format the first ten numbers for a message, with an ellipsis if there are more."""
     words = [f"{value:.6g}" for value in values]
-    return ", ".join(words[:10]) + (", ..." if len(words) > 10 else "")
+    if len(words) > _MAX_LISTED:
+        words = [*words[:_MAX_LISTED], "..."]
+    return ", ".join(words)
 
 
 def warn(notes: Iterable[str]) -> None:

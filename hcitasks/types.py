@@ -40,10 +40,10 @@ RunFileSource = PathName | Mapping[str, Any]
 
 
 class Setting(NamedTuple):
-    """A Setting is a run-file key that an algorithm or a stage brings with it."""
+    """A Setting is a run-file key that an algorithm or a stage defines for itself."""
 
     kind: Literal["length", "count", "number"]  # a length may carry a unit, and reaches its owner in px
     default: float  # a length's is in FWHM
     meaning: str  # with its unit, for the manual and for `help`
-    least: float = 0  # a length's is in px
-    most: float | None = None  # for a count or a number
+    least: float = 0  # the minimum; a length's is in px
+    most: float | None = None  # the maximum, for the kinds "count" and "number"

@@ -9,67 +9,71 @@ class DataKeys(TypedDict, total=False):
     name: object
     """The report's title. By default it is the name of the run file's folder."""
     reference: object
-    """Another star's frames, cropped and centred like the cube's, for `"rdi"`."""
+    """The frames of a reference star, cropped and centred like the cube's, for `"rdi"`."""
     psf_scale: object
-    """The factor that takes the PSF to the star's flux in one science frame, or a list with one for each channel.
-    Either it or `dit_science` and `dit_psf` are required."""
+    """The factor that scales the PSF to the star's flux in one science frame, or a list with one for each channel. Give
+    either this key, or `dit_science` and `dit_psf`."""
     dit_science: object
-    """The exposure of a science frame, in seconds. `psf_scale` is then `dit_science / dit_psf / nd_transmission`."""
+    """The exposure time of a science frame, in seconds. `psf_scale` is then `dit_science / dit_psf /
+    nd_transmission`."""
     dit_psf: object
-    """The exposure of the PSF, in seconds."""
+    """The exposure time of the PSF, in seconds."""
     nd_transmission: object
-    """The transmission, from 0 to 1, of a filter that only the PSF was taken through."""
+    """The transmission, from 0 to 1, of a neutral-density filter that was used only for the PSF."""
     psf_background: object
-    """`"subtract"` removes the level of the PSF's outskirts, and a number removes that. 0 silences the warning."""
+    """`"subtract"` subtracts the background measured in the outer part of the PSF, and a number subtracts that value. 0
+    turns off the warning about a background."""
     fwhm: object
-    """The width of the PSF in px, or `"gaussian"` or `"moffat"` to fit it. Default: `"gaussian"`."""
+    """The FWHM of the PSF in px, or `"gaussian"` or `"moffat"` to fit it. Default: `"gaussian"`."""
     pixel_scale: object
     """The size of a pixel in arcsec."""
     star_center: object
-    """The star's zero-based `[x, y]` in px. By default it is the middle of the frames."""
+    """The star's zero-based `[x, y]` in px. By default it is the centre of the frames."""
     angle_offset: object
-    """Degrees to add: a frame's angle is `angle_sign * angle + angle_offset`. Default: `0.0`."""
+    """An offset in degrees: a frame's angle is `angle_sign * angle + angle_offset`. Default: `0.0`."""
     angle_sign: object
     """1, or -1 to negate the angles. Default: `1`."""
     angle_unit: object
-    """`"deg"` or `"rad"`, for the given angles. By default it is the file's unit, or else degrees."""
+    """The unit of the given angles, `"deg"` or `"rad"`. By default it is the file's unit, or else degrees."""
     mirror: object
-    """Flips the frames, the PSF and any map in x, for instruments that have east on the right. `star_center` stays that
-    of the files. Default: `false`."""
+    """Flips the frames, the PSF and any transmission map in x, for instruments that have east on the right.
+    `star_center` still refers to the frames in the files. Default: `false`."""
     time_first: object
-    """`true` if arrays of four axes, in the cube, the reference and the PSF, are (time, channel, y, x). Default:
+    """`true` if the four-dimensional arrays of the cube, the reference and the PSF are (time, channel, y, x). Default:
     `false`."""
     channel: object
-    """One wavelength channel to take by itself, from 0."""
+    """A single wavelength channel to use, counted from 0."""
     wavelengths: object
-    """A file or a list, in µm or nm. It makes the cube spectral, with the channel as the first axis of the cube and the
-    PSF."""
+    """The wavelength of each channel in µm or nm, as a file or a list. It makes the cube spectral, with the channel as
+    the first axis of the cube and the PSF."""
     channels: object
-    """With `wavelengths`, a list of the channels to use, from 0, or a boolean mask. By default all are used."""
+    """With `wavelengths`, a list of the channels to use, counted from 0, or a boolean mask. By default all are used."""
     frames: object
-    """A list of the frames to use, from 0, or a boolean mask with a value for each. By default all are used."""
+    """A list of the frames to use, counted from 0, or a boolean mask with a value for each frame. By default all are
+    used."""
     drop_frames: object
-    """A list of the frames to leave out, from 0, or a boolean mask. They are counted in the files, as `frames` are."""
+    """A list of the frames to leave out, or a boolean mask. Like `frames`, they are counted from 0 in the files."""
     bin: object
-    """Averages so many consecutive frames, after `frames`. The last bin may hold fewer. It warns if that smears the
-    outermost planets by half a FWHM. Default: `1`."""
+    """The number of consecutive frames to average, after the selection by `frames`. The last bin may hold fewer. There
+    is a warning if binning smears the outermost planets by more than half a FWHM. Default: `1`."""
     sector: object
-    """`[first, last]` position angles in degrees, through east. Planets and noise stay inside."""
+    """`[first, last]` position angles in degrees, through east. Fake planets and noise samples stay inside."""
     saturation: object
-    """The level, in the frames' unit, from which a pixel is clipped. By default clipped pixels are looked for."""
+    """The level, in the frames' unit, at which a pixel saturates. By default saturation is detected automatically."""
     quality_bits: object
     """The sum of the bits of a `DQ` extension that make a value invalid. 0 ignores `DQ`. Default: `1`."""
     frame_flux: object
     """The star's flux in each frame relative to the scaled PSF, as a file or a list. By default it is 1. See
     dimming."""
     transmission: object
-    """The coronagraph's: a map, or a table with `separation_fwhm` (or `_px`, `_arcsec`, `_mas`) and `transmission`, as
-    a file or inline."""
+    """The coronagraph's transmission: a map, or a table with the columns `separation_fwhm` (or `_px`, `_arcsec`,
+    `_mas`) and `transmission`, as a file or inline."""
     transmission_center: object
-    """The star's `[x, y]` in that map, in px. By default it is `star_center`, if the map is of the frames' size."""
+    """The star's `[x, y]` in the transmission map, in px. By default it is `star_center`, if the map has the same size
+    as the frames."""
     companions: object
-    """Sources to remove, each with a `separation` as a length, a `position_angle` in degrees and a `contrast` in mag.
-    That may be a list, with one for each channel."""
+    """Known sources to subtract, each with a `separation` as a length, a `position_angle` in degrees and a `contrast`
+    in mag. The contrast may be a list, with one value for each channel."""
 
 
 class ReductionKeys(TypedDict, total=False):
@@ -78,23 +82,23 @@ class ReductionKeys(TypedDict, total=False):
     algorithm: object
     """The name of a built-in reduction, or your own as `"module:function"` or as a function. Default: `"pca"`."""
     components: object
-    """The numbers of principal components, each below the number of frames minus one. Under ASDI, the frames of all
-    channels count. Default: `[5, 10, 20]`."""
+    """The numbers of principal components, each below the number of frames minus one. Under ASDI, that includes the
+    frames of all channels. Default: `[5, 10, 20]`."""
     engine: object
     """`"fast"`, or `"direct"`, the textbook computation that the fast one is tested against. Default: `"fast"`."""
     combine: object
-    """`"mean"` or `"median"`, over the derotated frames. Default: `"mean"`."""
+    """How the derotated frames are combined: `"mean"` or `"median"`. Default: `"mean"`."""
     spectral: object
-    """With `wavelengths`: `"asdi"` for PCA of all channels together, or `"adi"` to reduce each by itself. Default:
+    """With `wavelengths`: `"asdi"` for PCA of all channels together, or `"adi"` to reduce each one separately. Default:
     `"asdi"`."""
     mask_radius: object
-    """Pixels inside this length take no part. Default: `0.0`."""
+    """Pixels closer to the star than this length are masked. Default: `0.0`."""
     high_pass: object
-    """Subtracts a Gaussian blur with this length as its FWHM, after injection."""
+    """Applies a high-pass filter after injection, by subtracting a Gaussian blur with this length as its FWHM."""
     options: object
-    """A table of keywords for your own algorithm."""
+    """A table of keyword arguments for your own algorithm."""
     detection_map: object
-    """`true` if your own algorithm returns a detection map, and no flux. Default: `false`."""
+    """`true` if your own algorithm returns a detection map instead of a flux. Default: `false`."""
     annulus_width: object
     """For `"annular"`. The width of an annulus, as a length. Default: `1.0`."""
     rotation_threshold: object
@@ -117,21 +121,22 @@ class StatisticsKeys(TypedDict, total=False):
     """These are keys of a run file."""
 
     noise: object
-    """The noise models: `"gaussian"`, `"laplace"`, `"measured"`, and any continuous scipy.stats distribution, with its
-    shape: `"logistic"`, `"t(5)"`. Default: `["gaussian", "laplace"]`."""
+    """The noise models: `"gaussian"`, `"laplace"`, `"measured"`, and any continuous scipy.stats distribution, with any
+    shape parameters: `"logistic"`, `"t(5)"`. Default: `["gaussian", "laplace"]`."""
     sigma: object
     """Detection thresholds, in sigma. Default: `[3.0, 5.0]`."""
     shares: object
-    """Shares of planets found, between 0 and 1, for the limits at a completeness. Default: `[0.5, 0.95]`."""
+    """The fractions of the fake planets that must be detected, between 0 and 1, for the limits at a completeness.
+    Default: `[0.5, 0.95]`."""
     photometry: object
-    """`"pixel"`, or `"aperture"` for a circle one FWHM across. Default: `"pixel"`."""
+    """How flux is measured: `"pixel"`, or `"aperture"` for a circle one FWHM in diameter. Default: `"pixel"`."""
     signal: object
     """Where the signal is measured: at a fitted position (`"fit"`), at the given one (`"fixed"`), or at the `"peak"`.
     Default: `"fit"`."""
     search: object
-    """How far that may be from the given position, in px along x and y. Default: `0.5`."""
+    """How far the position of the signal may be from the given one, in px along x and y. Default: `0.5`."""
     rotations: object
-    """The number of placements of the noise ring. Default: `20`."""
+    """The number of rotated placements of the ring of noise samples. Default: `20`."""
 
 
 class PlanetKeys(TypedDict, total=False):
@@ -166,25 +171,26 @@ class DetectKeys(StatisticsKeys, total=False):
     """These are keys of a run file."""
 
     fwhm: object
-    """The width of the PSF in px, or `"gaussian"` or `"moffat"` to fit it. Default: `"gaussian"`."""
+    """The FWHM of the PSF in px, or `"gaussian"` or `"moffat"` to fit it. Default: `"gaussian"`."""
     pixel_scale: object
     """The size of a pixel in arcsec."""
     star_center: object
-    """The star's zero-based `[x, y]` in px. By default it is the middle of the frames."""
+    """The star's zero-based `[x, y]` in px. By default it is the centre of the frames."""
 
 
 class ImportKeys(StatisticsKeys, total=False):
     """These are keys of a run file."""
 
     psf_scale: object
-    """The factor that takes the PSF to the star's flux in one science frame, or a list with one for each channel.
-    Either it or `dit_science` and `dit_psf` are required."""
+    """The factor that scales the PSF to the star's flux in one science frame, or a list with one for each channel. Give
+    either this key, or `dit_science` and `dit_psf`."""
     dit_science: object
-    """The exposure of a science frame, in seconds. `psf_scale` is then `dit_science / dit_psf / nd_transmission`."""
+    """The exposure time of a science frame, in seconds. `psf_scale` is then `dit_science / dit_psf /
+    nd_transmission`."""
     dit_psf: object
-    """The exposure of the PSF, in seconds."""
+    """The exposure time of the PSF, in seconds."""
     nd_transmission: object
-    """The transmission, from 0 to 1, of a filter that only the PSF was taken through."""
+    """The transmission, from 0 to 1, of a neutral-density filter that was used only for the PSF."""
     pixel_scale: object
     """The size of a pixel in arcsec."""
     name: object

@@ -1,1 +1,1 @@
-"""This package defines the run file: its keys and values, its template, survey manifests and plug-ins."""
+"""This package defines the run file: its keys, how it is read and written, its template, and plug-ins."""

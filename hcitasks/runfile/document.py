@@ -18,6 +18,7 @@ from .keys import LOST, Settings
 
 #: The two forms of the PSF's scale: one factor, or the exposure times and filter that it comes from.
 _SCALE_KEYS = {"psf_scale", "dit_science", "dit_psf", "nd_transmission"}
+_MIN_RANGE_LENGTH = 4  # indices; fewer are shorter as a list
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,15 @@ class RunFile:
         return replace(self, settings=self.settings.model_copy(update={"data": data}))
 
 
-def _outdated_by(keys: Mapping[str, Any]) -> set[str]:
-    """Return the keys that no longer hold once some others of their table are overridden."""
-    if "psf_scale" in keys:
+def _superseded_keys(overrides: Mapping[str, Any]) -> set[str]:
+    """Return the keys of a table that cease to apply once it has these ``overrides``."""
+    if "psf_scale" in overrides:
         return _SCALE_KEYS
-    if _SCALE_KEYS & set(keys):
+    if _SCALE_KEYS & set(overrides):
         return {"psf_scale"}
-    return {"age_range"} if "age" in keys else set()
+    if "age" in overrides:
+        return {"age_range"}
+    return set()
 
 
 def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> Record:
@@ -47,60 +50,88 @@ def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> Record:
 
     A PSF scale in one form replaces one in the other, and an age replaces the range of the old one too.
     """
-    out = dict(base)
-    for name, table in overrides.items():
-        below = out.get(name, {})
-        if isinstance(table, Mapping) and isinstance(below, Mapping):
-            outdated = _outdated_by(table)
-            table = {**{key: value for key, value in below.items() if key not in outdated}, **table}
-        out[name] = table
-    return out
+    tables = dict(base)
+    for name, override in overrides.items():
+        base_table = tables.get(name, {})
+        if isinstance(override, Mapping) and isinstance(base_table, Mapping):
+            superseded = _superseded_keys(override)
+            kept = {key: value for key, value in base_table.items() if key not in superseded}
+            tables[name] = {**kept, **override}
+        else:  # one of them is no table, which validation reports
+            tables[name] = override
+    return tables
 
 
 def read_run_file(source: RunFileSource, overrides: Mapping[str, Any] | None = None) -> RunFile:
     """Read and validate a run file, given as a TOML file or as the same tables in nested dicts."""
     if isinstance(source, Mapping):
-        tables, origin, folder = source, "", Path.cwd()
+        tables = source
+        origin = ""
+        folder = Path.cwd()
     else:
         path = Path(source).expanduser()
         if path.is_dir():
             raise InputError(
                 f"{path} is a folder. Give a run file, such as {path / 'run.toml'}; `hcitasks init` writes one."
             )
-        tables, origin, folder = read_toml(path, "run file"), str(path), path.absolute().parent
-    return RunFile(validated(Settings, merged(tables, overrides or {}), origin, folder), origin, folder)
+        tables = read_toml(path, "run file")
+        origin = str(path)
+        folder = path.absolute().parent
+    settings = validated(Settings, merged(tables, overrides or {}), origin, folder)
+    return RunFile(settings, origin, folder)
 
 
-def as_range(values: list[int]) -> object:
+def as_range(indices: list[int]) -> object:
     """Return four or more evenly spaced indices as a table of start, stop and step, and others as they are."""
-    step = values[1] - values[0] if len(values) > 3 else 0
-    even = step and values == list(range(values[0], values[-1] + 1, step))
-    return {"start": values[0], "stop": values[-1], "step": step} if even else values
+    if len(indices) < _MIN_RANGE_LENGTH:
+        return indices
+    first, second, *_, last = indices
+    step = second - first
+    if step and indices == list(range(first, last + 1, step)):
+        return {"start": first, "stop": last, "step": step}
+    return indices
+
+
+def _toml_compatible(value: object) -> object:
+    """Return a value as nested dicts and lists of text and numbers. Anything else becomes text that is marked lost."""
+    if isinstance(value, dict):
+        return {str(key): _toml_compatible(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_toml_compatible(item) for item in value]
+    if isinstance(value, str | int | float):
+        return value
+    return f"{LOST}{value!r:.80}"
+
+
+def _keys_of_other_algorithms(chosen: object) -> set[str]:
+    """Return the keys of [reduction] that belong only to built-in algorithms other than the ``chosen`` one."""
+    all_keys: set[str] = set()
+    own_keys: set[str] = set()
+    for name, algorithm in ALGORITHMS.items():
+        all_keys.update(algorithm.settings)
+        if name == chosen:
+            own_keys.update(algorithm.settings)
+    return all_keys - own_keys
+
+
+def _without_empty_values(table: Record) -> Record:
+    return {key: value for key, value in table.items() if value not in ({}, [])}
 
 
 def to_toml(settings: Settings) -> str:
     """Return the run file of settings that hold no arrays. A plug-in's option that TOML cannot hold is marked lost."""
+    tables = cast(Record, _toml_compatible(settings.model_dump(exclude_none=True)))
+    tables["reduction"]["options"] = _toml_compatible(settings.reduction.options)  # as given, and not as dumped
+    for key in ("frames", "drop_frames"):
+        if key in tables["data"]:
+            tables["data"][key] = as_range(tables["data"][key])
 
-    def plain(value: object) -> object:
-        if isinstance(value, dict):
-            return {str(key): plain(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        return value if isinstance(value, str | int | float) else f"{LOST}{value!r:.80}"
-
-    tables = cast(Record, plain(settings.model_dump(exclude_none=True)))
-    tables["reduction"]["options"] = plain(settings.reduction.options)
-    for key in {"frames", "drop_frames"} & set(tables["data"]):
-        tables["data"][key] = as_range(tables["data"][key])
+    # What means nothing to this run is left out.
     for name in STAGE_TABLES:
         if name not in settings.model_fields_set or not tables[name]:
             del tables[name]
     if settings.data.wavelengths is None:
         del tables["reduction"]["spectral"]
-    # The keys of the other algorithms mean nothing to this run.
-    own = {key for name, each in ALGORITHMS.items() if name == settings.reduction.algorithm for key in each.settings}
-    for key in {key for each in ALGORITHMS.values() for key in each.settings} - own:
+    for key in _keys_of_other_algorithms(settings.reduction.algorithm):
         del tables["reduction"][key]
-    return tomli_w.dumps(
-        {name: {key: value for key, value in table.items() if value not in ({}, [])} for name, table in tables.items()}
-    )
+    return tomli_w.dumps({name: _without_empty_values(table) for name, table in tables.items()})

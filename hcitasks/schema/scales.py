@@ -19,23 +19,31 @@ class Scales:
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> "Scales":
+        """Return the scales that a Dataset's attributes record."""
         sector = dataset.attrs.get("sector")
+        if sector is not None:
+            first, last = sector
+            sector = (float(first), float(last))
         return cls(
             fwhm=float(dataset.attrs["fwhm"]),
             pixel_scale=dataset.attrs.get("pixel_scale"),
-            sector=None if sector is None else (float(sector[0]), float(sector[1])),
+            sector=sector,
         )
 
     def pixels_per(self, unit: str, what: str) -> float:
         """Return the pixels in one ``unit``. ``what`` names the length in an error message."""
-        if unit in ("fwhm", "px"):
-            return self.fwhm if unit == "fwhm" else 1.0
+        if unit == "fwhm":
+            return self.fwhm
+        if unit == "px":
+            return 1.0
         if self.pixel_scale is None:
             raise InputError(
                 f"{what} is in {unit}, but the size of a pixel is unknown. Give pixel_scale, in arcsec per px."
             )
-        return (1e-3 if unit == "mas" else 1.0) / self.pixel_scale
+        arcsec_per_unit = 1e-3 if unit == "mas" else 1.0
+        return arcsec_per_unit / self.pixel_scale
 
     def pixels(self, length: Length, what: str) -> float:
+        """Return a length in px. ``what`` names it in an error message."""
         number, unit = split_length(length)
         return number * self.pixels_per(unit, what)

@@ -24,25 +24,32 @@ def tables_in(model: type[Table]) -> dict[str, type[Table]]:
 
 def table_of(model: type[Table], key: str) -> str | None:
     """Return the name of the first of a model's tables that has a key."""
-    return next((name for name, table in tables_in(model).items() if key in table.model_fields), None)
+    for name, table in tables_in(model).items():
+        if key in table.model_fields:
+            return name
+    return None
 
 
 @cache
-def _meanings(file: str) -> dict[tuple[str, str], str]:
-    """Return the docstring below each field in a source file, by the names of its class and of itself."""
-    meanings = {}
-    for table in ast.parse(Path(file).read_text(encoding="utf-8")).body:
-        if isinstance(table, ast.ClassDef):
-            for key, text in itertools.pairwise(table.body):
-                if isinstance(key, ast.AnnAssign) and isinstance(text, ast.Expr):
-                    meanings[table.name, ast.unparse(key.target)] = inspect.cleandoc(ast.literal_eval(text.value))
-    return meanings
+def _field_docstrings(file: str) -> dict[tuple[str, str], str]:
+    """Return the docstring below each field in a source file, by (class name, field name)."""
+    module = ast.parse(Path(file).read_text(encoding="utf-8"))
+    classes = [node for node in module.body if isinstance(node, ast.ClassDef)]
+    docstrings = {}
+    for class_node in classes:
+        for statement, following in itertools.pairwise(class_node.body):
+            if isinstance(statement, ast.AnnAssign) and isinstance(following, ast.Expr):
+                field_name = ast.unparse(statement.target)
+                text = ast.literal_eval(following.value)
+                docstrings[class_node.name, field_name] = inspect.cleandoc(text)
+    return docstrings
 
 
 def describe_keys(tables: Iterable[type[Table]]) -> None:
     """Make the docstring below each key its description. pydantic can, but parses the file again for each table."""
     for table in tables:
-        classes = [each.__name__ for each in table.mro()]
-        for (owner, key), meaning in _meanings(inspect.getfile(table)).items():
-            if owner in classes:
-                table.model_fields[key].description = meaning
+        class_and_bases = [base.__name__ for base in table.mro()]
+        docstrings = _field_docstrings(inspect.getfile(table))
+        for (class_name, key), docstring in docstrings.items():
+            if class_name in class_and_bases:
+                table.model_fields[key].description = docstring

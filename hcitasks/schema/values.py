@@ -1,9 +1,15 @@
-"""This module defines the kinds of value in a run file, and validates the forms that each may take."""
+"""This module defines the kinds of value in a run file, and validates the forms that each may take.
+
+The functions are pydantic validators: a ValueError holds the end of a message, to which the key's name is prefixed.
+Values from Python may be astropy Quantities or xarray DataArrays. These are recognised by their attributes ``unit`` and
+``dims``.
+"""
 
 import math
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,10 +20,17 @@ from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, 
 from ..errors import InputError
 from ..inputs.headers import PREFIX, formula_of
 from ..inputs.sizes import MOST_VALUES
-from ..types import Array, ArraySource, Length, Record
+from ..types import Array, ArraySource, Length, PathName, Record
 
 MOST_PLANETS = 1_000_000  # in a grid, and values in a list; chosen so that a mistyped step is refused and not run
 MOST_MODELS = 100  # of noise, and of evolution; far above any use
+
+# A contrast below the first or from the second on is no plausible magnitude, and is taken for a flux ratio.
+_MIN_MAGNITUDE = 0.2
+_MAX_MAGNITUDE = 1000
+_MAX_PIXEL_SCALE = 2  # arcsec per px; a larger number is taken to be in mas
+
+_LENGTH_PATTERN = r'\s*(?P<number>[-+]?[\d.]+(?:e[-+]?\d+)?)\s*(?P<unit>[a-z"]*)\s*'
 
 #: Each spelling of a unit of length, and the one that the package uses.
 _UNITS = {
@@ -36,18 +49,18 @@ def split_length(value: Length) -> tuple[float, str]:
     """Split a separation or radius into its number and unit. A bare number is in FWHM."""
     if not isinstance(value, str):
         return value, "fwhm"
-    match = re.fullmatch(r'\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*([a-z"]*)\s*', value.lower())
-    try:
-        if match:
-            return float(match[1]), _UNITS[match[2] or "fwhm"]
-    except (ValueError, KeyError):
-        pass
+    match = re.fullmatch(_LENGTH_PATTERN, value.lower())
+    if match:
+        with suppress(ValueError, KeyError):  # a number such as "1.2.3", or an unknown unit
+            return float(match["number"]), _UNITS[match["unit"] or "fwhm"]
     raise ValueError(f'{value!r} is not a length. Write a number in FWHM, or "453 mas", "0.45 arcsec" or "16.6 px"')
 
 
 def _number(value: object) -> object:
     """Unwrap a NumPy scalar, and refuse a boolean, which pydantic would take for 0 or 1."""
-    value = np.asarray(value).item() if getattr(value, "shape", None) == () and not hasattr(value, "unit") else value
+    is_numpy_scalar = getattr(value, "shape", None) == ()
+    if is_numpy_scalar and not hasattr(value, "unit"):  # a Quantity must not lose its unit silently
+        value = np.asarray(value).item()
     if isinstance(value, bool):
         raise ValueError("must be a number")
     return value
@@ -69,25 +82,26 @@ def _range(table: Record) -> Sequence[Length]:
     """Expand a table of start, stop and step into its values, with the stop included."""
     if not {"start", "stop"} <= set(table) <= {"start", "stop", "step"}:
         raise ValueError(f"a range has the keys start, stop and step, not {', '.join(table)}")
-    parts = [table["start"], table["stop"], table.get("step", 1)]
-    if not all(isinstance(part, str | Real) for part in parts):
+    if not all(isinstance(part, str | Real) for part in table.values()):
         raise ValueError("start, stop and step must be numbers")
-    (start, stop, step), units = zip(*map(split_length, parts), strict=True)
-    if len(set(units)) > 1:
+    start, unit = split_length(table["start"])
+    stop, stop_unit = split_length(table["stop"])
+    step, step_unit = split_length(table.get("step", 1))
+    if not unit == stop_unit == step_unit:
         raise ValueError("start, stop and step must be in one unit")
     if not (step and 0 <= (stop - start) / step < math.inf):
         raise ValueError("the step never leads from start to stop. Check its sign")
-    count = math.floor((stop - start) / step + 1e-9) + 1
+    count = math.floor((stop - start) / step + 1e-9) + 1  # rounding must not lose the stop
     if count > MOST_PLANETS:
         raise ValueError(f"the range has {count:,} values, above the limit of {MOST_PLANETS:,}. Take a larger step")
     values = [round(start + i * step, 10) for i in range(count)]
-    return values if units[0] == "fwhm" else [f"{value!r} {units[0]}" for value in values]
+    return values if unit == "fwhm" else [f"{value!r} {unit}" for value in values]
 
 
 def _check_size(value: Any, limit: int) -> None:
     """Refuse a sequence or an array of more than ``limit`` values, before it is copied or expanded."""
     if isinstance(value, range):
-        count = -((value.start - value.stop) // value.step)  # len() overflows on a huge range
+        count = -((value.start - value.stop) // value.step)  # rounded up; len() overflows on a huge range
     elif isinstance(value, list | tuple):
         count = len(value)
     else:
@@ -111,21 +125,23 @@ def _list(value: Any, limit: int = MOST_PLANETS) -> Sequence[object]:
     if isinstance(value, dict):
         return _range(value)
     _check_size(value, limit)
-    value = value.values if hasattr(value, "dims") else value  # a DataArray's items would be DataArrays again
-    values = list(value) if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
+    if hasattr(value, "dims"):
+        value = value.values  # a DataArray's items would be DataArrays again
+    is_sequence = isinstance(value, list | tuple | range) or np.ndim(value) > 0
+    values = list(value) if is_sequence else [value]
     if not values:
         raise ValueError("is empty. Give at least one value")
     return values
 
 
-class Mask(list[int]):
-    """A Mask lists the indices that a boolean mask picks, and keeps that mask's length for `check_mask`."""
+class MaskIndices(list[int]):
+    """MaskIndices lists the indices that a boolean mask picks, and keeps that mask's length for `check_mask`."""
 
     length: int
 
 
 def _selection(value: Any, *, may_be_empty: bool = False) -> list[int]:
-    """Return ascending indices, of one, several, a range or a boolean mask."""
+    """Return ascending indices, given one index, several, a range or a boolean mask."""
     _check_size(value, MOST_VALUES)
     if may_be_empty and not isinstance(value, dict) and not np.size(value):
         return []
@@ -133,7 +149,7 @@ def _selection(value: Any, *, may_be_empty: bool = False) -> list[int]:
         value = np.ma.filled(value, False)
     values = _list(value, MOST_VALUES)
     if all(isinstance(item, bool | np.bool_) for item in values):
-        mask = Mask(np.flatnonzero(np.array(values)).tolist())
+        mask = MaskIndices(np.flatnonzero(np.array(values)).tolist())
         mask.length = len(values)
         if not mask and not may_be_empty:
             raise ValueError("is a mask that is false everywhere. Keep at least one")
@@ -146,39 +162,60 @@ def _selection(value: Any, *, may_be_empty: bool = False) -> list[int]:
 
 def _magnitude(value: float) -> float:
     """Refuse a contrast that is negative, or that looks like a flux ratio or its inverse."""
-    if 0 < value < 0.2 or 1000 <= value < math.inf:
-        raise ValueError(
-            f"{value:g} looks like a flux ratio. Give magnitudes: that ratio is {2.5 * abs(math.log10(value)):.2f}"
-        )
+    if 0 < value < _MIN_MAGNITUDE or _MAX_MAGNITUDE <= value < math.inf:
+        magnitude = 2.5 * abs(math.log10(value))
+        raise ValueError(f"{value:g} looks like a flux ratio. Give magnitudes: that ratio is {magnitude:.2f}")
     if value < 0:
         raise ValueError(f"{value:g} is brighter than the star. Give magnitudes, in which fainter is larger")
     return value
 
 
-def _source(value: Any, info: ValidationInfo) -> ArraySource:
-    """Return a source of data as an absolute path, a list of them, or an array with NaN for masked values."""
-    if isinstance(value, str | os.PathLike):
-        text = os.path.expanduser(os.fspath(value).strip())
-        if not text or "\0" in text:
-            raise ValueError("is not a path. Give the name of a file")
-        folder = Path((info.context or {}).get("folder", "."))
-        if not (folder / text).exists():
-            text = text.replace("\\", "/")
-        return os.path.join(os.path.realpath(folder / os.path.dirname(text)), os.path.basename(text))
-    if isinstance(value, list | tuple) and value and all(isinstance(item, str | os.PathLike) for item in value):
-        return [str(_source(item, info)) for item in value]
+def _is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _is_quantity_of(value: Any, physical_type: str) -> bool:
+    return hasattr(value, "unit") and getattr(value.unit, "physical_type", "") == physical_type
+
+
+def _absolute_path(value: PathName, info: ValidationInfo) -> str:
+    """Return a path as an absolute one. A relative one starts from the run file's folder, which ``info`` holds."""
+    text = os.path.expanduser(os.fspath(value).strip())
+    if not text or "\0" in text:
+        raise ValueError("is not a path. Give the name of a file")
+    context = info.context or {}
+    folder = Path(context.get("folder", "."))
+    if not (folder / text).exists():
+        text = text.replace("\\", "/")  # it may have been written on Windows
+    # Links are resolved only in the folder, so that the file keeps its name, or its pattern.
+    parent, name = os.path.split(text)
+    return os.path.join(os.path.realpath(folder / parent), name)
+
+
+def _array(value: Any) -> Array:
+    """Return an array of numbers, with angles in degrees, named axes in order, and NaN for masked values."""
     if isinstance(value, range):  # an array is in memory already, and is checked when it is read
         _check_size(value, MOST_VALUES)
-    if hasattr(value, "unit") and getattr(value.unit, "physical_type", "") == "angle":
+    if _is_quantity_of(value, "angle"):
         value = value.to_value("deg")
-    if {"x", "y"} <= set(getattr(value, "dims", ())):  # a DataArray's axes are known by name
+    if {"x", "y"} <= set(getattr(value, "dims", ())):
         value = value.transpose("channel", ..., "y", "x", missing_dims="ignore")
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         value = np.ma.stack(value)
     array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-    if array.dtype.kind not in "fiu" or not array.ndim:
+    holds_numbers = array.dtype.kind in "fiu"  # floats, integers or unsigned integers
+    if not holds_numbers or array.ndim == 0:
         raise ValueError("must be a path or an array of numbers")
     return array
+
+
+def _source(value: Any, info: ValidationInfo) -> ArraySource:
+    """Return a source of data as an absolute path, a list of them, or an array."""
+    if _is_path(value):
+        return _absolute_path(value, info)
+    if isinstance(value, list | tuple) and value and all(map(_is_path, value)):
+        return [_absolute_path(item, info) for item in value]
+    return _array(value)
 
 
 def _angle_source(value: object, info: ValidationInfo) -> ArraySource:
@@ -188,77 +225,87 @@ def _angle_source(value: object, info: ValidationInfo) -> ArraySource:
 
 
 def _flux_source(value: object, info: ValidationInfo) -> ArraySource | float:
-    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else _source(value, info)
+    """Return a source of the star's flux in each frame, which may also be one number for all."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return float(value)
+    return _source(value, info)
 
 
 def _numbers_source(value: Any, info: ValidationInfo) -> object:
     """Return a source of wavelengths or of a spectrum: a path, numbers as nested lists, or columns by name."""
     _check_size(value, MOST_VALUES)
-    if hasattr(value, "unit") and getattr(value.unit, "physical_type", "") == "length":
+    if _is_quantity_of(value, "length"):
         value = value.to_value("um")
-    if isinstance(value, str | os.PathLike) or hasattr(value, "keys"):
+    if _is_path(value) or hasattr(value, "keys"):
         return _table_source(value, info)
     try:
-        return np.atleast_1d(np.ma.filled(np.ma.asarray(value, float), np.nan)).tolist()
+        array: Array = np.ma.filled(np.ma.asarray(value, float), np.nan)
+        return np.atleast_1d(array).tolist()
     except (TypeError, ValueError):
         raise ValueError("must be a path, or a list of numbers") from None
 
 
 def word_or(value: object, words: tuple[str, ...], kind: Any) -> object:
     """Return a value as one of some ``words``, or else check it against the type ``kind``."""
-    if isinstance(value, str) and value.strip().lower() in words:
-        return value.strip().lower()
-    if isinstance(value, str) and not any(letter.isdigit() for letter in value):
-        raise ValueError(f"must be {' or '.join(map(repr, words))}, or a number, not {value!r}")
+    if isinstance(value, str):
+        word = value.strip().lower()
+        if word in words:
+            return word
+        if not any(character.isdigit() for character in value):
+            choices = " or ".join(map(repr, words))
+            raise ValueError(f"must be {choices}, or a number, not {value!r}")
     return TypeAdapter(kind).validate_python(value)
 
 
 def _pixel_scale(arcsec: float) -> float:
-    if arcsec > 2:
+    if arcsec > _MAX_PIXEL_SCALE:
         raise ValueError(
             f"{arcsec:g} arcsec per px is too coarse to be true. If that is in mas, write {arcsec / 1000:g}"
         )
     return arcsec
 
 
-def _one_or_each(one: Any, each: Any) -> AfterValidator:
-    """Return a validator that takes a value of the type ``one``, or a list with an ``each`` for every channel."""
+def _one_or_per_channel(single_type: Any, item_type: Any) -> AfterValidator:
+    """Return a validator that takes one value of ``single_type``, or a list with an ``item_type`` for each channel."""
 
     def check(value: Any) -> Any:
         _check_size(value, MOST_PLANETS)
-        return TypeAdapter(Annotated[list[each], Listed] if np.ndim(value) else one).validate_python(value)
+        kind: Any = Annotated[list[item_type], Listed] if np.ndim(value) else single_type
+        return TypeAdapter(kind).validate_python(value)
 
     return AfterValidator(check)
 
 
 def _table_source(value: Any, info: ValidationInfo) -> object:
     """Return a source of a table or map: a path, an array of two dimensions, or columns by name."""
-    if isinstance(value, str | os.PathLike):
-        return _source(value, info)
+    if _is_path(value):
+        return _absolute_path(value, info)
     if not hasattr(value, "keys"):
         _check_size(value, MOST_VALUES)
         if np.ndim(value) != 2:
             raise ValueError("must be a path, an image, or columns by name")
         return _source(value, info)
-    for name in list(value.keys()):
+    columns = list(value.keys())  # iterating over an astropy Table would give its rows
+    for name in columns:
         _check_size(value[name], MOST_VALUES)
-    return {str(name): np.asarray(value[name], float).tolist() for name in list(value.keys())}
+    return {str(name): np.asarray(value[name], float).tolist() for name in columns}
 
 
 def _models(value: Any, info: ValidationInfo) -> dict[str, str]:
     """Return the absolute paths of evolutionary models by name. One that is given without a name has its file's."""
-    given = list(value.values() if isinstance(value, Mapping) else _list(value))
-    if not given or not all(isinstance(path, str | os.PathLike) for path in given):
+    has_names = isinstance(value, Mapping)
+    files: list[Any] = list(value.values() if has_names else _list(value))
+    if not files or not all(map(_is_path, files)):
         raise ValueError("must be a list of files, or a table of name = file")
-    paths = [str(_source(path, info)) for path in given]
-    models = dict(
-        zip(map(str, value) if isinstance(value, Mapping) else map(os.path.basename, paths), paths, strict=True)
-    )
+    paths = [_absolute_path(file, info) for file in files]
+    names = [str(name) for name in value] if has_names else [os.path.basename(path) for path in paths]
+    models = dict(zip(names, paths, strict=True))
     if len(models) < len(paths):
         raise ValueError('has two files of one name. Name them, as in { cond = "a/table.dat", dusty = "b/table.dat" }')
     return models
 
 
+# These annotate the fields of the tables. A lambda hides a function's further parameters, which pydantic would fill.
 Listed = BeforeValidator(lambda value: _list(value))
 Distinct = AfterValidator(lambda values: sorted(set(values)))
 Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
@@ -279,14 +326,17 @@ CheckedModels = Annotated[dict[str, str], AsGiven, AfterValidator(_models)]
 CheckedFlux = Annotated[ArraySource | float, AsGiven, AfterValidator(_flux_source)]
 CheckedTable = Annotated[str | Array | Mapping[str, list[float]], AsGiven, AfterValidator(_table_source)]
 CheckedNumbers = Annotated[str | list[Any] | Mapping[str, list[float]], AsGiven, AfterValidator(_numbers_source)]
-Scale = Annotated[float | list[float], AsGiven, _one_or_each(Positive, Positive)]
+Scale = Annotated[float | list[float], AsGiven, _one_or_per_channel(Positive, Positive)]
 #: In a list, inf is a channel without light, and nan one that is not used.
 Contrast = Annotated[
-    float | list[float], AsGiven, _one_or_each(Magnitude, Annotated[float, AfterValidator(_magnitude)])
+    float | list[float], AsGiven, _one_or_per_channel(Magnitude, Annotated[float, AfterValidator(_magnitude)])
 ]
 
 
-def check_mask(selection: list[int] | None, key: str, count: int, whole: str) -> None:
-    """Refuse a boolean mask that has not ``count`` values. ``whole`` is a clause that says what has so many."""
-    if isinstance(selection, Mask) and selection.length != count:
-        raise InputError(f"{key} is a mask of {selection.length} values, but {whole}. Give one value for each.")
+def check_mask(selection: list[int] | None, key: str, count: int, reason: str) -> None:
+    """Refuse the ``selection`` under ``key`` if it was a boolean mask that did not have ``count`` values.
+
+    ``reason`` says why there have to be so many, as in "cube.fits has 24 frames".
+    """
+    if isinstance(selection, MaskIndices) and selection.length != count:
+        raise InputError(f"{key} is a mask of {selection.length} values, but {reason}. Give one value for each.")
