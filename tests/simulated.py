@@ -28,8 +28,9 @@ def star(side, x, y, fwhm=4.2, kind="gaussian"):
 
 def places(data, separation, position_angle):
     """(x, y) in each frame. The separation is in FWHM."""
-    z = separation * data["fwhm"] * np.exp(1j * np.radians(position_angle + 90 - data["angles"]))
-    return data["star_center"][0] + z.real, data["star_center"][1] + z.imag
+    offsets = separation * data["fwhm"] * np.exp(1j * np.radians(position_angle + 90 - data["angles"]))
+    star_x, star_y = data["star_center"]
+    return star_x + offsets.real, star_y + offsets.imag
 
 
 def planet(data, separation, position_angle, contrast, kind="airy"):
@@ -55,14 +56,15 @@ def clean(seed):
     speckles = ndimage.gaussian_filter(white, fwhm / 3.3, axes=(1, 2))
     speckles /= speckles.std()
     sources = [star(side, *(middle + rng.normal(0, 0.05, 2)), fwhm, kind) * rng.normal(1e6, 2e4) for _ in range(frames)]
-    data["cube"] = [
+    cubes = [
         data["cube"],
         white[1:] * 30,
         rng.laplace(size=(frames, side, side)) * 30 + halo,
         halo * np.exp(0.3 * speckles[0] + 0.2 * speckles[1:]) + 5 * rng.normal(size=(frames, side, side)),
         rng.poisson(np.array(sources) + 20).astype(float),
         rng.poisson(halo * (1 + 0.1 * speckles[1:]).clip(0) / 300 + 4).astype(float),
-    ][seed % 6]
+    ]
+    data["cube"] = cubes[seed % len(cubes)]
     size = int(fwhm * rng.uniform(6, 9)) + 2
     images = [
         star(size, *((size - 1) / 2 + rng.uniform(-0.5, 0.5, 2)), fwhm, kind) for _ in range(rng.choice([1, 1, 5]))
@@ -76,9 +78,11 @@ AWKWARD = ("two rolls", "no speckles", "dark hole", "binary", "binary in two rol
 
 def awkward(seed):
     """A flawless observation of a kind that could pass for a flawed one. The seed picks from `AWKWARD` in turn."""
-    rng, kind = np.random.default_rng(seed), AWKWARD[seed % len(AWKWARD)]
+    rng = np.random.default_rng(seed)
+    kind = AWKWARD[seed % len(AWKWARD)]
     fwhm = rng.choice([2.6, 3.5, 4.2, 5.0])
-    side, frames = int(fwhm * rng.uniform(10, 18)) + 6, int(rng.choice([6, 12, 24, 40]))
+    side = int(fwhm * rng.uniform(10, 18)) + 6
+    frames = int(rng.choice([6, 12, 24, 40]))
     band = np.linspace(1, rng.uniform(1.1, 1.6), rng.integers(2, 7)) if kind == "spectral" else None
     data = hci.simulate(frames, side, fwhm=fwhm, rotation=rng.uniform(8, 100), seed=seed, wavelengths=band)
     data["angle_unit"] = "deg"
@@ -108,7 +112,8 @@ def spectral(frames=8, size=49, wavelengths=BAND, **options):
 
 def spectral_planet(data, separation, position_angle, ratios):
     """Its frames (channel, time, y, x), from its flux ratio in each channel. The PSFs are moved by Fourier shifts."""
-    side, half = data["cube"].shape[-1], data["psf"].shape[-1] // 2
+    side = data["cube"].shape[-1]
+    half = data["psf"].shape[-1] // 2
     spectra = np.fft.fft2(data["psf"], (side + 2 * half,) * 2)
     frames = [
         np.fft.ifft2(ndimage.fourier_shift(spectra, (0, y - half, x - half))).real[:, :side, :side]

@@ -26,19 +26,21 @@ def test_one_channel_gives_the_numbers_of_a_plain_cube(mode):
     assert_same(numbers(stacked, spectral=mode), numbers(data), atol=1e-5)
 
 
-@pytest.mark.parametrize("mode", ["asdi", "adi"])
+@pytest.mark.parametrize("mode", ["asdi", pytest.param("adi", marks=pytest.mark.slow)])
 def test_identical_channels_give_the_limits_of_adi(mode):
     data = small()
     thrice = {**data, "cube": np.array([data["cube"]] * 3), "psf": np.array([data["psf"]] * 3), "wavelengths": [2] * 3}
     assert_same(numbers(thrice, spectral=mode), numbers(data, engine="direct"), atol=0.02)
 
 
+@pytest.mark.xdist_group("usual_spectral")
 def test_order_units_and_the_spectrum_s_scale_change_nothing(usual):
     data, order = spectral(), [3, 0, 4, 2, 1]
     mixed = {**data, "cube": data["cube"][order], "psf": data["psf"][order], "wavelengths": 1000 * BAND[order]}
     assert_same(numbers(mixed, spectrum=7 * METHANE[order]), usual)
 
 
+@pytest.mark.xdist_group("usual_spectral")
 def test_a_scale_for_each_channel_and_mirrored_frames_change_nothing(usual):
     data = spectral()
     data |= {"psf": data["psf"][..., ::-1] / BAND[:, None, None], "psf_scale": data["psf_scale"] * BAND}

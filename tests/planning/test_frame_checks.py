@@ -16,6 +16,11 @@ import hcitasks as hci
 BAND = tuple(np.linspace(1, 1.6, 6))
 
 
+def slow(*values):
+    """One case of a parametrized test that only the slow tier runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def plain(seed=0):
     return small(40, 61, seed=seed)
 
@@ -50,8 +55,13 @@ def test_the_clean_twins_get_no_warning(make):
     assert said(make()) == []
 
 
+AWKWARD_SEEDS = range(40, 40 + len(AWKWARD))  # one of each kind
+
+
 @pytest.mark.parametrize(
-    "seed", range(40, 40 + 2 * len(AWKWARD)), ids=lambda seed: f"{AWKWARD[seed % len(AWKWARD)]} {seed}"
+    "seed",
+    [*AWKWARD_SEEDS, *(slow(seed + len(AWKWARD)) for seed in AWKWARD_SEEDS)],
+    ids=lambda seed: f"{AWKWARD[seed % len(AWKWARD)]} {seed}",
 )
 def test_awkward_but_flawless_frames_get_no_warning(seed):
     assert said(awkward(seed)) == []
@@ -79,15 +89,25 @@ def test_the_table_holds_what_was_done_to_each_frame():
     assert after["frame_likeness"].idxmin() == after["frame_noise"].idxmax() == 9
 
 
-def test_the_table_is_in_the_results_and_the_plots(tmp_path, cli):
-    run = write_run(tmp_path, small() | {"reference": small(9, seed=1)["cube"]}, reduction={"algorithm": "rdi"})
-    hci.run(run, tmp_path / "out")
+def rdi_run(folder):
+    return write_run(folder, small() | {"reference": small(9, seed=1)["cube"]}, reduction={"algorithm": "rdi"})
+
+
+def test_the_table_is_in_the_results(tmp_path):
+    hci.run(rdi_run(tmp_path), tmp_path / "out")
     results = xr.load_dataset(tmp_path / "out" / "results.nc")
-    assert (results["frame_likeness"].shape, results["reference_likeness"].shape) == ((24,), (9,))
+    assert results["frame_likeness"].shape == (24,)
+    assert results["reference_likeness"].shape == (9,)
+
+
+def test_the_table_of_a_spectral_cube_has_channels():
     assert hci.observation(**spectral())["frame_noise"].dims == ("channel", "frame")
-    for name in ("data.html", "data.svg"):
-        assert cli("check", run, "--plot", tmp_path / name)[0] == 0
-        assert "Likeness to the median frame" in (tmp_path / name).read_text()
+
+
+@pytest.mark.parametrize("name", ["data.html", slow("data.svg")])
+def test_the_table_is_in_the_plots(tmp_path, cli, name):
+    assert cli("check", rdi_run(tmp_path), "--plot", tmp_path / name)[0] == 0
+    assert "Likeness to the median frame" in (tmp_path / name).read_text()
 
 
 @pytest.mark.parametrize("form", [[0, 5, 6], np.isin(np.arange(24), [0, 5, 6])])
@@ -96,16 +116,24 @@ def test_drop_frames_leaves_frames_out_and_counts_as_the_files_do(form):
     assert_same(both, numbers(small() | {"frames": [1, 2, 3, 4, *range(7, 21)]}), atol=0)
 
 
-def test_drop_frames_is_resolved_may_be_empty_and_is_checked(tmp_path):
+def test_drop_frames_is_resolved(tmp_path):
     hci.run(write_run(tmp_path, data={"drop_frames": [2, 4, 6, 8]}), tmp_path / "out")
     assert counts(hci.run(tmp_path / "out" / "run.toml", tmp_path / "out")) == (0, 26)
+
+
+def test_drop_frames_may_be_empty():
     assert hci.observation(**small(), drop_frames=[]).sizes["time"] == 24
-    for listed, words in (([24], "drop_frames goes up to 24"), (range(24), "leaves no frame"), ([True], "mask of 1")):
-        with pytest.raises(hci.InputError, match=words):
-            hci.observation(**small(), drop_frames=listed)
 
 
-@pytest.mark.parametrize("copy", [np.copy, lambda frames: frames.astype(float) * 3.7])
+@pytest.mark.parametrize(
+    ("listed", "words"), [([24], "drop_frames goes up to 24"), (range(24), "leaves no frame"), ([True], "mask of 1")]
+)
+def test_drop_frames_is_checked(listed, words):
+    with pytest.raises(hci.InputError, match=words):
+        hci.observation(**small(), drop_frames=listed)
+
+
+@pytest.mark.parametrize("copy", [slow(np.copy), lambda frames: frames.astype(float) * 3.7])
 def test_science_frames_leave_the_library(copy):
     data, library = small(), small(12, seed=1)["cube"]
     tainted = data | {"reference": np.concatenate([library[:5], copy(data["cube"][::6]), library[5:]])}
@@ -130,11 +158,11 @@ def test_a_reference_off_centre_is_told_with_its_offset(offset):
     assert (figure(r"reference.* at \(#", warning), figure(r", #\) in x", warning)) == pytest.approx(offset, abs=0.2)
 
 
-@pytest.mark.parametrize(("make", "share"), [(plain, 1), (plain, 0.5), (spectral, 1), (lambda: small(8, 41), 1)])
-def test_derotated_frames_are_told(make, share):
+@pytest.mark.parametrize(("make", "fraction"), [(plain, 1), (plain, 0.5), (spectral, 1), (lambda: small(8, 41), 1)])
+def test_derotated_frames_are_told(make, fraction):
     data = make()
     for index in np.ndindex(data["cube"].shape[:-2]):
-        angle = -share * data["angles"][index[-1]]
+        angle = -fraction * data["angles"][index[-1]]
         data["cube"][index] = ndimage.rotate(data["cube"][index], angle, reshape=False, mode="nearest")
     assert "already derotated" in said(data)[0]
 
@@ -147,9 +175,9 @@ def test_rescaled_channels_are_told(power):
     assert "already rescaled" in said(data)[0]
 
 
-@pytest.mark.parametrize("slip", ["sign", "order", "offset"])
-@pytest.mark.parametrize("contrast", [3, 6.5])
-def test_a_listed_companion_that_is_missing_is_told(slip, contrast):
+@pytest.mark.parametrize("mistake", ["sign", "order", "offset"])
+@pytest.mark.parametrize("contrast", [slow(3), 6.5])
+def test_a_listed_companion_that_is_missing_is_told(mistake, contrast):
     data = plain() | {"companions": [{"separation": 5, "position_angle": 100, "contrast": contrast}]}
     data["cube"] += planet(data, 5, 100, contrast)
     assert said(data) == []
@@ -158,11 +186,11 @@ def test_a_listed_companion_that_is_missing_is_told(slip, contrast):
         "order": {"angles": np.roll(data["angles"], 15)},
         "offset": {"angle_offset": 30},
     }
-    assert re.search("is not there|wrong sign", said(data | wrong[slip])[0])
+    assert re.search("is not there|wrong sign", said(data | wrong[mistake])[0])
 
 
 @pytest.mark.parametrize("zoom", [2, 1.6, 0.6])
-@pytest.mark.parametrize("make", [plain, spectral])
+@pytest.mark.parametrize("make", [plain, slow(spectral)])
 def test_a_psf_at_another_scale_is_told_with_both_widths(make, zoom):
     data = make()
     psf = ndimage.zoom(data["psf"], (1,) * (data["psf"].ndim - 2) + (zoom, zoom))
@@ -177,7 +205,7 @@ def test_blurred_frames_are_told_unless_the_psf_is_blurred_alike():
     assert said(data, psf=ndimage.gaussian_filter(data["psf"], 1.7)) == []
 
 
-@pytest.mark.parametrize("make", [plain, spectral, lambda: small(24, 41)])
+@pytest.mark.parametrize("make", [plain, slow(spectral), slow(lambda: small(24, 41))])
 @pytest.mark.parametrize("motion", ["jitter", "strong jitter", "drift"])
 def test_a_moving_star_is_told_with_its_rms_and_its_cost(make, motion):
     data = make()
@@ -230,7 +258,7 @@ def astray(data, frames):
         (plain, waffle, [0, 39]),
         (plain, astray, [17]),
         (spectral, open_loop, [4]),
-        (spectral, waffle, [0, 9]),
+        slow(spectral, waffle, [0, 9]),
     ],
 )
 def test_bad_frames_are_named_first_in_a_line_to_paste(make, flaw, frames):
@@ -249,7 +277,7 @@ def test_the_line_to_paste_keeps_what_is_dropped_already_and_jitter_is_told_besi
     assert "star moves" in both[1]
 
 
-@pytest.mark.parametrize("make", [plain, lambda: plain(1), lambda: small(60, 75, seed=2)])
+@pytest.mark.parametrize("make", [plain, slow(lambda: plain(1)), slow(lambda: small(60, 75, seed=2))])
 @pytest.mark.parametrize("shape", ["second night", "first night", "slow fall"])
 def test_a_star_that_fades_is_told(make, shape):
     data = make()
@@ -293,7 +321,7 @@ def test_long_exposures_are_a_warning_if_the_headers_tell_and_else_a_note(tmp_pa
     assert [line.split(":")[0] for line in lines] == [outcome] * bool(outcome)
 
 
-@pytest.mark.parametrize("noise", [25, 1500])
+@pytest.mark.parametrize("noise", [25, slow(1500)])
 def test_a_channel_without_a_star_is_dropped(noise):
     data = spectral()
     data["cube"][3] = np.random.default_rng(0).normal(0, noise, (10, 61, 61))
@@ -301,7 +329,7 @@ def test_a_channel_without_a_star_is_dropped(noise):
     assert_same(numbers(data), numbers(data | {"channels": [0, 1, 2, 4, 5]}), atol=0)
 
 
-@pytest.mark.parametrize("noise", [400, 1500])
+@pytest.mark.parametrize("noise", [400, slow(1500)])
 def test_a_noisy_channel_is_named(noise):
     data = spectral()
     data["cube"][3] += np.random.default_rng(0).normal(0, noise, (10, 61, 61))
@@ -311,7 +339,7 @@ def test_a_noisy_channel_is_named(noise):
     assert hci.observation(**data).sizes["channel"] == 6
 
 
-@pytest.mark.parametrize("peak", [0, 1500])
+@pytest.mark.parametrize("peak", [slow(0), 1500])
 def test_a_fit_on_a_disc_is_right_or_warns(peak, recwarn):
     data = plain()
     y, x = np.indices((61, 61)) - 30.0
@@ -355,7 +383,7 @@ def test_bad_frames_of_beta_pic_do_not_hide_its_shifts(betapic):
     np.testing.assert_allclose(observation["frame_shift_x"][20:], betapic["frame_shift_x"][20:], atol=0.35)
 
 
-@pytest.mark.parametrize("make", [plain, spectral])
+@pytest.mark.parametrize("make", [plain, slow(spectral)])
 @pytest.mark.parametrize("seed", range(3))
 def test_copies_of_frames_are_named(make, seed):
     data = make()

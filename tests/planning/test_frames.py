@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 from simulated import KINDS, planet, star
@@ -70,17 +70,31 @@ def test_hot_pixels_do_not_become_candidates(algorithm):
     assert "pixel" in observation.attrs["warnings"] or "Replaced" in observation.attrs["warnings"]
 
 
-@given(
+real_sources = given(
     st.sampled_from(KINDS),
     st.sampled_from([1.5, 2, 2.5, 4, 6]),
     st.floats(-1, 9),
     st.floats(0, 360),
     st.sampled_from([0, 10, 170]),
 )
-def test_a_real_source_is_never_touched(kind, fwhm, contrast, angle, rotation):
+
+
+def assert_untouched(kind, fwhm, contrast, angle, rotation):
     data = {**small(12, 51, fwhm=fwhm), "angles": np.linspace(0, rotation, 12), "psf": star(31, 15, 15, fwhm, kind)}
     cube = data["cube"] + planet(data, 16 / fwhm, angle, contrast, kind)
     np.testing.assert_array_equal(hci.observation(**{**data, "cube": cube}, reference=data["cube"])["cube"], cube)
+
+
+@settings(max_examples=6)
+@real_sources
+def test_a_few_real_sources_are_not_touched(kind, fwhm, contrast, angle, rotation):
+    assert_untouched(kind, fwhm, contrast, angle, rotation)
+
+
+@pytest.mark.slow
+@real_sources
+def test_a_real_source_is_never_touched(kind, fwhm, contrast, angle, rotation):
+    assert_untouched(kind, fwhm, contrast, angle, rotation)
 
 
 @pytest.mark.parametrize(

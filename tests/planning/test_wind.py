@@ -8,7 +8,12 @@ from scipy import fft, ndimage
 
 import hcitasks as hci
 
-FRAMES, SIDE, GRID, DIAMETER = 40, 61, 96, 27  # the last three in px; a FWHM is then 3.6 px
+pytestmark = pytest.mark.xdist_group("wind")
+
+FRAMES = 40
+SIDE = 61  # px
+GRID = 96  # px
+DIAMETER = 27  # px; a FWHM is then 3.6 px
 SNAPSHOTS = 32  # of the air in each exposure
 
 
@@ -49,18 +54,23 @@ def said(data, **keys):
     return hci.observation(**data | keys).attrs["warnings"]
 
 
-@pytest.mark.parametrize("seed", range(6))
+def nights(count):
+    """The seeds of some nights. A night is expensive to simulate, so the quick tier has one, which the tests share."""
+    return [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, count))]
+
+
+@pytest.mark.parametrize("seed", nights(6))
 def test_a_changing_wind_gets_no_warning(seed):
     assert said(night(seed)) == ""
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", nights(3))
 def test_a_cloud_is_told_in_a_changing_wind(seed):
     flux = np.ones(FRAMES)
     flux[12:22] = 0.35
     assert "as under a cloud" in said(night(seed), cube=night(seed)["cube"] * flux[:, None, None])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", nights(3))
 def test_a_blur_is_told_in_a_changing_wind(seed):
     assert "look blurred" in said(night(seed), cube=ndimage.gaussian_filter(night(seed)["cube"], 1.5, axes=(1, 2)))

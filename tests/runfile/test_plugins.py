@@ -20,21 +20,44 @@ def test_textbook_pca_gives_the_built_ins_limits(tmp_path):
     assert counts(hci.run(tmp_path / "out" / "run.toml", tmp_path / "out")) == (0, 26)
 
 
+def write_plugin(folder):
+    (folder / "mine.py").write_text(MEAN)
+    (folder / "helper.py").write_text("def centre(cube):\n    return cube.mean(axis=0)\n")
+
+
+def test_the_fingerprint_follows_code_and_options_but_not_comments(tmp_path):
+    def fingerprint(**options):
+        return plugins.pack("mine:run", options, tmp_path).fingerprint
+
+    write_plugin(tmp_path)
+    original = fingerprint()
+    assert fingerprint(gain=2) != original
+    (tmp_path / "mine.py").write_text("# Only a comment is new.\n" + MEAN)
+    assert fingerprint() == original
+    (tmp_path / "helper.py").write_text("def centre(cube):\n    return cube.min(axis=0)\n")
+    assert fingerprint() != original
+
+
+@pytest.mark.slow
 def test_changed_code_or_options_invalidate_the_store(tmp_path):
     def computed(**options):
-        return counts(
-            hci.run(write_run(tmp_path, reduction={"algorithm": "mine:run", "options": options}), tmp_path / "out")
-        )[0]
+        run = write_run(tmp_path, reduction={"algorithm": "mine:run", "options": options})
+        n_computed, _ = counts(hci.run(run, tmp_path / "out"))
+        return n_computed
 
-    (tmp_path / "mine.py").write_text(MEAN)
-    (tmp_path / "helper.py").write_text("def centre(cube):\n    return cube.mean(axis=0)\n")
+    write_plugin(tmp_path)
     assert (computed(), computed(), computed(gain=2)) == (13, 0, 13)
     (tmp_path / "mine.py").write_text("# Only a comment is new.\n" + MEAN)
     assert computed() == 0
     (tmp_path / "helper.py").write_text("def centre(cube):\n    return cube.min(axis=0)\n")
     assert computed() == 13
+
+
+def test_a_mistyped_option_is_refused(tmp_path):
+    write_plugin(tmp_path)
+    run = write_run(tmp_path, reduction={"algorithm": "mine:run", "options": {"gian": 2}})
     with pytest.raises(hci.InputError, match="unexpected keyword argument 'gian'"):
-        computed(gian=2)
+        hci.run(run, tmp_path / "out")
 
 
 CLASSES = """
@@ -77,11 +100,14 @@ def test_the_package_beside_the_run_file_is_the_one_that_runs(tmp_path, monkeypa
     assert counts(hci.run(tmp_path / "out" / "run.toml", tmp_path / "out")) == (0, 13)
 
 
-def test_what_workers_or_the_run_file_cannot_have_is_refused(tmp_path):
+def test_an_import_that_workers_cannot_make_is_refused(tmp_path):
     (tmp_path / "helper.py").touch()
     (tmp_path / "late.py").write_text("def run(cube, angles):\n    import helper\n")
     with pytest.raises(hci.InputError, match="top of its file"):
         hci.run(write_run(tmp_path, reduction={"algorithm": "late:run"}), tmp_path / "out")
+
+
+def test_an_option_that_the_run_file_cannot_hold_is_refused_on_a_rerun(tmp_path):
     reduction = {"algorithm": lambda cube, angles, q=1: cube - cube[0], "options": {"q": None}}
     hci.run({"data": small(), "injection": GRID, "reduction": reduction}, tmp_path / "out")
     with pytest.raises(hci.InputError, match="q was a Python value"):
@@ -102,7 +128,10 @@ def test_functions_passed_in_python(tmp_path):
     assert (counts(run(0.5))[0], counts(run(0.6))[0]) == (0, 26)
 
 
-@pytest.mark.parametrize(("fault", "words"), [("1 / 0", "ZeroDivisionError"), ("cube[0, 1:]", r"shape \(40, 41\)")])
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [("1 / 0", "ZeroDivisionError"), pytest.param("cube[0, 1:]", r"shape \(40, 41\)", marks=pytest.mark.slow)],
+)
 def test_a_fault_names_the_planet_and_finished_work_is_kept(tmp_path, cli, fault, words):
     flag = tmp_path / "broken"
     flag.touch()
@@ -148,6 +177,14 @@ def install(tmp_path, monkeypatch):
 SUBTRACT = "def subtract(cube, angles):\n    return cube - cube.{}(axis=0)\n"
 
 
+def test_installed_functions_of_one_name_have_different_fingerprints(tmp_path, install):
+    install({"installed_a.py": SUBTRACT.format("mean"), "installed_b.py": SUBTRACT.format("min")})
+    first = plugins.pack("installed_a:subtract", {}, tmp_path)
+    second = plugins.pack("installed_b:subtract", {}, tmp_path)
+    assert first.fingerprint != second.fingerprint
+
+
+@pytest.mark.slow
 def test_installed_functions_of_one_name_share_no_residuals(tmp_path, install):
     install({"installed_a.py": SUBTRACT.format("mean"), "installed_b.py": SUBTRACT.format("min")})
     first, second, again = (
@@ -230,6 +267,13 @@ def over_the_noise(cube, angles):
     return (cube - cube.mean(axis=0)) / cube[:, :3].std()
 
 
+def test_a_signal_to_noise_map_gets_no_analytic_limit():
+    with pytest.warns(hci.DataWarning, match="is not a flux"):
+        results = numbers(small(), algorithm=over_the_noise)
+    assert results["analytic_limit"].isnull().all()
+
+
+@pytest.mark.slow
 def test_a_signal_to_noise_map_gets_a_grid_and_nothing_that_needs_fluxes(tmp_path):
     tables = {"data": small(), "injection": GRID, "reduction": {"algorithm": over_the_noise}}
     for results in (hci.run(tables, tmp_path), hci.run(tables, tmp_path)):
@@ -275,9 +319,12 @@ def test_a_declared_map_gets_measured_limits_without_a_warning_and_no_fit(tmp_pa
     assert "flux" not in results.attrs["warnings"]
     with pytest.raises(hci.InputError, match="needs fluxes"):
         hci.fit(tables, 3, 0)
-    for algorithm, words in (("pca", "gives fluxes"), (over_the_noise, "Return one map")):
-        with pytest.raises(hci.InputError, match=words):
-            numbers(small(), algorithm=algorithm, detection_map=True)
+
+
+@pytest.mark.parametrize(("algorithm", "words"), [("pca", "gives fluxes"), (over_the_noise, "Return one map")])
+def test_an_algorithm_that_returns_no_map_cannot_declare_one(algorithm, words):
+    with pytest.raises(hci.InputError, match=words):
+        numbers(small(), algorithm=algorithm, detection_map=True)
 
 
 def test_a_plug_in_keeps_a_psf_of_its_own():
