@@ -26,12 +26,16 @@ from .results import FORMAT_VERSION, csv_bytes, limits_table, netcdf_bytes, read
 
 #: What a finished run leaves in its output folder, besides the residuals.
 FILES = ("results.nc", "limits.csv", "run.toml", "report.html")
-#: In an export folder: the file that holds the digest of the run that was exported, and the one that says it is past.
-EXPORTED, OUTDATED = ".hcitasks-exported", "OUTDATED.txt"
+#: In an export folder, this file holds the digest of the run that was exported.
+EXPORTED = ".hcitasks-exported"
+#: In an export folder, this file warns that another run has replaced the one that was exported.
+OUTDATED = "OUTDATED.txt"
+_MOST_CHUNK_VALUES = 2**25  # in a chunk of whole residual images; that is 128 MiB of float32
 
 
 @cache
 def _versions() -> str:
+    """Return the versions of hcitasks, Python and the main libraries, as JSON."""
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "dask", "xarray", "zarr", "astropy")}
     return json.dumps({"hcitasks": __version__, "python": platform.python_version(), **libraries})
 
@@ -42,7 +46,11 @@ def stamp() -> Record:
 
 
 def description(layout: Layout, grid: Grid, *, by_rings: bool = False, nulls: bool = False) -> Record:
-    """Return what the store has to record for `open_residuals`, in values that JSON can hold."""
+    """Return what the store has to record for `open_residuals`, in values that JSON can hold.
+
+    ``by_rings`` says that only each fake planet's ring of pixels is stored, instead of its whole residual. ``nulls``
+    says that the store also holds the null images, in which false alarms are counted.
+    """
     return {
         "grid": asdict(grid),
         "by_rings": by_rings,
@@ -53,18 +61,21 @@ def description(layout: Layout, grid: Grid, *, by_rings: bool = False, nulls: bo
     }
 
 
-def _opened(kept: store.Store, run: Record) -> xr.Dataset:
+def _lazy_residuals(residual_store: store.Store, run: Record) -> xr.Dataset:
     """Return the lazy residuals Dataset of a store, for the run that `description` recorded."""
     grid = Grid(**{dim: tuple(values) for dim, values in run["grid"].items()})
     layout = Layout(run["side"], np.array(run["psf"]), run["attrs"])
     chunks = {**grid.sizes, "separation": 1}
-    start = None
-    if run.get("by_rings"):
-        start = kept_frames.source(kept.folder, grid.n_components)
+    folder = residual_store.folder
+    frames = None
+    if run.get("by_rings"):  # whole images are then reduced again, from the stored frames
+        frames = kept_frames.source(folder, grid.n_components)
     else:
-        # A chunk of whole images holds up to 2**25 values, which is 128 MiB.
-        chunks |= {"contrast": max(2**25 // (len(grid.n_components) * layout.side**2), 1), "position_angle": 1}
-    return residual_graph.residuals(layout, grid, chunks, start, kept, str(kept.folder), nulls=run.get("nulls", False))
+        values_per_planet = len(grid.n_components) * layout.side**2
+        chunks["contrast"] = max(_MOST_CHUNK_VALUES // values_per_planet, 1)
+        chunks["position_angle"] = 1
+    has_nulls = run.get("nulls", False)
+    return residual_graph.residuals(layout, grid, chunks, frames, residual_store, str(folder), nulls=has_nulls)
 
 
 def open_residuals(folder: PathName) -> xr.Dataset:
@@ -78,8 +89,8 @@ def open_residuals(folder: PathName) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        What `reduce` returns, read lazily. Of a wide field only the planets' rings are stored, and whole images are
-        reduced again from the stored frames when they are computed.
+        What `reduce` returns, read lazily. Of a wide field only the fake planets' rings are stored, and whole images
+        are reduced again from the stored frames when they are computed.
 
     Raises
     ------
@@ -101,17 +112,19 @@ def stored_residuals(folder: Path, *, verify: bool) -> xr.Dataset:
     """Open the residuals of a folder's last finished run. With ``verify``, check their checksums first."""
     root = folder / "residuals"
     publication.check_finished(folder)
-    if not (run := store.last_run(root)):
+    run = store.last_run(root)
+    if not run:
         raise InputError(
             f"{folder} holds no residuals of a finished run. "
             "Run it, with keep_residuals = true, and give its output folder."
         )
     if verify and run.get("by_rings") and not kept_frames.is_whole(root / run["identity"]):
-        raise InputError(f"{root}: the stored frames are missing or damaged. Run again to mend them.")
-    return _opened(store.Store(root, run["identity"], verify=verify), run)
+        raise InputError(f"{root}: the stored frames are missing or damaged. Run again to repair them.")
+    return _lazy_residuals(store.Store(root, run["identity"], verify=verify), run)
 
 
 def _page(results: xr.Dataset, residuals: xr.Dataset | None) -> bytes:
+    """Return a run's report.html, with the sections of its stages."""
     from ..report.common import with_few_thresholds
     from ..report.run_page import run_page
 
@@ -123,9 +136,10 @@ def _page(results: xr.Dataset, residuals: xr.Dataset | None) -> bytes:
 def residuals_of(results: xr.Dataset, folder: Path, *, verify: bool = False) -> xr.Dataset:
     """Open the residuals that are behind ``results``, and refuse those of any other run."""
     residuals = stored_residuals(folder, verify=verify)
-    same = (np.array_equal(residuals[name], results[name], equal_nan=True) for name in (*DIMS, "residual"))
-    if not all(same):
-        raise InputError(f"{folder}: its results and its residuals are of different runs. Run again into it.")
+    # The grid's coordinates and the planet-free residual identify a run.
+    for name in (*DIMS, "residual"):
+        if not np.array_equal(residuals[name], results[name], equal_nan=True):
+            raise InputError(f"{folder}: its results and its residuals are of different runs. Run again into it.")
     return residuals
 
 
@@ -137,15 +151,20 @@ def drop_residuals(lease: Lease) -> None:
 
 
 def publish(lease: Lease, results: xr.Dataset, identity: str, run: Record, *, keep: bool) -> None:
-    """Replace the results, table, run file and report together, with any inputs that are among the drafts."""
-    kept = store.Store(lease.folder / "residuals", identity, verify=False)
+    """Replace the results, table, run file and report together, with any inputs that are among the drafts.
+
+    ``lease`` is the lock on the output folder, ``identity`` the name of the run's store in it, and ``run`` what
+    `description` returned. Unless ``keep`` is true, the residuals are deleted afterwards.
+    """
+    residual_store = store.Store(lease.folder / "residuals", identity, verify=False)
     table = limits_table(results)
+    rows = zip(*(column.tolist() for column in table.values()), strict=True)
     contents = {
         "results.nc": netcdf_bytes(results),
-        "limits.csv": csv_bytes(table, zip(*(column.tolist() for column in table.values()), strict=True)),
+        "limits.csv": csv_bytes(table.keys(), rows),
         "run.toml": results.attrs["run"].encode(),
-        "report.html": _page(results, _opened(kept, run)),
-        "residuals/zarr.json": kept.description(run),
+        "report.html": _page(results, _lazy_residuals(residual_store, run)),
+        "residuals/zarr.json": residual_store.description(run),
     }
     export = lease.folder / "export"
     if kind_of(export) == "export" and read(export / EXPORTED) != results.attrs["run_digest"].encode():
@@ -156,8 +175,12 @@ def publish(lease: Lease, results: xr.Dataset, identity: str, run: Record, *, ke
 
 
 def _report_of(folder: Path) -> bytes:
+    """Return the report of the finished run in an output folder."""
     results = read_results(folder)
-    return _page(results, residuals_of(results, folder, verify=True) if store.last_run(folder / "residuals") else None)
+    residuals = None
+    if store.last_run(folder / "residuals"):
+        residuals = residuals_of(results, folder, verify=True)
+    return _page(results, residuals)
 
 
 def rewrite_report(folder: Path) -> Path:
