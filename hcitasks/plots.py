@@ -10,6 +10,8 @@
 >>> masses = hci.planet_limits(results, models="toy.csv", band="L", **star)
 """
 
+from collections.abc import Sequence
+
 import xarray as xr
 from bokeh.models import LayoutDOM
 
@@ -22,20 +24,17 @@ from .surveys.depth import depth_of
 __all__ = ["correlation", "grid", "limits", "mass_limits", "probability", "qq", "residual", "shapiro", "throughput"]
 
 
-def _drawn_from(data: xr.Dataset, step: str, needed: str, optional: str = "") -> xr.Dataset:
-    """Return the variables that a plot reads, which are named with spaces between them, in their usual order."""
-    return restored(
-        data,
-        f"run or {step}",
-        needed.split(),
-        [*optional.split(), "best_n_components"],
-        images=False,
-        known=ALL_VARIABLES,
-    )
+def _plotted_variables(data: xr.Dataset, step: str, needed: Sequence[str], optional: Sequence[str] = ()) -> xr.Dataset:
+    """Return the variables that a plot reads, with the dimensions that a user's selection has dropped or reordered.
+
+    If a ``needed`` variable is missing, the error names ``step`` as the function that computes it.
+    """
+    optional = [*optional, "best_n_components"]  # selectors open on the number of components that is most often best
+    return restored(data, f"run or {step}", needed, optional, images=False, known=ALL_VARIABLES)
 
 
 def limits(results: xr.Dataset) -> LayoutDOM:
-    """Draw the best limits, as a band from the optimistic (Gaussian) to the conservative (Laplace).
+    """Draw the best limits, and shade the range between the Gaussian (optimistic) and Laplace (conservative) limits.
 
     Separations without a limit are marked, and no line crosses them.
 
@@ -58,9 +57,11 @@ def limits(results: xr.Dataset) -> LayoutDOM:
     --------
     >>> layout = hci.plots.limits(results)
     """
-    interval = "measured_limit_bright measured_limit_faint"
-    data = _drawn_from(results, "contrast_grid", "best_limit best_n_components grid_status", interval)
-    return curves.limits(data if "measured" in data["noise"] else data.drop_vars(interval.split(), errors="ignore"))
+    interval = ["measured_limit_bright", "measured_limit_faint"]
+    data = _plotted_variables(results, "contrast_grid", ["best_limit", "best_n_components", "grid_status"], interval)
+    if "measured" not in data["noise"]:  # a selection of other noise models still holds the interval
+        data = data.drop_vars(interval, errors="ignore")
+    return curves.limits(data)
 
 
 def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> LayoutDOM:
@@ -71,7 +72,7 @@ def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> LayoutDOM:
     results : xarray.Dataset
         What `hcitasks.run` or `hcitasks.contrast_grid` returns, or a selection from it.
     residuals : xarray.Dataset, optional
-        The residuals behind them. A click on a cell then shows one of its planets.
+        The residuals behind them. A click on a cell then shows one of its fake planets.
 
     Returns
     -------
@@ -87,14 +88,16 @@ def grid(results: xr.Dataset, residuals: xr.Dataset | None = None) -> LayoutDOM:
     --------
     >>> layout = hci.plots.grid(results, hci.open_residuals("example"))
     """
-    needed = "significance grid_limit grid_status" + " planet_significance" * (residuals is not None)
+    needed = ["significance", "grid_limit", "grid_status"]
     if residuals is not None:
+        needed.append("planet_significance")
         residuals = restored(residuals, "reduce or open_residuals", ["planet_residual"])
-    return grids.grid(_drawn_from(results, "contrast_grid", needed, "analytic_limit"), residuals)
+    data = _plotted_variables(results, "contrast_grid", needed, optional=["analytic_limit"])
+    return grids.grid(data, residuals)
 
 
 def throughput(results: xr.Dataset) -> LayoutDOM:
-    """Draw the share of a planet's flux that survives the reduction, for each number of components.
+    """Draw the fraction of a fake planet's flux that survives the reduction, for each number of components.
 
     Parameters
     ----------
@@ -115,11 +118,11 @@ def throughput(results: xr.Dataset) -> LayoutDOM:
     --------
     >>> layout = hci.plots.throughput(results)
     """
-    return curves.throughput(_drawn_from(results, "contrast_grid", "throughput"))
+    return curves.throughput(_plotted_variables(results, "contrast_grid", ["throughput"]))
 
 
 def residual(results: xr.Dataset) -> LayoutDOM:
-    """Draw the planet-free residual, and the significance and STIM maps, with the candidates ringed.
+    """Draw the planet-free residual, and the significance and STIM maps, with a circle around each candidate.
 
     Parameters
     ----------
@@ -140,12 +143,11 @@ def residual(results: xr.Dataset) -> LayoutDOM:
     --------
     >>> layout = hci.plots.residual(results)
     """
-    needed = "residual" if "residual" in results else "significance_map"
-    data = _drawn_from(
-        results, "search", needed, "significance_map stim_map candidate_separation candidate_position_angle"
-    )
+    needed = ["residual"] if "residual" in results else ["significance_map"]
+    optional = ["significance_map", "stim_map", "candidate_separation", "candidate_position_angle"]
+    data = _plotted_variables(results, "search", needed, optional)
     if is_cut(data):
-        warn(["The images have been cut. Their axes and rings are right only if the star is still in the middle."])
+        warn(["The images have been cut. Their axes and circles are right only if the star is still in the middle."])
     return images.residual(data)
 
 
@@ -171,7 +173,7 @@ def qq(diagnostics: xr.Dataset) -> LayoutDOM:
     --------
     >>> layout = hci.plots.qq(results)
     """
-    return noise.qq(_drawn_from(diagnostics, "diagnose", "qq_model qq_observed qq_r_squared"))
+    return noise.qq(_plotted_variables(diagnostics, "diagnose", ["qq_model", "qq_observed", "qq_r_squared"]))
 
 
 def correlation(diagnostics: xr.Dataset) -> LayoutDOM:
@@ -196,11 +198,11 @@ def correlation(diagnostics: xr.Dataset) -> LayoutDOM:
     --------
     >>> layout = hci.plots.correlation(results)
     """
-    return noise.correlation(_drawn_from(diagnostics, "diagnose", "correlation psf_profile"))
+    return noise.correlation(_plotted_variables(diagnostics, "diagnose", ["correlation", "psf_profile"]))
 
 
 def shapiro(diagnostics: xr.Dataset) -> LayoutDOM:
-    """Draw the Shapiro-Wilk p-value of spaced pixels, beside the test's power to notice Laplace noise.
+    """Draw the Shapiro-Wilk p-value of spaced pixels, beside the test's power to reject Laplace noise.
 
     Parameters
     ----------
@@ -221,11 +223,11 @@ def shapiro(diagnostics: xr.Dataset) -> LayoutDOM:
     --------
     >>> layout = hci.plots.shapiro(results)
     """
-    return noise.shapiro(_drawn_from(diagnostics, "diagnose", "shapiro_p shapiro_power"))
+    return noise.shapiro(_plotted_variables(diagnostics, "diagnose", ["shapiro_p", "shapiro_power"]))
 
 
 def mass_limits(results: xr.Dataset) -> LayoutDOM:
-    """Draw each noise model's mass limit against the projected separation, with the band of ages.
+    """Draw each noise model's mass limit against the projected separation, and shade the range of the star's age.
 
     Parameters
     ----------
@@ -246,12 +248,12 @@ def mass_limits(results: xr.Dataset) -> LayoutDOM:
     --------
     >>> layout = hci.plots.mass_limits(masses)
     """
-    needed = "mass_limit mass_limit_young mass_limit_old separation_au"
-    return mass_plots.mass_limits(_drawn_from(results, "planet_limits", needed))
+    needed = ["mass_limit", "mass_limit_young", "mass_limit_old", "separation_au"]
+    return mass_plots.mass_limits(_plotted_variables(results, "planet_limits", needed))
 
 
 def probability(results: xr.Dataset) -> LayoutDOM:
-    """Draw the chance of a detection by mass and orbit with any candidates, or a survey's depth of search.
+    """Draw the detection probability by mass and orbit with any candidates, or a survey's depth of search.
 
     Parameters
     ----------
@@ -274,6 +276,6 @@ def probability(results: xr.Dataset) -> LayoutDOM:
     """
     if isinstance(results, xr.Dataset) and "depth_of_search" in results:
         return mass_plots.probability(xr.Dataset({"depth_of_search": depth_of(results)}))
-    return mass_plots.probability(
-        _drawn_from(results, "planet_limits", "detection_probability", "candidate_mass candidate_separation_au")
-    )
+    optional = ["candidate_mass", "candidate_separation_au"]
+    data = _plotted_variables(results, "planet_limits", ["detection_probability"], optional)
+    return mass_plots.probability(data)

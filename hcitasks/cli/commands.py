@@ -1,6 +1,5 @@
 """This module is the command line. Each command imports what it needs, so that start-up stays short."""
 
-import contextlib
 import gc
 import io
 import json as json_module
@@ -19,7 +18,7 @@ import hcitasks as hci
 from ..clusters.prestart import prestart
 from ..clusters.progress import say
 from ..errors import DataWarning, InputError, RunError, warn
-from . import printouts
+from . import check_text, result_text, source_text, status_text
 
 app = App(
     name="hcitasks",
@@ -29,6 +28,11 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
+
+_EXIT_DONE, _EXIT_FAILED, _EXIT_BAD_INPUT = 0, 1, 2
+#: Allocations between two garbage collections. Imports make many lasting objects, which Python's default of 700 would
+#: walk again and again.
+_GC_THRESHOLD = 50_000
 
 Out = Annotated[Path, Parameter(help="A new or empty folder, or that of an earlier run.")]
 Workers = Annotated[
@@ -43,8 +47,8 @@ Angle = Annotated[float, Parameter(help="Degrees east of north.")]
 Noise = Annotated[
     list[str] | None, Parameter(consume_multiple=True, help='Noise models, such as gaussian laplace "t(5)".')
 ]
-Photometry = Annotated[str | None, Parameter(help="pixel or aperture.")]
-Signal = Annotated[str | None, Parameter(help="fit, fixed or peak.")]
+Photometry = Annotated[str | None, Parameter(help="How flux is measured: pixel or aperture.")]
+Signal = Annotated[str | None, Parameter(help="How the position of the signal is chosen: fit, fixed or peak.")]
 PixelScale = Annotated[float | None, Parameter(help="Arcsec per px.")]
 
 
@@ -64,12 +68,12 @@ def _given(**keywords: object) -> dict[str, Any]:
 def demo(
     *, out: Out = Path("demo"), workers: Workers = None, cluster: Cluster = "local", performance_report: Report = None
 ) -> None:
-    """Simulate an observation and run the main job on it."""
+    """Simulate an observation and compute its detection limits."""
     where = _where(cluster, workers)
     from ..api.simulate import write_demo
 
     results = hci.run(write_demo(out), out, progress=True, performance_report=performance_report, **where)
-    print(printouts.limits(results, out))
+    print(result_text.limits(results, out))
 
 
 @app.command
@@ -78,7 +82,7 @@ def init(
     out: Annotated[Path, Parameter(help="The run file to write.")] = Path("run.toml"),
     select: Annotated[
         list[str] | None,
-        Parameter(consume_multiple=True, help="Words that pick one of several data sets: a filter, say."),
+        Parameter(consume_multiple=True, help="Words that select one of several data sets, such as a filter."),
     ] = None,
 ) -> None:
     """Write a commented run file for the data in some files or folders."""
@@ -92,7 +96,7 @@ def init(
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
     warn(layout.warnings)
-    print(printouts.layout(layout, out))
+    print(check_text.written_run_file(layout, out))
 
 
 @app.command
@@ -115,7 +119,7 @@ def check(
         check_plot_path(plot)
     site = choose_site(cluster, workers)
     plan = make_plan(read_run_file(run_file), site.memory)
-    print(printouts.plan(plan, site))
+    print(check_text.plan_summary(plan, site))
     if plot:
         write_plot(plan, plot.expanduser())
         print(f"Plot: {plot}")
@@ -134,7 +138,8 @@ def run(
 ) -> None:
     """Compute contrast grids and curves. Run again, it resumes."""
     where = _where(cluster, workers)
-    print(printouts.limits(hci.run(run_file, out, progress=True, performance_report=performance_report, **where), out))
+    results = hci.run(run_file, out, progress=True, performance_report=performance_report, **where)
+    print(result_text.limits(results, out))
 
 
 @app.command
@@ -144,10 +149,14 @@ def detect(
     *,
     separation: Separation,
     position_angle: Angle,
-    json: Annotated[bool, Parameter(help="Print a list with one object per noise model and component count.")] = False,
+    json: Annotated[
+        bool, Parameter(help="Print JSON, with an object for each noise model and number of components.")
+    ] = False,
     fwhm: Annotated[float | None, Parameter(help="For an image: the PSF's FWHM in px.")] = None,
     pixel_scale: PixelScale = None,
-    star_center: Annotated[tuple[float, float] | None, Parameter(help="For an image: zero-based x and y.")] = None,
+    star_center: Annotated[
+        tuple[float, float] | None, Parameter(help="For an image: the star's zero-based x and y.")
+    ] = None,
     noise: Noise = None,
     photometry: Photometry = None,
     signal: Signal = None,
@@ -160,7 +169,10 @@ def detect(
     )
     where = _where(cluster, workers or 1)
     result = hci.detect(source, separation, position_angle, **where, **keywords)
-    print(json_module.dumps(printouts.detection_records(result), indent=2) if json else printouts.detection(result))
+    if json:
+        print(json_module.dumps(source_text.detection_records(result), indent=2))
+    else:
+        print(source_text.detection(result))
 
 
 @app.command
@@ -170,17 +182,19 @@ def fit(
     *,
     separation: Separation,
     position_angle: Angle,
-    n_components: Annotated[int | None, Parameter(help="By default the middle one of the run file's counts.")] = None,
-    trials: Annotated[int, Parameter(help="Fake planets from which the errors come.")] = 12,
+    n_components: Annotated[
+        int | None, Parameter(help="The number of components. By default the middle one of those in the run file.")
+    ] = None,
+    trials: Annotated[int, Parameter(help="The number of fake planets from which the errors are estimated.")] = 12,
     workers: Workers = None,
     cluster: Cluster = "local",
 ) -> None:
     """Measure a companion by negative injection, and print its table for the run file."""
     where = _where(cluster, workers)
-    found = hci.fit(
+    fitted = hci.fit(
         run_file, separation, position_angle, n_components=n_components, trials=trials, progress=True, **where
     )
-    print(printouts.companion(found))
+    print(source_text.companion(fitted))
 
 
 @app.command
@@ -204,9 +218,8 @@ def survey(
         performance_report=performance_report,
         **where,
     )
-    counts = "{warned} with warnings; {failed} failed; {candidates} candidate(s)".format(**limits.attrs)
-    print(f"{limits.sizes['target']} targets done, {counts}.\nReport: {out / 'report.html'}")
-    return 1 if limits.attrs["failed"] else 0
+    print(result_text.survey(limits, out))
+    return _EXIT_FAILED if limits.attrs["failed"] else _EXIT_DONE
 
 
 @app.command
@@ -214,21 +227,23 @@ def occurrence(
     folder: Path,
     /,
     *,
-    mass: Annotated[tuple[float, float], Parameter(help="The least and most mass, in Jupiters.")] = (2, 13),
-    semi_major_axis: Annotated[tuple[float, float], Parameter(help="The least and most axis, in au.")] = (5, 300),
-    detections: Annotated[int, Parameter(help="The confirmed planets in that box that the survey has found.")] = 0,
-    mass_power: Annotated[float, Parameter(help="Planets for each unit of log mass go with this power of it.")] = 0,
-    semi_major_axis_power: Annotated[float, Parameter(help="The same for the semi-major axis.")] = 0,
+    mass: Annotated[tuple[float, float], Parameter(help="The range of masses, in Jupiter masses.")] = (2, 13),
+    semi_major_axis: Annotated[tuple[float, float], Parameter(help="The range of semi-major axes, in au.")] = (5, 300),
+    detections: Annotated[int, Parameter(help="The number of confirmed planets in those ranges.")] = 0,
+    mass_power: Annotated[float, Parameter(help="The power-law index of dN / dlog(mass).")] = 0,
+    semi_major_axis_power: Annotated[float, Parameter(help="The power-law index of dN / dlog(semi-major axis).")] = 0,
 ) -> None:
-    """Estimate from a survey how many planets a star has."""
-    powers = {"mass_power": mass_power, "semi_major_axis_power": semi_major_axis_power}
-    print(printouts.occurrence(hci.occurrence(folder, mass, semi_major_axis, detections, **powers)))
+    """Estimate the occurrence rate, in planets per star, from a survey."""
+    rates = hci.occurrence(
+        folder, mass, semi_major_axis, detections, mass_power=mass_power, semi_major_axis_power=semi_major_axis_power
+    )
+    print(result_text.occurrence(rates))
 
 
 @app.command
 def status(folder: Path, /) -> None:
-    """Show how far a run or survey is. It works from another shell."""
-    print(printouts.status(folder))
+    """Show the progress of a run or survey. It works from another shell."""
+    print(status_text.status(folder))
 
 
 @app.command
@@ -236,9 +251,10 @@ def report(folder: Path, /) -> None:
     """Write the report of a run or survey again."""
     from ..outputs import run_files
     from ..outputs.folder import kind_of
-    from ..surveys.summary import rewrite_report
+    from ..surveys import summary
 
-    print(f"Report: {rewrite_report(folder) if kind_of(folder) == 'survey' else run_files.rewrite_report(folder)}")
+    rewrite = summary.rewrite_report if kind_of(folder) == "survey" else run_files.rewrite_report
+    print(f"Report: {rewrite(folder)}")
 
 
 @app.command
@@ -256,8 +272,9 @@ def export(
     ] = None,
     planets: Annotated[bool, Parameter(help="Also write the residual of every fake planet.")] = False,
 ) -> None:
-    """Write ECSV, FITS, arrays for MADYS and ExoDMC, and figures for a paper. Of a survey, draw its depth."""
-    print(*hci.export(folder, out, sigma=sigma, figure_format=figure_format, star=star, planets=planets), sep="\n")
+    """Write ECSV, FITS, arrays for MADYS and ExoDMC, and figures for a paper. Of a survey, draw the depth of search."""
+    written = hci.export(folder, out, sigma=sigma, figure_format=figure_format, star=star, planets=planets)
+    print(*written, sep="\n")
 
 
 @app.command
@@ -265,15 +282,7 @@ def compare(
     *folders: Path, out: Annotated[Path, Parameter(help="The page to write.")] = Path("comparison.html")
 ) -> None:
     """Draw the limits of several runs together, and warn if comparing them is unfair."""
-    from ..report.run_page import leads, ranking
-
-    runs = hci.compare(folders, out)
-    for rank, name, depth in ranking(runs):
-        print(f"{rank}. {name}: a mean measured limit of {depth:.2f} mag")
-    heading, rows = leads(runs)
-    if rows:
-        print(f"{heading}:", *(f"  {separation:g} FWHM: {text}" for separation, text in rows), sep="\n")
-    print(f"Report: {runs.attrs['page']}")
+    print(result_text.comparison(hci.compare(folders, out)))
 
 
 @app.command
@@ -288,54 +297,73 @@ def import_applefy(
     method: Annotated[str | None, Parameter(help="Which reduction, if the folder holds several kinds.")] = None,
     pixel_scale: PixelScale = None,
     noise: Noise = None,
-    sigma: Annotated[list[float] | None, Parameter(consume_multiple=True, help="Thresholds.")] = None,
+    sigma: Annotated[
+        list[float] | None, Parameter(consume_multiple=True, help="Detection thresholds, in sigma.")
+    ] = None,
     photometry: Photometry = None,
     signal: Signal = None,
 ) -> None:
     """Get limits and a report from an applefy checkpoint folder, without reducing again."""
     keywords = _given(pixel_scale=pixel_scale, noise=noise, sigma=sigma, photometry=photometry, signal=signal)
     results = hci.import_applefy(checkpoint, out, psf=psf, fwhm=fwhm, psf_scale=psf_scale, method=method, **keywords)
-    print(printouts.limits(results, out))
+    print(result_text.limits(results, out))
 
 
-def _terminate(number: int, frame: FrameType | None) -> NoReturn:
-    raise KeyboardInterrupt  # so that jobs are cancelled when a batch system ends the driver
+def _terminate(signal_number: int, frame: FrameType | None) -> NoReturn:
+    """Treat a signal like Ctrl-C, so that jobs are cancelled when a batch system ends the driver."""
+    raise KeyboardInterrupt
+
+
+def _usage_hint(arguments: Sequence[str]) -> str:
+    """Return advice for arguments that could not be parsed. A unit on its own means that quotes were forgotten."""
+    if any(unit in arguments for unit in ("mas", "arcsec", "px")):
+        return 'Quote a number with its unit, as in "450 mas".'
+    return "See hcitasks --help."
+
+
+def _report_error(message: str, exit_status: int) -> int:
+    """Print an error, and return ``exit_status``."""
+    print(f"Error: {message}", file=sys.stderr)
+    return exit_status
 
 
 def invoke(arguments: Sequence[str]) -> int:
     """Run a command, and return its exit status: 0 done, 2 bad input, 1 anything else."""
-    standard = warnings.showwarning
+    show_other_warning = warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        say(f"Warning: {message}") if issubclass(category, DataWarning) else standard(message, category, *where, **more)
+    def show_warning(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        """Show a warning about the data as one line, without Python's file name and line number."""
+        if issubclass(category, DataWarning):
+            say(f"Warning: {message}")
+        else:
+            show_other_warning(message, category, *args, **kwargs)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", DataWarning)
-        warnings.showwarning = show
+        warnings.showwarning = show_warning
         try:
-            return app(list(arguments), exit_on_error=False, print_error=False) or 0
+            return app(list(arguments), exit_on_error=False, print_error=False) or _EXIT_DONE
         except CycloptsError as error:
-            hint = 'Quote a number with its unit, as in "450 mas".' if {*arguments} & {"mas", "arcsec", "px"} else ""
-            message, code = f"{error} {hint or 'See hcitasks --help.'}", 2
+            return _report_error(f"{error} {_usage_hint(arguments)}", _EXIT_BAD_INPUT)
         except InputError as error:
-            message, code = str(error), 2
+            return _report_error(str(error), _EXIT_BAD_INPUT)
         except (RunError, OSError) as error:
-            message, code = str(error), 1
+            return _report_error(str(error), _EXIT_FAILED)
         except KeyboardInterrupt:
-            message, code = "Interrupted. Finished work is kept; run the same command again to resume.", 1
-    print(f"Error: {message}", file=sys.stderr)
-    return code
+            message = "Interrupted. Finished work is kept; run the same command again to resume."
+            return _report_error(message, _EXIT_FAILED)
 
 
 def main() -> NoReturn:
     """Run the command line as a process of its own, and exit with the command's status."""
     for name in ("SIGTERM", "SIGHUP"):
-        with contextlib.suppress(AttributeError):
-            if signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:  # nohup stays in force
-                signal.signal(getattr(signal, name), _terminate)
+        signal_number = getattr(signal, name, None)  # Windows has no SIGHUP
+        # A signal that is already ignored, as under nohup, stays so.
+        if signal_number is not None and signal.getsignal(signal_number) == signal.SIG_DFL:
+            signal.signal(signal_number, _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale cannot show
-    gc.set_threshold(50_000)  # imports make many lasting objects, which the collector would walk again and again
-    code = invoke(sys.argv[1:])
-    gc.freeze()  # spares the exit a last walk over them
-    sys.exit(code)
+    gc.set_threshold(_GC_THRESHOLD)
+    exit_status = invoke(sys.argv[1:])
+    gc.freeze()  # so that Python does not walk all objects once more as it exits
+    sys.exit(exit_status)

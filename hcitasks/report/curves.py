@@ -1,16 +1,22 @@
 """This module plots detection limits and throughput against separation."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from bokeh import models
 
 from ..statistics.noise import MEASURED
 from ..types import Array, Record
-from . import common
-from .common import COLOURS, DASHES, Columns
+from . import plot_parts as parts
+from .best_limits import NO_LIMIT_TEXTS, assumed_noise_range, best_status, measured_interval
+from .plot_parts import COLOURS, Columns, LegendItem, Span
 
-#: The Bokeh marker and the legend's text for each status of a separation that has no limit.
-MISSING = {"never_detected": ("x", "never detected"), "always_detected": ("inverted_triangle", "beyond the grid")}
+#: The Bokeh marker for each status of a separation that has no limit.
+_NO_LIMIT_MARKERS = {"never_detected": "x", "always_detected": "inverted_triangle"}
+_STRIP_COLOUR = "#e4e4e4"  # of the strip at the top of a plot, in which missing limits are marked
+_NOISE_ROLES = {"gaussian": " (optimistic)", "laplace": " (conservative)"}
 #: JavaScript that gives both y axes the chosen threshold's range.
 _RESCALE = """
 const [top, bottom] = spans[Number(cb_obj.value)]
@@ -19,128 +25,195 @@ for (const [range, start, end] of [[mag, bottom, top], [ratio, 10 ** (-0.4 * bot
 """
 
 
-def best_status(results: xr.Dataset) -> Array:
-    """Return the status of the best limit over component counts, as (noise, sigma, separation).
+def _row_fraction(n_noises: int) -> float:
+    """Return the fraction of the y axis for one noise model's row of marks: 3%, and at most 9% for all rows."""
+    return min(0.03, 0.09 / n_noises)
 
-    A limit beyond the grid at any count outranks one that was found, since the best limit is then unknown.
+
+def _draw_assumed_range(plot: models.Plot, results: xr.Dataset, threshold: models.Select) -> None:
+    """Shade the range between the limits of the assumed noise models, at the selected threshold."""
+    separations = results["separation"].values
+    brightest, faintest = assumed_noise_range(results)
+
+    def polygons(sigma_index: int) -> Columns:
+        return parts.polygons_between(separations, faintest[sigma_index], brightest[sigma_index])
+
+    source = parts.switched_source([threshold], polygons)
+    plot.patches("xs", "ys", source=source, fill_color=parts.GREY, fill_alpha=0.15, line_color=None)
+
+
+def _draw_no_limit_strip(plot: models.Plot, spans: Sequence[Span], n_noises: int, threshold: models.Select) -> None:
+    """Shade the top of the plot, for a row of marks for each noise model. ``spans`` has each threshold's y range."""
+
+    def strip(sigma_index: int) -> Columns:
+        top, bottom = spans[sigma_index]
+        height = (n_noises + 0.5) * _row_fraction(n_noises) * (bottom - top)
+        return {"y0": [top], "y1": [top + height]}
+
+    source = parts.switched_source([threshold], strip)
+    plot.hstrip("y0", "y1", source=source, color=_STRIP_COLOUR, level="underlay")
+
+
+def _limit_columns(
+    results: xr.Dataset, status: Array, spans: Sequence[Span], noise_index: int, sigma_index: int
+) -> Columns:
+    """Return one curve of best limits, and for each status without a limit the heights of its marks (else NaN).
+
+    ``status`` (noise, sigma, separation) is from `best_status`, and ``spans`` has each threshold's y range in mag.
     """
-    status = results["grid_status"].values
-    cases = ("always_detected", "found", "never_detected")
-    return np.select([(status == case).any(axis=2) for case in cases], cases, "undefined")
+    top, bottom = spans[sigma_index]
+    # Each noise model marks its missing limits in a row of its own, this far from the plot's edge.
+    inset = _row_fraction(results.sizes["noise"]) * (noise_index + 0.75) * (bottom - top)
+    curve_status = status[noise_index, sigma_index]
+    return {
+        "x": results["separation"].values,
+        "y": results["best_limit"].values[noise_index, sigma_index],
+        "n_components": results["best_n_components"].values[noise_index, sigma_index],
+        "never_detected": np.where(curve_status == "never_detected", top + inset, np.nan),
+        "always_detected": np.where(curve_status == "always_detected", bottom - inset, np.nan),
+    }
 
 
-def measured_interval(results: xr.Dataset) -> Array:
-    """Return the interval of the best limit under measured noise, in mag, as (bright or faint, sigma, separation)."""
-    best = results["best_n_components"].sel(noise=MEASURED).values[:, None] == results["n_components"].values[:, None]
-    ends = np.array([results[f"measured_limit_{end}"].values for end in ("bright", "faint")])
-    return np.fmax.reduce(np.where(best, ends, np.nan), axis=2)
+def _draw_best_limits(
+    plot: models.Plot, results: xr.Dataset, status: Array, spans: Sequence[Span], threshold: models.Select
+) -> list[LegendItem]:
+    """Draw each noise model's best limits, with tooltips and marks for missing limits, and return legend items.
+
+    ``status`` and ``spans`` are as in `_limit_columns`.
+    """
+    noises = results["noise"].values.tolist()
+    items = []
+    all_points = []
+    for noise_index, noise in enumerate(noises):
+        columns_of = partial(_limit_columns, results, status, spans, noise_index)
+        source = parts.switched_source([threshold], columns_of, f"limit-{noise}")
+        style: Record = {"source": source, "color": parts.colour_of(noise, noises)}
+        label = parts.noise_label(noise)
+        line = plot.line("x", "y", line_width=2.5, line_dash=parts.dash_of(noise_index), **style)
+        points = plot.scatter("x", "y", size=7, **style)
+        all_points.append(points)
+        items.append((label + _NOISE_ROLES.get(noise, ""), [line, points]))
+        for case, marker in _NO_LIMIT_MARKERS.items():
+            if (status[noise_index] == case).any():
+                marks = plot.scatter("x", case, size=11, marker=marker, line_width=2, **style)
+                items.append((f"{label}: {NO_LIMIT_TEXTS[case]}", [marks]))
+    tooltips = [("FWHM", "@x{0.00}"), ("mag", "@y{0.00}"), ("components", "@n_components")]
+    plot.add_tools(models.HoverTool(renderers=all_points, tooltips=tooltips, visible=False))
+    return items
+
+
+def _draw_interval(plot: models.Plot, results: xr.Dataset, interval: Array, threshold: models.Select) -> LegendItem:
+    """Draw the measured limit's ``interval`` (bright or faint end, sigma, separation), and return its legend item.
+
+    It is drawn as error bars, so that it cannot be confused with the shaded range of the assumed noise models.
+    """
+    bright, faint = interval
+
+    def ends(sigma_index: int) -> Columns:
+        return {"x": results["separation"].values, "bright": bright[sigma_index], "faint": faint[sigma_index]}
+
+    source = parts.switched_source([threshold], ends, "interval")
+    colour = parts.colour_of(MEASURED, results["noise"].values.tolist())
+    style: Record = {"source": source, "color": colour, "line_width": 2}
+    bars = plot.segment("x", "bright", "x", "faint", **style)
+    caps = [plot.scatter("x", end, marker="dash", size=10, **style) for end in ("bright", "faint")]
+    return "Measured: 90% interval", [bars, *caps]
 
 
 def limits(results: xr.Dataset) -> models.LayoutDOM:
-    """Plot the best limits, with a band from the optimistic noise model (Gaussian) to the conservative (Laplace).
+    """Plot the best limits, and shade the range between the Gaussian (optimistic) and Laplace (conservative) limits.
 
     Separations without a limit are marked, and no line crosses them.
     """
-    x = results["separation"].values
-    best = results["best_limit"].values
     status = best_status(results)
-    noises = results["noise"].values.tolist()
-    arcsec = common.arcsec_per_fwhm(results)
-    ends = measured_interval(results) if "measured_limit_bright" in results else np.empty((0, *best.shape[1:]))
-    # Each threshold has its own range, since one for all would leave the curves too flat to tell apart.
-    spans = [common.span_of(values) for values in np.concatenate([best, ends]).swapaxes(0, 1)]
-    plot = common.contrast_figure(tuple(common.edges_of(x)[[0, -1]]), spans[-1], "FWHM", arcsec, 620)
+    interval = measured_interval(results)
+    # Each threshold has its own y range, since one for all would leave the curves too flat to tell apart.
+    curves = np.concatenate([results["best_limit"].values, interval])  # (curve, sigma, separation)
+    spans = [parts.magnitude_span(at_threshold) for at_threshold in curves.swapaxes(0, 1)]
+    opening_span = spans[-1]  # the selector opens on the highest threshold
+    x_span = parts.span_of_cells(results["separation"].values)
+    plot = parts.contrast_figure(x_span, opening_span, "FWHM", parts.arcsec_per_fwhm(results), height=620)
     plot.name = "limits"
-    sigma = common.selector("Threshold (sigma)", common.labels(results, "sigma"), -1)
+    threshold = parts.threshold_selector(results)
     ranges = {"spans": spans, "mag": plot.y_range, "ratio": plot.extra_y_ranges["ratio"]}
-    sigma.js_on_change("value", models.CustomJS(args=ranges, code=_RESCALE))
-    # The band spans the assumed noise models. Measured noise has an interval of its own.
-    assumed = best[[noise != MEASURED or len(noises) == 1 for noise in noises]]
-    band = common.switched([sigma], lambda s: common.bands(x, assumed[:, s].max(axis=0), assumed[:, s].min(axis=0)))
-    plot.patches("xs", "ys", source=band, fill_color="#888888", fill_alpha=0.15, line_color=None)
-    items, points = [], []
-    row = min(0.03, 0.09 / len(noises))  # the share of the axis that each noise model's row of marks takes
+    threshold.js_on_change("value", models.CustomJS(args=ranges, code=_RESCALE))
+
+    _draw_assumed_range(plot, results, threshold)
     if (status == "never_detected").any():
-        strips = [{"y0": [top], "y1": [top + (len(noises) + 0.5) * row * (bottom - top)]} for top, bottom in spans]
-        plot.hstrip("y0", "y1", source=common.switched([sigma], strips.__getitem__), color="#e4e4e4", level="underlay")
-    for m, noise in enumerate(noises):
-
-        def curve(s: int, m: int = m) -> Columns:
-            top, bottom = spans[s]
-            gap = row * (m + 0.75) * (bottom - top)
-            marks = {"never_detected": top + gap, "always_detected": bottom - gap}
-            return {
-                "x": x,
-                "y": best[m, s],
-                "count": results["best_n_components"].values[m, s],
-                **{case: np.where(status[m, s] == case, height, np.nan) for case, height in marks.items()},
-            }
-
-        source = common.switched([sigma], curve, f"limit-{noise}")
-        colour = common.colour_of(noise, noises)
-        line = plot.line("x", "y", source=source, color=colour, line_width=2.5, line_dash=DASHES[m % len(DASHES)])
-        points.append(plot.scatter("x", "y", source=source, color=colour, size=7))
-        role = {"gaussian": " (optimistic)", "laplace": " (conservative)"}.get(noise, "")
-        items.append((common.noise_label(noise) + role, [line, points[-1]]))
-        for case, (marker, text) in MISSING.items():
-            if (status[m] == case).any():
-                marks = plot.scatter("x", case, source=source, color=colour, size=11, marker=marker, line_width=2)
-                items.append((f"{common.noise_label(noise)}: {text}", [marks]))
-    if len(ends):  # as error bars, which the band cannot be taken for
-        interval = common.switched([sigma], lambda s: {"x": x, "bright": ends[0, s], "faint": ends[1, s]}, "interval")
-        style: Record = {"source": interval, "color": common.colour_of(MEASURED, noises), "line_width": 2}
-        bars = plot.segment("x", "bright", "x", "faint", **style)
-        caps = [plot.scatter("x", end, marker="dash", size=10, **style) for end in ("bright", "faint")]
-        items.append(("bars: its 90% interval", [bars, *caps]))
-    tooltips = [("FWHM", "@x{0.00}"), ("mag", "@y{0.00}"), ("components", "@count")]
-    plot.add_tools(models.HoverTool(renderers=points, tooltips=tooltips, visible=False))
-    common.legend_below(plot, items, 4)
-    return common.panel([sigma], plot)
+        _draw_no_limit_strip(plot, spans, results.sizes["noise"], threshold)
+    items = _draw_best_limits(plot, results, status, spans, threshold)
+    if len(interval):
+        items.append(_draw_interval(plot, results, interval, threshold))
+    parts.legend_below(plot, items, columns=4)
+    return parts.panel([threshold], plot)
 
 
 def throughput(results: xr.Dataset) -> models.LayoutDOM:
-    """Plot the share of a planet's flux that survives the reduction, for each component count."""
-    contrast = common.selector("Contrast (mag)", common.labels(results, "contrast"), -1)
-    x = results["separation"].values
-    values = results["throughput"].values
-    counts = common.labels(results, "n_components")
-    plot = common.new_figure("Separation (FWHM)", "Throughput", 340)
-    source = common.switched(
-        [contrast], lambda c: {"x": x, **{f"k{k}": row for k, row in enumerate(values[:, c])}}, "throughput"
-    )
+    """Plot the fraction of a fake planet's flux that survives the reduction, for each number of components."""
+    contrast = parts.selector("Contrast (mag)", parts.labels(results, "contrast"), chosen=-1)
+    values = results["throughput"].values  # (n_components, contrast, separation)
+
+    def curves(contrast_index: int) -> Columns:
+        # The columns "k0", "k1", ... are the curves of the first, second, ... number of components.
+        columns = {f"k{index}": curve for index, curve in enumerate(values[:, contrast_index])}
+        return {"x": results["separation"].values, **columns}
+
+    plot = parts.new_figure("Separation (FWHM)", "Throughput", height=340)
+    source = parts.switched_source([contrast], curves, "throughput")
     items = []
-    for k, count in enumerate(counts):
-        colour = COLOURS[k % len(COLOURS)]
-        line = plot.line("x", f"k{k}", source=source, color=colour, line_width=2, line_dash=DASHES[k % len(DASHES)])
-        items.append((f"{count} components", [line, plot.scatter("x", f"k{k}", source=source, color=colour, size=5)]))
+    for index, n_components in enumerate(parts.labels(results, "n_components")):
+        style: Record = {"source": source, "color": COLOURS[index % len(COLOURS)]}
+        line = plot.line("x", f"k{index}", line_width=2, line_dash=parts.dash_of(index), **style)
+        points = plot.scatter("x", f"k{index}", size=5, **style)
+        items.append((f"{n_components} components", [line, points]))
     plot.y_range.start = min(0, np.nanmin(values, initial=0))
-    common.legend_below(plot, items, 6)
-    return common.panel([contrast], plot)
+    parts.legend_below(plot, items, columns=6)
+    return parts.panel([contrast], plot)
+
+
+def _compared_run_source(
+    run: xr.Dataset, selectors: Sequence[models.Select], mark_height: float, name: str
+) -> models.ColumnDataSource:
+    """Return the best limits of one of the compared runs, for the selected noise model and threshold.
+
+    The column "never" is ``mark_height``, in mag, where the run detects no fake planet, and NaN elsewhere.
+    """
+    status = best_status(run)
+    # The comparison holds the separations of all runs. The status is empty at those that this run lacks.
+    has_separation = (run["grid_status"] != "").any(["noise", "sigma", "n_components"]).values
+
+    def curve(noise_index: int, sigma_index: int) -> Columns:
+        is_never_detected = status[noise_index, sigma_index, has_separation] == "never_detected"
+        return {
+            "x": run["separation"].values[has_separation],
+            "y": run["best_limit"].values[noise_index, sigma_index, has_separation],
+            "never": np.where(is_never_detected, mark_height, np.nan),
+        }
+
+    return parts.switched_source(selectors, curve, name)
 
 
 def comparison(runs: xr.Dataset) -> models.LayoutDOM:
     """Plot the best limits of several runs, from `hcitasks.compare`, for one noise model at a time."""
-    x, best = runs["separation"].values, runs["best_limit"].values
-    selectors = [
-        common.selector("Noise", common.labels(runs, "noise"), int(np.argmax(runs["noise"].values == MEASURED))),
-        common.selector("Threshold (sigma)", common.labels(runs, "sigma"), -1),
-    ]
-    span = common.span_of(best)
+    measured_or_first = int(np.argmax(runs["noise"].values == MEASURED))
+    selectors = [parts.noise_selector(runs, measured_or_first), parts.threshold_selector(runs)]
+    top, bottom = parts.magnitude_span(runs["best_limit"].values)
+    plot = parts.contrast_figure(parts.span_of_cells(runs["separation"].values), (top, bottom), "FWHM")
+
+    # A strip at the top has a row of marks for each run. A row takes 4% of the axis, and all take at most 12%.
+    n_runs = runs.sizes["run"]
+    row_height = (bottom - top) * min(0.04, 0.12 / n_runs)
+    plot.hstrip([top], [top + (n_runs + 0.5) * row_height], color=_STRIP_COLOUR, level="underlay")
+
     items = []
-    plot = common.contrast_figure(tuple(common.edges_of(x)[[0, -1]]), span, "FWHM")
-    row = common.no_limit_strip(plot, span, runs.sizes["run"])
-    for i, name in enumerate(runs["run"].values.tolist()):
-        status = best_status(runs.isel(run=i))
-        own = (runs["grid_status"].values[i] != "").any(axis=(0, 1, 2))  # the separations that this run has
-
-        def curve(m: int, s: int, i: int = i, own: Array = own, status: Array = status) -> Columns:
-            never = np.where(status[m, s] == "never_detected", span[0] + row * (i + 0.75), np.nan)
-            return {"x": x[own], "y": best[i, m, s, own], "never": never[own]}
-
-        source = common.switched(selectors, curve, f"run-{i}")
-        colour = COLOURS[(i + 2) % len(COLOURS)]  # the first two stand for Gaussian and Laplace
-        plot.scatter("x", "never", source=source, color=colour, size=10, marker="x", line_width=2)
-        line = plot.line("x", "y", source=source, color=colour, line_width=2.5, line_dash=DASHES[i % len(DASHES)])
-        items.append((name, [line, plot.scatter("x", "y", source=source, color=colour, size=6)]))
-    common.legend_below(plot, items)
-    return common.panel(selectors, plot)
+    for index, name in enumerate(runs["run"].values.tolist()):
+        mark_height = top + row_height * (index + 0.75)
+        source = _compared_run_source(runs.isel(run=index), selectors, mark_height, f"run-{index}")
+        colour = COLOURS[(index + 2) % len(COLOURS)]  # the first two stand for Gaussian and Laplace
+        style: Record = {"source": source, "color": colour}
+        plot.scatter("x", "never", size=10, marker="x", line_width=2, **style)
+        line = plot.line("x", "y", line_width=2.5, line_dash=parts.dash_of(index), **style)
+        points = plot.scatter("x", "y", size=6, **style)
+        items.append((name, [line, points]))
+    parts.legend_below(plot, items)
+    return parts.panel(selectors, plot)

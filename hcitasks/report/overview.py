@@ -1,7 +1,8 @@
-"""This module plots the data as they were understood: the PSF, the mean frame, and each frame's measures."""
+"""This module plots the data as they were read: the PSF, the mean frame, and what was measured in each frame."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,21 +13,42 @@ from scipy import ndimage
 from ..imaging.geometry import polar_pixels
 from ..statistics.limits import quantile
 from ..types import Array, Point
-from . import common
-from .common import COLOURS
+from . import plot_parts as parts
 
-_WIDEST = 256  # px that an image keeps at most; about what its plot has on the screen
+_MOST_PIXELS = 256  # along the side of an image; about what its plot has on the screen
+_ZERO_QUANTILE = 0.02  # of an image's pixels, which is the zero of its arcsinh scale
+_ARCSINH_GAIN = 300  # the scale is linear below 1/300 of the peak, and logarithmic above
+_PSF_REACH = 5  # FWHM from the centre, to which the PSF is shown
+_PROFILE_REACH = 2.5  # FWHM from the centre, to which its profile is shown
+# These keep the page of a long sequence small.
+_MOST_TIMES = 3000  # points of the stellar flux or the angle
+_MOST_REGULAR_FRAMES = 2000  # evenly spaced points of a measure of the frames
+_MOST_OUTLYING_FRAMES = 200  # further points of it, which lie furthest from the median
+
+
+class Captions(NamedTuple):
+    """Captions are the texts around a plot, under Matplotlib's names. A page and a figure use the same."""
+
+    title: str
+    xlabel: str
+    ylabel: str
+
+
+PROFILE_CAPTIONS = Captions("PSF profile", "Radius (px)", "Fraction of the peak")
+FLUX_CAPTIONS = Captions("Stellar flux", "Frame", "Relative flux")
+ANGLE_CAPTIONS = Captions("Angle of each frame", "Frame", "Degrees")
+SPECTRUM_CAPTIONS = Captions("Fake planets' spectrum", "Wavelength (µm)", "Flux ratio relative to the band's")
 #: The legend's text for each variable that gives the star's flux over time.
-FLUXES = {"halo_flux": "seen in the halo", "frame_flux": "given to planets"}
-#: The title, x label and y label of the spectrum's plot.
-SPECTRUM = ("Fake planets' spectrum", "Wavelength (µm)", "Flux ratio over the band's")
-#: For each column of the tables of frames that is drawn: its plot's title, its name, and its label there.
-_COLUMNS = (
-    ("The star's shift (px)", "shift_x", "x"),
-    ("The star's shift (px)", "shift_y", "y"),
-    ("Likeness to the median frame", "likeness", ""),
-    ("Noise, over the usual", "noise", ""),
+FLUX_LABELS = {"halo_flux": "measured in the halo", "frame_flux": "applied to fake planets"}
+#: For each measure of the frames: its plot's title, the ending of its variables' names, and its label in the legend.
+_FRAME_MEASURES = (
+    ("Shift of the star (px)", "shift_x", "x"),
+    ("Shift of the star (px)", "shift_y", "y"),
+    ("Likeness to the median frame (correlation)", "likeness", ""),
+    ("Noise relative to its median", "noise", ""),
 )
+#: For each sequence of frames: its label in the legend, the start of its variables' names, and its dimension.
+_SEQUENCES = (("cube", "frame", "frame"), ("reference", "reference", "reference_frame"))
 
 
 @dataclass(frozen=True)
@@ -40,115 +62,172 @@ class Picture:
     star: Point
 
 
+class FrameSeries(NamedTuple):
+    """A FrameSeries is one measure of the science or the reference frames, as it is drawn."""
+
+    label: str
+    frames: Array  # their numbers
+    values: Array
+
+
 def _stretched(image: Array) -> Array:
-    """Thin an image to at most `_WIDEST` px and put it on an arcsinh scale, keeping masked pixels visible as NaN."""
-    step = -(-len(image) // _WIDEST)
-    masked = ndimage.maximum_filter(np.isnan(image), step)[::step, ::step]
-    # The darkest 2% set the zero. The scale is linear below 1/300 of the peak, and logarithmic above.
-    image = image[::step, ::step] - np.nanquantile(image, 0.02)
-    return np.where(masked, np.nan, np.arcsinh(300 * image / (np.nanmax(image) or 1))).astype(np.float32)
+    """Thin an image to at most `_MOST_PIXELS` a side, and put it on an arcsinh scale. Masked pixels stay NaN."""
+    step = math.ceil(len(image) / _MOST_PIXELS)
+    # The mask is widened first, so that thinning cannot skip a masked pixel.
+    is_masked = ndimage.maximum_filter(np.isnan(image), step)[::step, ::step]
+    thinned = image[::step, ::step] - np.nanquantile(image, _ZERO_QUANTILE)
+    peak = np.nanmax(thinned) or 1  # a constant image has none
+    stretched = np.arcsinh(_ARCSINH_GAIN * thinned / peak)
+    return np.where(is_masked, np.nan, stretched).astype(np.float32)
 
 
-def _core(data: xr.Dataset) -> Array:
-    """Return the PSF cut to 5 FWHM around its centre."""
+def _psf_core(data: xr.Dataset) -> Array:
+    """Return the PSF, cropped to `_PSF_REACH` around its centre."""
     psf = data["psf"].values
-    margin = max(len(psf) // 2 - math.ceil(5 * data.attrs["fwhm"]), 0)
-    return psf[margin : len(psf) - margin, margin : len(psf) - margin]
+    reach = math.ceil(_PSF_REACH * data.attrs["fwhm"])
+    margin = max(len(psf) // 2 - reach, 0)
+    kept = slice(margin, len(psf) - margin)
+    return psf[kept, kept]
 
 
-def pictures(data: xr.Dataset) -> list[Picture]:
+def pictures(data: xr.Dataset) -> tuple[Picture, Picture]:
     """Return the pictures of the PSF's core and of the mean frame."""
-    psf = _core(data)
-    x, y = data.attrs["field_origin"] - 0.5  # from the first pixel's centre to its corner
-    return [
-        Picture("PSF as used", _stretched(psf), (-len(psf) / 2,) * 2, len(psf), (0, 0)),
-        Picture(
-            "Mean frame, centre and mask",
-            _stretched(data["mean_frame"].values),
-            (x, y),
-            data.sizes["x"],
-            tuple(data.attrs["frame_center"]),
-        ),
-    ]
+    core = _psf_core(data)
+    half = len(core) / 2
+    psf = Picture("PSF as used", _stretched(core), corner=(-half, -half), side=len(core), star=(0, 0))
+    left, bottom = data.attrs["field_origin"] - 0.5  # from the first pixel's centre to its corner
+    mean_frame = Picture(
+        "Mean frame, centre and mask",
+        _stretched(data["mean_frame"].values),
+        corner=(left, bottom),
+        side=data.sizes["x"],
+        star=tuple(data.attrs["frame_center"]),
+    )
+    return psf, mean_frame
 
 
-def profile(data: xr.Dataset) -> tuple[Array, Array]:
-    """Return the radius in px and the share of the peak of each PSF pixel within 2.5 FWHM.
+def psf_profile(data: xr.Dataset) -> tuple[Array, Array]:
+    """Return the radius in px and the fraction of the peak of each PSF pixel within `_PROFILE_REACH`.
 
-    A flat top or a bad pixel shows on such a profile.
+    Saturation or a bad pixel shows on such a profile.
     """
-    psf = _core(data)
-    radius = polar_pixels(len(psf))[0]
-    near = radius <= 2.5 * data.attrs["fwhm"]
-    return radius[near], psf[near] / psf.max()
+    psf = _psf_core(data)
+    radius, _ = polar_pixels(len(psf))
+    is_near = radius <= _PROFILE_REACH * data.attrs["fwhm"]
+    return radius[is_near], psf[is_near] / psf.max()
 
 
 def over_time(data: xr.Dataset, name: str) -> tuple[Array, Array]:
-    """Return frame numbers and a variable's values, thinned to at most 3000 points to keep the page small."""
-    step = -(-data.sizes["time"] // 3000)
-    return np.arange(data.sizes["time"])[::step], data[name].values[::step].astype(np.float32)
+    """Return frame numbers and the values of the variable ``name``, thinned to at most `_MOST_TIMES` points."""
+    n_frames = data.sizes["time"]
+    step = math.ceil(n_frames / _MOST_TIMES)
+    return np.arange(0, n_frames, step), data[name].values[::step].astype(np.float32)
 
 
-def table_of_frames(data: xr.Dataset) -> dict[str, list[tuple[str, Array, Array]]]:
-    """Return by each plot's title the lines of the tables of frames: a label, frame numbers and values.
+def _frames_to_show(values: Array) -> Array:
+    """Return the indices of evenly spaced frames, and of those whose ``values`` lie furthest from the median."""
+    step = math.ceil(len(values) / _MOST_REGULAR_FRAMES)
+    regular = np.arange(0, len(values), step)
+    deviations = np.nan_to_num(np.abs(values - quantile(values, 0.5)))
+    outlying = np.argsort(-deviations)[:_MOST_OUTLYING_FRAMES]
+    return np.union1d(regular, outlying)
 
-    Channels give their median, and noise is shown over its own median. Results of early releases have no table.
+
+def frame_measures(data: xr.Dataset) -> dict[str, list[FrameSeries]]:
+    """Return the shifts, correlations and noise of the frames, by the title of their plot.
+
+    Spectral data give the median over their channels. Results of early releases have none of these measures.
     """
-    plots: dict[str, list[tuple[str, Array, Array]]] = {}
-    for title, measure, label in _COLUMNS:
-        for name, dim in ((f"frame_{measure}", "frame"), (f"reference_{measure}", "reference_frame")):
-            if name in data:
-                values = np.atleast_2d(data[name].values)
-                values = values / (np.median(values, axis=1, keepdims=True) + 1e-30) if measure == "noise" else values
-                values = quantile(values.T)
-                # A long sequence is thinned, but keeps its frames that are furthest from the usual.
-                extreme = np.argsort(-np.nan_to_num(np.abs(values - quantile(values))))[:200]
-                shown = np.union1d(np.arange(0, len(values), -(-len(values) // 2000)), extreme)
-                text = f"{'cube' if dim == 'frame' else 'reference'} {label}".strip()
-                plots.setdefault(title, []).append((text, data[dim].values[shown], values[shown].astype(np.float32)))
+    plots: dict[str, list[FrameSeries]] = {}
+    for title, measure, measure_label in _FRAME_MEASURES:
+        for sequence_label, prefix, dim in _SEQUENCES:
+            name = f"{prefix}_{measure}"
+            if name not in data:
+                continue
+            by_channel = np.atleast_2d(data[name].values)  # (channel, frame)
+            if measure == "noise":
+                usual_noise = np.median(by_channel, axis=1, keepdims=True) + 1e-30  # made-up frames may have none
+                by_channel = by_channel / usual_noise
+            values = quantile(by_channel.T, 0.5)
+            shown = _frames_to_show(values)
+            label = f"{sequence_label} {measure_label}".strip()
+            series = FrameSeries(label, data[dim].values[shown], values[shown].astype(np.float32))
+            plots.setdefault(title, []).append(series)
     return plots
 
 
-def _picture(picture: Picture) -> models.LayoutDOM:
-    (x, y), side = picture.corner, picture.side
-    plot = common.new_figure(
+def _captioned_figure(captions: Captions, height: int) -> models.Plot:
+    return parts.new_figure(captions.xlabel, captions.ylabel, height, title=captions.title)
+
+
+def _picture_plot(picture: Picture) -> models.LayoutDOM:
+    """Plot an image with a cross on its star. Masked pixels are pink."""
+    left, bottom = picture.corner
+    side = picture.side
+    plot = parts.new_figure(
         "x (px)",
         "y (px)",
         title=picture.title,
         frame_width=250,
         frame_height=250,
-        x_range=(x, x + side),
-        y_range=(y, y + side),
+        x_range=(left, left + side),
+        y_range=(bottom, bottom + side),
     )
     plot.update(sizing_mode=None, width=None, height=None)
-    mapper = models.LinearColorMapper(palettes.Cividis256, nan_color=COLOURS[3])
-    plot.image([common.shrunk(picture.values)], x=x, y=y, dw=side, dh=side, color_mapper=mapper)
-    plot.scatter([picture.star[0]], [picture.star[1]], marker="cross", size=16, color=COLOURS[1], line_width=2)
+    mapper = models.LinearColorMapper(palettes.Cividis256, nan_color=parts.PINK)
+    plot.image([parts.shrunk(picture.values)], x=left, y=bottom, dw=side, dh=side, color_mapper=mapper)
+    star_x, star_y = picture.star
+    plot.scatter([star_x], [star_y], marker="cross", size=16, color=parts.RED, line_width=2)
     return column(plot)
+
+
+def _profile_plot(data: xr.Dataset) -> models.Plot:
+    plot = _captioned_figure(PROFILE_CAPTIONS, height=330)
+    plot.scatter(*psf_profile(data), size=4, color=parts.BLUE)
+    plot.vspan([data.attrs["fwhm"] / 2], color=parts.GREY, line_dash="dotted", legend_label="half the FWHM")
+    return plot
+
+
+def _flux_plot(data: xr.Dataset) -> models.Plot:
+    plot = _captioned_figure(FLUX_CAPTIONS, height=260)
+    for colour, (name, label) in zip(parts.COLOURS, FLUX_LABELS.items(), strict=False):
+        if name in data:
+            plot.line(*over_time(data, name), color=colour, line_width=1.5, legend_label=label)
+    plot.y_range.start = 0
+    plot.legend.location = "bottom_right"
+    return plot
+
+
+def _angle_plot(data: xr.Dataset) -> models.Plot:
+    plot = _captioned_figure(ANGLE_CAPTIONS, height=260)
+    plot.scatter(*over_time(data, "angles"), size=3, color=parts.BLUE)
+    return plot
+
+
+def _spectrum_plot(data: xr.Dataset) -> models.Plot:
+    plot = _captioned_figure(SPECTRUM_CAPTIONS, height=260)
+    plot.scatter(data["wavelength"].values, data["spectrum"].values, size=6, color=parts.BLUE)
+    plot.y_range = models.Range1d(0, 1.1 * float(data["spectrum"].max()))
+    return plot
+
+
+def _frame_measure_plot(title: str, all_series: list[FrameSeries]) -> models.Plot:
+    plot = parts.new_figure("Frame", "", height=290, title=title)
+    items = []
+    for colour, series in zip(parts.COLOURS, all_series, strict=False):
+        points = plot.scatter(series.frames, series.values, size=4, color=colour)
+        items.append((series.label, [points]))
+    parts.legend_below(plot, items, columns=2)
+    return plot
 
 
 def overview(data: xr.Dataset) -> models.LayoutDOM:
     """Lay out the PSF, the mean frame and the PSF's profile above what is known of each frame and any spectrum."""
-    shape = common.new_figure("Radius (px)", "Share of the peak", 330, title="PSF profile")
-    shape.scatter(*profile(data), size=4, color=COLOURS[0])
-    shape.vspan([data.attrs["fwhm"] / 2], color="#888888", line_dash="dotted", legend_label="half the FWHM")
-    flux = common.new_figure("Frame", "Relative flux", 260, title="The star's flux")
-    for colour, (name, text) in zip(COLOURS, FLUXES.items(), strict=False):
-        if name in data:
-            flux.line(*over_time(data, name), color=colour, line_width=1.5, legend_label=text)
-    flux.y_range.start = 0
-    flux.legend.location = "bottom_right"
-    angle = common.new_figure("Frame", "Degrees", 260, title="The angle")
-    angle.scatter(*over_time(data, "angles"), size=3, color=COLOURS[0])
-    rows: tuple[list[models.LayoutDOM], ...] = ([*map(_picture, pictures(data)), shape], [flux, angle], [])
-    for title, lines in table_of_frames(data).items():
-        plot = common.new_figure("Frame", "", 290, title=title)
-        dots = [plot.scatter(x, y, size=4, color=colour) for colour, (_, x, y) in zip(COLOURS, lines, strict=False)]
-        common.legend_below(plot, [(line[0], [each]) for line, each in zip(lines, dots, strict=True)], 2)
-        rows[2].append(plot)
+    psf, mean_frame = pictures(data)
+    top = [_picture_plot(psf), _picture_plot(mean_frame), _profile_plot(data)]
+    middle = [_flux_plot(data), _angle_plot(data)]
     if "wavelength" in data:
-        colours = common.new_figure(*SPECTRUM[1:], 260, title=SPECTRUM[0])
-        colours.scatter(data["wavelength"].values, data["spectrum"].values, size=6, color=COLOURS[0])
-        colours.y_range = models.Range1d(0, 1.1 * float(data["spectrum"].max()))
-        rows[1].append(colours)
-    return column([row(plots, sizing_mode="stretch_width") for plots in rows if plots], sizing_mode="stretch_width")
+        middle.append(_spectrum_plot(data))
+    bottom = [_frame_measure_plot(title, all_series) for title, all_series in frame_measures(data).items()]
+    rows = [row(plots, sizing_mode="stretch_width") for plots in (top, middle, bottom) if plots]
+    return column(rows, sizing_mode="stretch_width")
