@@ -26,7 +26,7 @@ def _ratios(data, *, rings=False, by_rings=None, **keys):
     observation = hci.observation(**data, reference=data["cube"][..., ::-1])
     channels, side, fwhm = observation.sizes.get("channel", 0), observation.sizes["x"], data["fwhm"]
     reduction = reduction_of(ReductionTable(**keys), Scales(fwhm), None, channels)
-    counts = COUNTS if algorithm_of(reduction).counted else [0]
+    counts = COUNTS if algorithm_of(reduction).has_components else [0]
     pixels = footprint.pixels(side, fwhm, side / 4, 0) if rings else np.arange(side**2)
     scene = replace(scene_of(observation, reduction), by_rings=rings if by_rings is None else by_rings)
     cubes = [observation[name].values for name in ("cube", "reference")]

@@ -119,7 +119,7 @@ def _swapped(data, numbers_of_components, separations, module, name, others):
 
 
 def solvers(root, python):
-    others = [_by_subspace(together=False), _by_subspace(together=True)]
+    others = [_by_subspace(multi_channel=False), _by_subspace(together=True)]
     data = hci.simulate(594, 75)
     alone, together = _swapped(data, COMPONENTS, TUTORIAL["separations"], components, "leading_vectors", others)
     yield "Full-frame PCA by ASDI's solver, each contrast alone", alone, "", True

@@ -32,7 +32,7 @@ ALGORITHM = Algorithm(
     prepare=prepare,
     cost=lambda size, reduction: Work(memory=1.2e9, setup=0, per_planet=0.01, planet_free=0),
     settings={"gain": Setting("number", 1.0, "The fraction of the mean frame that is subtracted.", least=0.5)},
-    counted=False,
+    has_components=False,
 )
 """
 

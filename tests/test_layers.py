@@ -16,7 +16,7 @@ statistics reductions imaging kernels
 LAYERS = [*ORDER.split(), "errors", "types", "_version"]
 NUMERIC = {"numpy", "scipy", "threadpoolctl"}
 LIBRARIES = {
-    "kernels": {"numpy", "numba", "llvmlite"},
+    "kernels": {"numpy", "numba"},
     "imaging": NUMERIC,
     "planets": {"numpy", "scipy"},
     "reductions": {*NUMERIC, "cloudpickle"},

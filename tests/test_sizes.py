@@ -17,10 +17,11 @@ from support import small, write_run
 import hcitasks as hci
 from hcitasks.graphs.run_cost import estimate_finish
 from hcitasks.inputs import contrast_curves, sizes, tables
+from hcitasks.inputs.model_formats import read_model_table
 from hcitasks.inputs.models import read_model
 from hcitasks.planning import channels
 from hcitasks.planning.plan import make_plan
-from hcitasks.planning.settings import LONGEST
+from hcitasks.planning.settings import MAX_LENGTHS
 from hcitasks.report import common
 from hcitasks.report.mass_plots import Map
 from hcitasks.runfile import data_keys, keys
@@ -85,7 +86,7 @@ def test_the_manual_gives_each_limit_as_the_code_has_it():
         "`noise` x": f"{keys.MOST_CURVES:,}",
         "`rotations`": f"{keys.MOST_ROTATIONS:,}",
         "`search`": f"{keys.MOST_SEARCH:,} px",
-        **{f"`{name}`": f"{limit:,} px" for name, limit in LONGEST.items()},
+        **{f"`{name}`": f"{limit:,} px" for name, limit in MAX_LENGTHS.items()},
         "`masses`": f"{mass_keys.MOST_MAP_SIDE:,}",
         "Cells of all maps": f"{population.MOST_MAP_CELLS:,}",
         "Wavelength channels": f"{channels.MOST_CHANNELS:,}",
@@ -184,7 +185,7 @@ def test_a_text_table_at_the_limit_of_cells_would_fit_the_stated_memory(tmp_path
     monkeypatch.setattr(tables, "read_text", lambda path, what: path.read_text())
     numbers = np.random.default_rng(0).uniform(10, 30, (10_000, 3))
     np.savetxt(tmp_path / "table.csv", numbers, "%.6f", ",", header="age,mass,L")
-    peak = peak_bytes(lambda: read_model(tmp_path / "table.csv", "L"))
+    peak = peak_bytes(lambda: read_model_table(tmp_path / "table.csv"))
     assert peak / numbers.size * sizes.MOST_CELLS < 1.5 * GIGABYTE
 
 

@@ -12,7 +12,7 @@ from ..errors import InputError, warn
 from ..graphs.recorded_run import RecordedRun
 from ..outputs.files import write_whole
 from ..outputs.results import read_results
-from ..report.run_page import comparison_page
+from ..report.comparison_page import comparison_page
 from ..statistics.noise import MEASURED
 from ..surveys.leads import leads
 from ..surveys.stacking import combined

@@ -28,7 +28,7 @@ from ..types import Given, Length, Record, RunFileSource
 from .datasets import checked_residuals
 from .documented import IMAGE_KEYS, with_keys
 from .keywords import DetectKeys
-from .place import checked_position, place_in, removed_near
+from .position import checked_position, position_in, removed_near
 
 _SMALLEST_FIELD = 5  # px across; a smaller one holds no ring of noise values around the star
 
@@ -156,7 +156,7 @@ def detect(
         run_file = read_run_file(source, {"statistics": keywords})
         plan = make_plan(run_file, site.memory, inject=False)
         statistics = plan.statistics
-        position = place_in(plan, separation, position_angle, statistics.measurement.radius)
+        position = position_in(plan, separation, position_angle, statistics.measurement.radius)
         warn(plan.warnings)
         if removed_near(plan, *position):
             warn(["A companion listed in the run file was removed at this position, so this tests what is left of it."])

@@ -15,7 +15,7 @@ from ..runfile.document import read_run_file
 from ..stages.masses import Masses
 from ..statistics.negative_injection import Solution
 from ..types import Length, RunFileSource
-from .place import place_in, removed_near
+from .position import position_in, removed_near
 
 
 def _doubts(plan: Plan, found: Solution, ridge: float, result: xr.Dataset) -> Iterator[str]:
@@ -108,7 +108,7 @@ def fit(
     if job.settings.reduction.detection_map:
         raise InputError("A fit needs fluxes, and a detection map has none. Choose another algorithm for it.")
     plan = make_plan(job, site.memory, inject=False)
-    start = place_in(plan, separation, position_angle)
+    start = position_in(plan, separation, position_angle)
     if listed := removed_near(plan, *start):
         data = job.settings.data
         data = data.model_copy(update={"companions": [c for c in data.companions if c not in listed]})

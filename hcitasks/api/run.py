@@ -91,7 +91,7 @@ def run(
     """
     out = Path(out).expanduser()
     site = choose_site(cluster, workers)
-    folder.settle(out)
+    folder.finish_publication(out)
     plan = make_plan(read_run_file(run_file), site.memory)
     check_output(plan, out)
     warn(plan.warnings)

@@ -16,7 +16,7 @@ from ..graphs.residual_graph import Grid, Layout
 from ..graphs.run_cost import estimate_cost
 from ..graphs.selections import labels_of
 from ..graphs.variables import ResultTask
-from ..planning.grid import chunks_of, grid_of, grid_warnings, separations_of, share_seen
+from ..planning.grid import chunks_of, covered_fraction, grid_of, grid_warnings, separations_of
 from ..planning.observation import observation_of, read_inputs, with_spectrum
 from ..planning.outline import make_outline
 from ..planning.plan import check_inputs_are_of_one_run, naming
@@ -189,7 +189,7 @@ def reduce(
         "position_angles": position_angles,
     }
     settings = reduction_of(table, scales, Path.cwd(), channels)
-    seen = share_seen(scene_of(observation, settings).band, settings)
+    seen = covered_fraction(scene_of(observation, settings).band, settings)
     grid = grid_of(validated(InjectionTable, wanted), scales, side, settings.mask_radius, seen=seen)
     components, warnings = components_of(table, settings, observation)
     grid = replace(grid, n_components=components)

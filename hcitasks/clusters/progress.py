@@ -35,19 +35,19 @@ class Progress:
         self.status = status
         self.done = 0
         self.recorded_at = -_STATUS_INTERVAL  # when the status was last written; this value forces the first write
-        self.is_open = False  # whether work that is not counted in ``total`` is still to come
+        self.has_uncounted_work = False  # whether work that is not counted in ``total`` is still to come
 
     @property
     def share(self) -> float:
         """Return the fraction of the stage that is done, which stays below 1 while uncounted work is to come."""
         fraction = self.done / max(self.total, 1)
-        if self.is_open:
+        if self.has_uncounted_work:
             return fraction * _COUNTED_FRACTION
         return fraction
 
     def close(self) -> None:
         """Record that the uncounted work is done."""
-        self.is_open = False
+        self.has_uncounted_work = False
         self.advance(0)
 
     def advance(self, amount: int) -> None:

@@ -11,7 +11,7 @@ from ..statistics.analysis import Statistics
 from ..statistics.calibration import Calibration
 from ..statistics.null_tests import Tally
 from .tasks import diagnostic_tasks
-from .tasks.calibration_tasks import calibrate, calibration_warnings, try_nulls
+from .tasks.calibration_tasks import calibrate, calibration_warnings, run_null_tests
 from .variables import DETECTION, Graph, dataset, task_of, task_on
 
 
@@ -27,7 +27,7 @@ def calibration(residuals: xr.Dataset, statistics: Statistics) -> tuple[Graph, s
     found = default_search(residuals, statistics)  # the rings of sources are left out
     residual = task_of(residuals, "residual")
     nulls = task_of(residuals, "null_residual")
-    tests = task_on("null-tests", partial(try_nulls, statistics), [nulls])
+    tests = task_on("null-tests", partial(run_null_tests, statistics), [nulls])
     return task_on("calibrate", partial(calibrate, statistics), [residual, nulls, tests, found])
 
 

@@ -55,7 +55,7 @@ def planet_tests(residuals: xr.Dataset, statistics: Statistics) -> PlanetTests:
     They read the planets' rings if there are any and those hold all that is measured, and else the whole images.
     """
     fwhm = statistics.measurement.fwhm
-    by_rings = "planet_ring" in residuals and footprint.serves(statistics.measurement, residuals.attrs["fwhm"])
+    by_rings = "planet_ring" in residuals and footprint.covers(statistics.measurement, residuals.attrs["fwhm"])
     planets = da.asarray(residuals["planet_ring" if by_rings else "planet_residual"].data)
     pixel_axes = range(len(DIMS), planets.ndim)
     planets = planets.rechunk(dict.fromkeys(pixel_axes, -1))

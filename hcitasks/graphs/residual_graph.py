@@ -20,7 +20,7 @@ from ..types import Array, Record
 from .observation_graph import content_name, digest, scene_of
 from .run_cost import DIMS
 from .selections import with_offsets
-from .tasks import residual_tasks, ring_tasks
+from .tasks import residual_tasks
 from .tasks.cells import Cache, Group, Slot, Uncached, planet_free
 from .variables import Graph, Key, as_task, block_key, dataset, gathered, single_chunk
 
@@ -179,7 +179,7 @@ def _planets(
     for index, block, groups, slot in zip(indices, blocks, groups_by_block, slots, strict=True):
         shape = (*map(len, block), *pixel_shape)
         if rings:
-            task = partial(ring_tasks.reduce_rings, slot, groups, shape, side, fwhm)
+            task = partial(residual_tasks.reduce_rings, slot, groups, shape, side, fwhm)
         else:
             task = partial(residual_tasks.reduce, slot, groups, shape)
         key = block_key(name, len(shape), index)

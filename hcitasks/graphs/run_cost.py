@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ..reductions import algorithm_of, together_of
+from ..reductions import algorithm_of, multi_channel_of
 from ..reductions.cost import Size
 from ..reductions.scene import Reduction
 from ..statistics.analysis import Statistics
@@ -53,13 +53,13 @@ class Cost:
         """Estimate the wall time of a run of so many planets."""
         return _FIXED_SECONDS + self.setup + (self.planet_free + planets * self.per_planet) / workers + self.finish
 
-    def with_finish(self, finish: "Finish") -> "Cost":
+    def with_finish(self, finish: "FinishCost") -> "Cost":
         """Add the work that follows the reductions. It has the worker's memory to itself."""
         return replace(self, memory=max(self.memory, finish.memory), finish=finish.seconds, finish_disk=finish.disk)
 
 
 @dataclass(frozen=True)
-class Finish:
+class FinishCost:
     """A Finish is the estimated work of turning the planets' tests into limits and maps, in one process."""
 
     memory: float = 0  # bytes
@@ -69,8 +69,8 @@ class Finish:
 
 
 def estimate_finish(
-    statistics: Statistics, n_images: int, separations: Sequence[float], planets: int, stages: Sequence[Finish]
-) -> Finish:
+    statistics: Statistics, n_images: int, separations: Sequence[float], planets: int, stages: Sequence[FinishCost]
+) -> FinishCost:
     """Estimate the work for the limits at some ``separations`` in FWHM, together with that of the ``stages``.
 
     Each of the fake ``planets`` has ``n_images`` residuals, one for each number of components.
@@ -85,7 +85,7 @@ def estimate_finish(
     # The rings are worked on one at a time.
     bytes_per_curve = max(_PLANET_BYTES * planets, _APERTURE_BYTES * max(apertures, default=0))
     memory = curves * bytes_per_curve + _APERTURE_BYTES * share_limits + _ROW_BYTES * rows
-    return Finish(
+    return FinishCost(
         memory=_WORKER_BYTES + max([memory, *(stage.memory for stage in stages)]),
         seconds=seconds + sum(stage.seconds for stage in stages),
         disk=_ROW_DISK * rows + sum(stage.disk for stage in stages),
@@ -120,7 +120,7 @@ def estimate_cost(
     A planet has ``n_images`` residuals, one for each number of components. ``ring`` is what `ring_pixels` gave.
     """
     size = Size(frames, side, n_images, ring)
-    joint_algorithm = together_of(reduction, channels) if channels > 1 else None
+    joint_algorithm = multi_channel_of(reduction, channels) if channels > 1 else None
     if joint_algorithm:  # it reduces all channels as one cube
         cubes = 1
         work = joint_algorithm.cost(replace(size, frames=frames * channels), reduction)

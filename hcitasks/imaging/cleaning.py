@@ -56,8 +56,8 @@ class Census:
     good: Array  # per pixel
     mean: Array  # the mean frame
     light: Array  # per frame: the star's light
-    lone: int  # the number of bad samples in good pixels, which `mend` fills
-    patchy: Array  # per frame: whether it has a bad region that most frames lack
+    n_isolated: int  # the number of bad samples in good pixels, which `repair` fills
+    has_bad_region: Array  # per frame: whether it has a bad region that most frames lack
 
 
 def take_census(batches: Iterable[Array]) -> Census:
@@ -107,9 +107,11 @@ def take_census(batches: Iterable[Array]) -> Census:
     # A bad region that most frames lack still masks its pixels in all, so the frames that cause it are recorded.
     has_temporary_region = (ever_clustered & ~mostly_bad).any()
     always_clustered = np.count_nonzero(_clustered(mostly_bad[None]))
-    patchy = has_temporary_region & (np.array(clustered_samples) > always_clustered)
-    lone = int(times_bad[good].sum())
-    return Census(usable=usable, good=good, mean=mean, light=np.array(light), lone=lone, patchy=patchy)
+    has_bad_region = has_temporary_region & (np.array(clustered_samples) > always_clustered)
+    n_isolated = int(times_bad[good].sum())
+    return Census(
+        usable=usable, good=good, mean=mean, light=np.array(light), n_isolated=n_isolated, has_bad_region=has_bad_region
+    )
 
 
 def _sum_of_neighbours(image: Array) -> Array:
@@ -132,7 +134,7 @@ def fillable(good: Array, allowed: Array, mean: Array) -> tuple[Array, Array]:
     return isolated, np.where(isolated, neighbours_mean, mean)
 
 
-def mend(frames: Array, good: Array, mean: Array) -> None:
+def repair(frames: Array, good: Array, mean: Array) -> None:
     """Zero the pixels that are not ``good``, and fill the isolated bad samples of the others, in place.
 
     ``frames`` (frame, y, x) are square, and ``mean`` is their mean over time. A sample becomes its pixel's mean plus

@@ -76,7 +76,7 @@ def coverage(good: Array, angles: Array, star: Point, valid: Array) -> Array:
     return total / len(angles)
 
 
-def gathering(angles: Array, nodes: Array) -> sparse.csr_array:
+def node_weights(angles: Array, nodes: Array) -> sparse.csr_array:
     """Return the matrix (frame, node) that divides each frame linearly between the two node angles around its own.
 
     Only the nodes then need derotating. They are in degrees, and must be ascending.

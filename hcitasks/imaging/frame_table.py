@@ -13,7 +13,7 @@ from scipy import ndimage
 from ..types import Array, Point
 from .medians import median_of_rows
 from .speckle_grid import SpeckleGrid
-from .speckles import steadiness
+from .speckles import mean_correlation
 from .spikes import from_nearest
 
 SAMPLE = 15  # frames that make the median frame; it stays clean if up to half of them are bad
@@ -35,7 +35,7 @@ class FrameTable:
     shift_x: Array  # px from the median frame's star; NaN if the frames have no speckles to measure it by
     shift_y: Array
     brightness: Array  # the rms of the speckles, over that in the median frame
-    likeness: Array  # the correlation with the median frame, once the shift is undone
+    correlation: Array  # with the median frame, once the shift is undone
     noise: Array  # the rms that the median frame does not explain, in the frames' unit at a typical ring
 
 
@@ -149,7 +149,7 @@ def _shows_speckles(frames: Array, star: Point, fwhm: float) -> bool:
     if len(frames) < 2 or _shows_unocculted_star(frames[0], star, fwhm):
         return True
     no_rotation = np.zeros((1, len(frames)))
-    return steadiness(frames, no_rotation, star, fwhm).item() > _LEAST_STEADINESS
+    return mean_correlation(frames, no_rotation, star, fwhm).item() > _LEAST_STEADINESS
 
 
 class FrameMeter:
@@ -165,7 +165,7 @@ class FrameMeter:
         #: The sample's frames without NaN.
         self.sample = np.where(known, sample, self.filler)
         #: Their noise from pixel to pixel, up to a constant factor.
-        self.grain = _pixel_noise(self.sample)
+        self.pixel_noise = _pixel_noise(self.sample)
 
         unmasked = (known & (sample != 0)).any(axis=0)
         self.grid = SpeckleGrid(self.sample, self.filler, unmasked, star, fwhm)

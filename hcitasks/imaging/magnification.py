@@ -34,7 +34,7 @@ def magnifier(side: int, centre: float, factor: float) -> Array:
     return (columns * significant * inside).T / factor
 
 
-def turned_offsets(side: int, pixels: Array, angles: Array) -> Array:
+def rotated_offsets(side: int, pixels: Array, angles: Array) -> Array:
     """Return where a residual's flat ``pixels`` lie in each frame, as offsets x + iy from the star (frame, pixel).
 
     ``side`` is the residual's width in px, and ``angles`` are the frames' parallactic angles in degrees.
@@ -43,7 +43,7 @@ def turned_offsets(side: int, pixels: Array, angles: Array) -> Array:
     return rotations[:, None] * offsets_of(pixels, side)
 
 
-def magnified_places(offsets: Array, star: Point, factor: float, good: Array) -> tuple[Array, Array, Array]:
+def magnified_positions(offsets: Array, star: Point, factor: float, good: Array) -> tuple[Array, Array, Array]:
     """Return the x and y in a magnified frame of offsets x + iy from the star, and whether the frame has data there.
 
     It has data inside its edge, where the pixel is ``good`` (y, x) before magnification.
@@ -62,7 +62,7 @@ def magnified_places(offsets: Array, star: Point, factor: float, good: Array) ->
     return x.clip(-0.5, last + 0.5), y.clip(-0.5, last + 0.5), has_data
 
 
-def hole_shares(means: Array, present: Array) -> Array:
+def hole_fractions(means: Array, present: Array) -> Array:
     """Return the fraction (channel, pixel) of the sum of all channels' mean frames that fills each channel's holes.
 
     A hole is a masked or missing pixel. It lies elsewhere in each magnified channel, so left empty it would not be

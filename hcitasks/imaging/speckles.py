@@ -62,7 +62,7 @@ def _patterns(images: Array, star: Point, radii: Array, fwhm: float, zoom: float
     return series / np.maximum(norms, 1e-12)  # an empty ring stays zero
 
 
-def steadiness(frames: Array, rotations: Array, star: Point, fwhm: float) -> Array:
+def mean_correlation(frames: Array, rotations: Array, star: Point, fwhm: float) -> Array:
     """Return the mean correlation between the speckles of two frames, after each trial's ``rotations``.
 
     ``rotations`` (trial, frame) are in degrees, and rotate the frames as derotation does. For n patterns of norm 1,
@@ -80,7 +80,7 @@ def steadiness(frames: Array, rotations: Array, star: Point, fwhm: float) -> Arr
     return np.median(correlations, axis=1)
 
 
-def likeness_by_zoom(small: Array, large: Array, zooms: Array, star: Point, fwhm: float) -> Array:
+def correlation_by_zoom(small: Array, large: Array, zooms: Array, star: Point, fwhm: float) -> Array:
     """Return the correlation of two images' speckles, if those in ``large`` lie further out by each of ``zooms``."""
     radii = _ring_radii(small.shape, star, fwhm)
     radii = radii[radii * zooms.max() <= radii.max(initial=0)]  # the zoomed rings must stay in the image too

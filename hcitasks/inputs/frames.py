@@ -22,7 +22,7 @@ _USUAL_NAMES = ("cube", "sci", "data", "science", "science_no_planet")
 _BATCH_PIXELS = 2**22  # pixels read at once (16 MiB of float32); it trades memory against the number of reads
 
 
-def natural(path: Path) -> list[int | str]:
+def natural_sort_key(path: Path) -> list[int | str]:
     """Return a sort key that puts frame_2 before frame_10."""
     parts = re.split(r"(\d+)", str(path))  # text and numbers alternate, starting with text
     return [int(part) if position % 2 else part for position, part in enumerate(parts)]
@@ -43,7 +43,7 @@ def expand(source: ArraySource, what: str) -> list[str | Array]:
     else:
         return [source]
     files = [match for match in matches if reader_of(match) and not match.name.startswith(".")]
-    files.sort(key=natural)
+    files.sort(key=natural_sort_key)
     if not files:
         raise MissingFile(f"{path}: no FITS, HDF5 or NumPy file matches {what}. Check the path or pattern.", path)
     return [f"{file}:{selector}" if selector else str(file) for file in files]

@@ -33,7 +33,7 @@ def _timestamp(array: Stored, mjd_keywords: tuple[str, ...], date_keyword: str) 
     return math.nan
 
 
-def exposed_share(frames: Frames) -> float | None:
+def exposed_fraction(frames: Frames) -> float | None:
     """Return the fraction of the rotation from frame to frame that happens during an exposure.
 
     That is the exposure time over the time between frames, and at most 1. It is 0 if the field stands still in a file,

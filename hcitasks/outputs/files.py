@@ -20,7 +20,7 @@ _DESKTOP_FILE = re.compile(r"\.DS_Store|\._.+|\.localized|Thumbs\.db|[Dd]esktop\
 _WAITS = (0.05, 0.5, 2.0)  # seconds before each further try; NFS mostly renews a stale handle at the first
 
 
-def patiently(path: Path, action: Callable[[], T]) -> T:
+def with_retries(path: Path, action: Callable[[], T]) -> T:
     """Return ``action()``, which works on ``path``, and retry after a temporary error such as NFS's stale handle.
 
     An error that lasts becomes a `RunError`. A missing file and a full disk are not retried, and are raised as is.
@@ -40,21 +40,21 @@ def patiently(path: Path, action: Callable[[], T]) -> T:
         time.sleep(waits.pop(0))
 
 
-def if_there(path: Path, action: Callable[[Path], T]) -> T | None:
+def if_exists(path: Path, action: Callable[[Path], T]) -> T | None:
     """Return what ``action`` gives for ``path``, with retries, or None if there is no such file."""
     with suppress(FileNotFoundError, NotADirectoryError):
-        return patiently(path, lambda: action(path))
+        return with_retries(path, lambda: action(path))
     return None
 
 
 def read(path: Path) -> bytes | None:
     """Return a file's content, or None if there is no such file."""
-    return if_there(path, Path.read_bytes)
+    return if_exists(path, Path.read_bytes)
 
 
 def exists(path: Path) -> bool:
     """Say whether a file or folder is there. Unlike `Path.exists`, this never mistakes an error for a missing file."""
-    return if_there(path, os.stat) is not None
+    return if_exists(path, os.stat) is not None
 
 
 def names_in(folder: Path) -> list[str]:
@@ -62,7 +62,7 @@ def names_in(folder: Path) -> list[str]:
 
     Unlike `Path.glob`, this never mistakes an error for an empty folder.
     """
-    names = if_there(folder, lambda path: os.listdir(path)) or []
+    names = if_exists(folder, lambda path: os.listdir(path)) or []
     return sorted(name for name in names if not _DESKTOP_FILE.fullmatch(name))
 
 
@@ -87,7 +87,7 @@ def write_whole(path: Path, content: bytes | Callable[[Path], object]) -> None:
         os.replace(draft, path)
 
     try:
-        patiently(path, write)
+        with_retries(path, write)
     except BaseException:
         with suppress(OSError):
             draft.unlink()

@@ -78,7 +78,7 @@ def held(folder: Path, kind: str) -> Iterator[Lease]:
             raise
 
 
-def settle(folder: Path) -> None:
+def finish_publication(folder: Path) -> None:
     """Complete an interrupted publication, so that the folder's own run file and inputs can be read.
 
     A publication replaces the files of the earlier results with the new ones, all together.

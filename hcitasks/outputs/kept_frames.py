@@ -23,7 +23,7 @@ from ..reductions import make_scene
 from ..reductions.band_scene import BandScene
 from ..reductions.scene import Reduction
 from ..types import Array
-from .files import patiently, write_whole
+from .files import with_retries, write_whole
 from .lock import Lease
 
 _NAME = "frames.npz"
@@ -40,7 +40,7 @@ def is_whole(folder: Path) -> bool:
             return archive.testzip() is None
 
     try:
-        return patiently(folder / _NAME, passes)
+        return with_retries(folder / _NAME, passes)
     except _DAMAGE:
         return False
 
@@ -78,7 +78,7 @@ def save(lease: Lease, folder: Path, scene: BandScene, *cubes: Array) -> None:
 def _opened(folder: Path) -> Iterator[np.lib.npyio.NpzFile]:
     """Open the archive in ``folder``, and report one that is missing or damaged as an `InputError`."""
     try:
-        with patiently(folder, lambda: (folder / _NAME).open("rb")) as file, np.load(file) as archive:
+        with with_retries(folder, lambda: (folder / _NAME).open("rb")) as file, np.load(file) as archive:
             yield archive
     except _DAMAGE as error:
         raise InputError(

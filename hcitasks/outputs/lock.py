@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import RunError
-from .files import exists, if_there, names_in, read
+from .files import exists, if_exists, names_in, read
 
 _TOUCH_INTERVAL = 2.0  # seconds between two touches of a lease
 #: Seconds without a touch before a lease is dead. This is longer than a brief stall, and still a short wait.
@@ -190,7 +190,7 @@ def locked(marker: Path) -> Iterator[Lease]:
             with file:
                 file.write(holder)
             for path in earlier.values():
-                if_there(path, Path.unlink)
+                if_exists(path, Path.unlink)
             threading.Thread(target=_heartbeat, args=(lease, released), daemon=True).start()
             yield lease
         finally:

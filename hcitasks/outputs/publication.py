@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from ..errors import InputError
-from .files import exists, if_there, names_in, patiently, remove_empty_folder, write_whole
+from .files import exists, if_exists, names_in, remove_empty_folder, with_retries, write_whole
 from .lock import Lease
 
 UNFINISHED = "UNFINISHED-run-hcitasks-again"
@@ -34,20 +34,20 @@ def publish(lease: Lease, contents: Mapping[str, bytes | Callable[[Path], object
     for name, content in contents.items():
         write_whole(drafts / name, content)
     lease.check()
-    patiently(drafts, lambda: drafts.rename(lease.folder / UNFINISHED))
+    with_retries(drafts, lambda: drafts.rename(lease.folder / UNFINISHED))
     finish(lease)
 
 
 def _move_into(target: Path, source: Path) -> None:
     """Move a folder's files, and those of its subfolders, to the same paths under ``target``."""
     for name in names_in(source):
-        if patiently(source, (source / name).is_dir):
-            patiently(target, partial((target / name).mkdir, exist_ok=True))
+        if with_retries(source, (source / name).is_dir):
+            with_retries(target, partial((target / name).mkdir, exist_ok=True))
             _move_into(target / name, source / name)
         else:
             # It may be gone at a second try, since NFS can report an error for a renaming that it has done.
-            if_there(source / name, partial(os.replace, dst=target / name))
-    if_there(source, remove_empty_folder)  # never with its files, since a stale listing may have hidden them
+            if_exists(source / name, partial(os.replace, dst=target / name))
+    if_exists(source, remove_empty_folder)  # never with its files, since a stale listing may have hidden them
 
 
 def finish(lease: Lease) -> None:

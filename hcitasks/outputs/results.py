@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..stages import stages_in
 from ..statistics.noise import MEASURED
 from ..types import Array, PathName, Record
-from .files import patiently, read
+from .files import read, with_retries
 from .publication import check_finished
 
 FORMAT_VERSION = 1  # of the result files; see "What is released" in docs/architecture.md
@@ -52,7 +52,7 @@ def read_results(source: PathName | xr.Dataset, name: str = "results.nc") -> xr.
     if isinstance(source, xr.Dataset):
         return source
     path = Path(source).expanduser()
-    if not patiently(path, path.is_file):
+    if not with_retries(path, path.is_file):
         path = path / name
     check_finished(path.parent)
     if path.suffix == ".toml":

@@ -38,7 +38,7 @@ from ..graphs.tasks.cells import Cell, Group
 from ..reductions import algorithm_of
 from ..reductions.scene import Reduction
 from ..types import Array, Record
-from .files import exists, if_there, names_in, patiently, read, write_whole
+from .files import exists, if_exists, names_in, read, with_retries, write_whole
 from .lock import Lease
 
 FORMAT_VERSION = 2  # of the layout above; see "What is released" in docs/architecture.md
@@ -91,7 +91,7 @@ class StoreSlot:
                 f"A worker runs version {__version__} of hcitasks, not {self.release}. Install one version everywhere."
             )
         folder, chunk = self.target
-        array = patiently(Path(folder), partial(zarr.open_array, folder, mode="r+", zarr_format=3))
+        array = with_retries(Path(folder), partial(zarr.open_array, folder, mode="r+", zarr_format=3))
         chunk_shape = array.shape[1:]  # (item, y, x)
         values = np.full(chunk_shape, np.nan, np.float32)
         for padded, item in zip(values, computed, strict=False):
@@ -103,7 +103,7 @@ class StoreSlot:
             array.with_config({"write_empty_chunks": True})[chunk] = values
 
         self.lease.check()
-        patiently(Path(folder), write)
+        with_retries(Path(folder), write)
 
 
 def _chunk_file(folder: Path, chunk: int) -> Path:
@@ -162,7 +162,7 @@ def _groups_of(cells: set[Cell], whole: Group) -> list[Group]:
     contrasts_by_components = defaultdict(list)
     for contrast in whole.contrasts:
         needed = []
-        for n_components in whole.counts:
+        for n_components in whole.components:
             if (whole.separation, whole.position_angle, n_components, contrast) in cells:
                 needed.append(n_components)
         if needed:
@@ -295,7 +295,7 @@ class Store:
                     first_item += group.size
         for name in names_in(folder):
             if self.lease and name.endswith(".partial"):
-                if_there(folder / name, Path.unlink)
+                if_exists(folder / name, Path.unlink)
 
     def _is_usable(self, file: Path) -> bool:
         """Say whether a chunk can be used. A writer deletes one that fails its checksum."""
@@ -307,7 +307,7 @@ class Store:
         if _passes_checksum(raw):
             return True
         if self.lease:
-            if_there(file, Path.unlink)
+            if_exists(file, Path.unlink)
         return False
 
     def _delete(self, folder: Path) -> None:
@@ -401,7 +401,7 @@ class Store:
             attributes={"format_version": FORMAT_VERSION, "revision": self.algorithm.revision},
             dimension_names=["task", "item", "y", "x"],
         )
-        patiently(folder, create)
+        with_retries(folder, create)
         self._own.add(folder)
         write_whole(folder / "cells.json", json.dumps(groups_by_chunk).encode())
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..types import Array
-from .orbits import share_within
+from .orbits import fraction_within
 
 _RINGS = 200  # about so many thin rings cover the separations, and at least two lie between neighbours
 _STEP = 0.01  # mag between the contrasts at which the chance is tabulated
@@ -41,7 +41,7 @@ class Rings(NamedTuple):
 
     def chances(self, semi_major_axes: Array, eccentricity: str) -> Array:
         """Return the chance (ring, axis) that a planet is seen in each ring. The axes are in the separations' unit."""
-        return np.diff(share_within(self.edges[:, None] / semi_major_axes, eccentricity), axis=0)
+        return np.diff(fraction_within(self.edges[:, None] / semi_major_axes, eccentricity), axis=0)
 
 
 class Limits(NamedTuple):

@@ -38,6 +38,6 @@ def _fractions_within(prior: str) -> Array:
     return chance_within @ r / r.sum()
 
 
-def share_within(ratio: Array, prior: str) -> Array:
+def fraction_within(ratio: Array, prior: str) -> Array:
     """Return the fraction of orbits whose projected separation is below ``ratio`` times their semi-major axis."""
     return np.interp(ratio, _RATIOS, _fractions_within(prior))

@@ -99,7 +99,7 @@ def star_does_not_move(evidence: Evidence) -> Iterator[str]:
     table = evidence.table
     shifts = np.column_stack([table.shift_x, table.shift_y])
     has_shift = np.isfinite(shifts).all(axis=1)
-    correlates = table.likeness > _MIN_CORRELATION * np.median(table.likeness)
+    correlates = table.correlation > _MIN_CORRELATION * np.median(table.correlation)
     trusted = has_shift & correlates & ~evidence.bad_frames
     if trusted.sum() < 2 or evidence.is_derotated or evidence.sky_dominates:
         return

@@ -87,7 +87,7 @@ def _quick_residuals(evidence: Evidence, channel: int, companion: KnownCompanion
     batches = scan.reader.frames.batches(frame_numbers, _window_in_frames(whole_field, field), float)
     frames = np.concatenate(list(batches))
     good = scan.good[field.window]
-    cleaning.mend(frames, good, scan.census.mean[field.window])
+    cleaning.repair(frames, good, scan.census.mean[field.window])
 
     dimming = outline.dimming.of_frames(frame_numbers)
     # The mask keeps the bright core, which says nothing of this ring, from using up the components.

@@ -74,7 +74,7 @@ class Evidence:
 
     @cached_property
     def table(self) -> FrameTable:
-        """Return the table of frames of the whole band. Its ``likeness`` is the correlation with the median frame."""
+        """Return the table of frames of the whole band."""
         return median_table(self.cube)
 
     @cached_property
@@ -84,7 +84,7 @@ class Evidence:
         These speckles come from the optics, and dim with the star. Wind and seeing add others, which raise a frame's
         brightness and lower its correlation by the same factor, and so leave the product as it is.
         """
-        return self.table.brightness * self.table.likeness
+        return self.table.brightness * self.table.correlation
 
     @property
     def frame_numbers(self) -> Array:
@@ -99,7 +99,7 @@ class Evidence:
     @cached_property
     def clearest_channel(self) -> int:
         """Return the index of the channel whose speckles show best. Checks that need frames look at that one."""
-        correlations = [np.median(scan.table.likeness) for scan in self.cube]
+        correlations = [np.median(scan.table.correlation) for scan in self.cube]
         return int(np.argmax(correlations))
 
     def meter(self, channel: int | None = None) -> FrameMeter:
@@ -120,7 +120,7 @@ class Evidence:
         meter = self.meter()
         multiples = np.array([0, 1, *_BACKWARD_ROTATIONS])
         rotations = np.outer(multiples, self._sample_angles)  # (trial, frame), in degrees
-        unrotated, derotated, *rotated_back = speckles.steadiness(meter.sample, rotations, meter.star, meter.fwhm)
+        unrotated, derotated, *rotated_back = speckles.mean_correlation(meter.sample, rotations, meter.star, meter.fwhm)
         return _FrameCorrelations(unrotated, derotated, max(rotated_back))
 
     @property
@@ -153,7 +153,7 @@ class Evidence:
         short = self.meter(short_channel)
         long_frame = _median_frame_in_window(self.meter(long_channel), short)
         zooms = ratio**_ZOOM_POWERS
-        correlations = speckles.likeness_by_zoom(short.median, long_frame, zooms, short.star, short.fwhm)
+        correlations = speckles.correlation_by_zoom(short.median, long_frame, zooms, short.star, short.fwhm)
         at_true_zoom = correlations[-1]
         is_clear = correlations.max() > max(_MIN_ZOOM_CORRELATION, at_true_zoom + _ZOOM_MARGIN)
         best_power = _ZOOM_POWERS[correlations.argmax()]

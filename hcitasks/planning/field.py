@@ -28,7 +28,7 @@ def star_center(data: DataTable, frames: Frames) -> tuple[Point, list[str]]:
     usual_centre = instrument.usual_centre(frames.shape)
     if usual_centre:
         x, y = usual_centre
-        caveat = f": {instrument.centre_doubt}" if instrument.centre_doubt else ""
+        caveat = f": {instrument.centre_warning}" if instrument.centre_warning else ""
         return usual_centre, [
             f"The frames are even, and the star was taken to be at ({x:g}, {y:g}), where "
             f"{instrument.name} puts it{caveat}. Set star_center to be sure."

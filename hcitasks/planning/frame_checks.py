@@ -85,7 +85,7 @@ def _relative_channel_noise(evidence: Evidence, psf_peaks: Array) -> Array:
     of them. The noise from pixel to pixel stays, so it counts too.
     """
     speckle_noise = [np.median(scan.table.noise) for scan in evidence.cube]
-    pixel_noise = [evidence.meter(channel).grain for channel in range(len(evidence.cube))]
+    pixel_noise = [evidence.meter(channel).pixel_noise for channel in range(len(evidence.cube))]
     measures = np.column_stack([speckle_noise, pixel_noise])  # (channel, 2)
     measures = measures / psf_peaks[:, None] + 1e-300  # not zero, even in frames without noise
     return np.max(measures / np.median(measures, axis=0), axis=1)

@@ -77,13 +77,13 @@ def repair_warnings(scan: Scan) -> Iterator[str]:
     n_masked = np.sum(~census.good & ~scan.filled)
     if n_masked:
         yield f"Masked {n_masked} pixel(s) of {what} that are NaN, flagged, erratic, or always zero."
-    if census.patchy.any():
+    if census.has_bad_region.any():
         yield (
-            f"NaN regions that only some frames of {what} have ({listing(frame_numbers[census.patchy])}) "
+            f"NaN regions that only some frames of {what} have ({listing(frame_numbers[census.has_bad_region])}) "
             "were masked in all, which costs depth. Fill them, or list those frames under drop_frames."
         )
     # Spikes were set to NaN before the census, which counted them too. They have a warning of their own.
-    n_isolated = census.lone - np.count_nonzero(census.good[spike_y, spike_x])
+    n_isolated = census.n_isolated - np.count_nonzero(census.good[spike_y, spike_x])
     if n_isolated > 0:
         yield f"Filled {n_isolated} lone NaN or flagged value(s) of {what} from their neighbours."
     if len(scan.spikes):

@@ -11,7 +11,7 @@ from ..graphs.residual_graph import Grid
 from ..graphs.run_cost import Cost, default_chunks
 from ..imaging import geometry
 from ..imaging.band import Band
-from ..reductions import algorithm_of, together_of
+from ..reductions import algorithm_of, multi_channel_of
 from ..reductions.scene import Reduction
 from ..runfile.keys import ChunksTable, InjectionTable
 from ..schema.scales import Scales
@@ -91,13 +91,13 @@ def separations_of(
     return tuple(separations)
 
 
-def share_seen(band: Band, reduction: Reduction) -> float:
+def covered_fraction(band: Band, reduction: Reduction) -> float:
     """Return the fraction of the field's radius that half of the channels, by weight, cover at every angle.
 
     It is below 1 only under ASDI, which magnifies the outer part of the shorter wavelengths out of the frames. It is
     then 1 over the weighted median of the channels' magnifications.
     """
-    joint_reduction = together_of(reduction, len(band.weights))
+    joint_reduction = multi_channel_of(reduction, len(band.weights))
     if not (joint_reduction and joint_reduction.magnifies):
         return 1.0
     order = np.argsort(band.magnifications)
@@ -121,7 +121,8 @@ def grid_of(
 ) -> Grid:
     """Return the grid that the [injection] table asks for, still without numbers of components or "auto" contrasts.
 
-    The field's ``side``, ``mask_radius`` and the aperture's ``radius`` are in px. ``seen`` comes from `share_seen`.
+    The field's ``side``, ``mask_radius`` and the aperture's ``radius`` are in px.
+    ``seen`` comes from `covered_fraction`.
     """
     separations = separations_of(table.separations, scales, side, mask_radius, radius, coverage=seen)
     contrasts = () if table.contrasts == "auto" else tuple(table.contrasts)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..errors import InputError
 from ..graphs.residual_graph import Grid
-from ..graphs.run_cost import Cost, Finish, estimate_cost, estimate_finish, ring_pixels
+from ..graphs.run_cost import Cost, FinishCost, estimate_cost, estimate_finish, ring_pixels
 from ..reductions import algorithm_of
 from ..reductions.scene import Reduction
 from ..runfile.document import RunFile
@@ -61,7 +61,7 @@ def reduction_cost(run_file: RunFile, outline: Outline, grid: Grid, reduction: R
 
 def finish_cost(
     statistics: Statistics, stages: Sequence[Stage], grid: Grid, residuals_per_planet: int, memory: float
-) -> Finish:
+) -> FinishCost:
     """Estimate the limits and the stages, and refuse them if they exceed a worker's ``memory``, in bytes.
 
     A fake planet has one residual for each number of components.

@@ -15,7 +15,7 @@ from ..imaging import cleaning, geometry
 from ..imaging.band import Band
 from ..imaging.blas import one_thread
 from ..imaging.dimming import Dimming
-from ..inputs.timing import exposed_share
+from ..inputs.timing import exposed_fraction
 from ..runfile.data_keys import DataTable
 from ..schema.values import CheckedNumbers
 from ..types import Array, ArraySource, Record
@@ -133,7 +133,8 @@ def _table_variables(scans: list[Scan], prefix: str, *, spectral: bool) -> dict[
     variables: dict[str, Data] = {}
     for column in tables[0]:
         values = np.array([table[column] for table in tables], np.float32)
-        variables[f"{prefix}_{column}"] = values if spectral else values[0]
+        name = "likeness" if column == "correlation" else column  # the name that the results give it
+        variables[f"{prefix}_{name}"] = values if spectral else values[0]
     return variables
 
 
@@ -187,7 +188,7 @@ def _attributes(inputs: ScannedInputs, unbinned_angles: Array, dimming: Dimming,
     outline = inputs.outline
     data = outline.data
     spectral = outline.channels.wavelengths is not None
-    exposed_fraction = exposed_share(outline.frames)  # of the time from one frame to the next
+    exposed = exposed_fraction(outline.frames)  # of the time from one frame to the next
     angle_step = geometry.largest_step(outline.angles)
     return {
         "name": data.name,
@@ -199,7 +200,7 @@ def _attributes(inputs: ScannedInputs, unbinned_angles: Array, dimming: Dimming,
         "channel_count": outline.channels.count if spectral else None,
         "fwhm_model": data.fwhm if spectral and isinstance(data.fwhm, str) else None,
         "bin_smear": _largest_rotation_in_bin(unbinned_angles, data.bin),
-        "exposure_smear": None if exposed_fraction is None else exposed_fraction * angle_step,
+        "exposure_smear": None if exposed is None else exposed * angle_step,
         "angle_step": angle_step,
         "only_science": 1 if inputs.only_science else None,
         "input_digests": json.dumps(digests),

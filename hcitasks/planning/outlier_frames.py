@@ -1,6 +1,6 @@
 """This module finds the few frames that are unlike the rest, from the table of frames. Its thresholds are empirical.
 
-In that table, ``likeness`` is a frame's correlation with the median frame.
+In that table, ``correlation`` is that of a frame with the median frame.
 """
 
 from dataclasses import fields
@@ -48,7 +48,7 @@ def _displaced_frames(table: FrameTable, fwhm: float) -> Array:
     It is empty if the star moves in many frames, which has a check of its own.
     """
     shifts = np.hypot(table.shift_x, table.shift_y)  # px; NaN without speckles
-    shift_is_trusted = table.likeness > _HIGH_CORRELATION * np.median(table.likeness)
+    shift_is_trusted = table.correlation > _HIGH_CORRELATION * np.median(table.correlation)
     displaced = (shifts > _LARGE_SHIFT * fwhm) & shift_is_trusted
     are_few = displaced.mean() < _MAX_SHIFTED_FRACTION
     if are_few and np.nan_to_num(quantile(shifts, _STEADY_FRACTION)) < _SMALL_SHIFT * fwhm:
@@ -98,9 +98,9 @@ def outlier_frames(table: FrameTable, angles: Array, fwhm: float) -> Array:
     if len(angles) < _MIN_FRAMES:
         return np.zeros(len(angles), bool)
     outliers = table.noise > NOISY_FRAME
-    usual_correlation = np.median(table.likeness)
+    usual_correlation = np.median(table.correlation)
     if usual_correlation > _STABLE_CORRELATION:
-        outliers |= table.likeness < _LOW_CORRELATION * usual_correlation
+        outliers |= table.correlation < _LOW_CORRELATION * usual_correlation
     outliers |= _displaced_frames(table, fwhm)
     _unmark_whole_rolls(outliers, angles)
     _unmark_gradual_runs(outliers, table.noise)

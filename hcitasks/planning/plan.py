@@ -19,7 +19,7 @@ from ..stages import planned_stages
 from ..stages.stage import Request, Stage
 from ..statistics.analysis import Statistics
 from ..types import Record
-from .grid import grid_of, grid_warnings, planets_of, share_seen
+from .grid import covered_fraction, grid_of, grid_warnings, planets_of
 from .job_cost import finish_cost, reduction_cost
 from .observation import ScannedInputs, observation_of, read_inputs
 from .outline import Outline, make_outline
@@ -141,7 +141,7 @@ def _job_of(run_file: RunFile, outline: Outline, memory: float, *, inject: bool)
 
     grid = Grid(n_components=(), contrast=(), separation=(), position_angle=())
     if inject:
-        coverage = share_seen(outline.band, reduction)
+        coverage = covered_fraction(outline.band, reduction)
         aperture_radius = statistics.measurement.radius
         grid = grid_of(given.injection, scales, outline.field.side, reduction.mask_radius, aperture_radius, coverage)
     cost = reduction_cost(run_file, outline, grid, reduction, memory)

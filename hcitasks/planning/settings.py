@@ -21,16 +21,17 @@ from ..statistics.t_statistic import Measurement
 from ..types import Length, Record, Setting
 
 #: The largest value in px of the lengths that size an array, whatever the field. Each is 10 FWHM of a wide PSF or more.
-LONGEST = {"patch_radius": 100, "tile_width": 100, "high_pass": 1000}
+MAX_LENGTHS = {"patch_radius": 100, "tile_width": 100, "high_pass": 1000}
 _NO_MOTION = 1e-8  # of a planet over the whole sequence, per unit of its separation; less is only rounding
 
 
 def _pixels(length: Length, name: str, scales: Scales) -> float:
     """Return the length under the key ``name`` in px, and refuse one above that key's limit."""
     pixels = scales.pixels(length, name)
-    if name in LONGEST and pixels > LONGEST[name]:
+    if name in MAX_LENGTHS and pixels > MAX_LENGTHS[name]:
         raise InputError(
-            f"{name} is {pixels:,.1f} px, above the limit of {LONGEST[name]:,} px. Lower it. A bare number is in FWHM."
+            f"{name} is {pixels:,.1f} px, above the limit of {MAX_LENGTHS[name]:,} px. "
+            "Lower it. A bare number is in FWHM."
         )
     return pixels
 
@@ -58,7 +59,7 @@ def _built_in_name(algorithm: str, table: ReductionTable, n_channels: int) -> st
         raise InputError(f"options are for your own algorithm, and {name!r} takes none. Remove them.")
     if table.detection_map:
         raise InputError(f"detection_map is for your own algorithm, and {name!r} gives fluxes. Remove it.")
-    if n_channels > 1 and table.spectral == "asdi" and not ALGORITHMS[name].together:
+    if n_channels > 1 and table.spectral == "asdi" and not ALGORITHMS[name].multi_channel:
         raise InputError(
             f'spectral = "asdi", the default, is PCA of all channels together, and cannot use {name!r}. '
             'Set spectral = "adi" under [reduction] to reduce each channel by itself.'
@@ -133,7 +134,7 @@ def _check_reference(reduction: Reduction, observation: xr.Dataset) -> list[str]
 def _check_components(components: list[int], n_frames: int, n_pixels: int, *, from_reference: bool) -> None:
     """Refuse numbers of components that a basis from so many frames of so many pixels cannot give."""
     if min(components) == 0:
-        remedy = _algorithm_line(lambda other: not other.counted)
+        remedy = _algorithm_line(lambda other: not other.has_components)
         raise InputError(f"components must be 1 or more. For no components, use {remedy}.")
     # Subtracting the cube's mean costs one rank, and removing all the others would leave no residual.
     frame_limit = n_frames if from_reference else n_frames - 2
@@ -161,7 +162,7 @@ def components_of(
             f"Check angles, or use {remedy} with a reference star."
         )
 
-    has_components = algorithm.counted
+    has_components = algorithm.has_components
     if not has_components:
         if "components" in table.model_fields_set and table.components != [0]:
             warnings.append(f"The algorithm {name!r} has no components, so they were ignored, and n_components is 0.")

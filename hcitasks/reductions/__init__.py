@@ -28,11 +28,11 @@ def algorithm_of(reduction: Reduction) -> Algorithm:
     return ALGORITHMS[reduction.algorithm]
 
 
-def together_of(reduction: Reduction, n_channels: int) -> MultiChannel | None:
+def multi_channel_of(reduction: Reduction, n_channels: int) -> MultiChannel | None:
     """Return how so many channels are reduced at once, or None if each is reduced by itself."""
     if reduction.spectral != "asdi":
         return None
-    multi_channel = algorithm_of(reduction).together
+    multi_channel = algorithm_of(reduction).multi_channel
     if multi_channel and multi_channel.magnifies and n_channels < 2:  # there is no other wavelength to scale to
         return None
     return multi_channel
@@ -46,14 +46,14 @@ def make_scene(reduction: Reduction, band: Band | None, good: Array, psf: Array,
     if band is None:
         band = band_of_one(psf)
         good = good[None]
-    multi_channel = together_of(reduction, len(good))
+    multi_channel = multi_channel_of(reduction, len(good))
     kind = MagnifiedScene if multi_channel and multi_channel.magnifies else BandScene
     return kind(reduction=reduction, band=band, good=good, psf=psf, **fields)
 
 
 def prepare(scene: BandScene, cube: Array, components: Sequence[int], reference: Array | None) -> Reducer:
     """Make the scene's algorithm ready for a cube ([channel,] frame, y, x) and any ``reference`` star's frames."""
-    multi_channel = together_of(scene.reduction, len(cube)) if scene.is_spectral else None
+    multi_channel = multi_channel_of(scene.reduction, len(cube)) if scene.is_spectral else None
     if multi_channel:
         return multi_channel.prepare(scene, cube, components, reference)
     return each_channel(algorithm_of(scene.reduction).prepare, scene, cube, components, reference)

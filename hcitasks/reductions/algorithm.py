@@ -17,7 +17,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from ..imaging.derotation import gathering
+from ..imaging.derotation import node_weights
 from ..imaging.geometry import middle
 from ..types import Array, Setting
 from .combiner import Combiner
@@ -116,7 +116,7 @@ def _gathered_means(reducer: Reducer, cube: Array, angle_sets: Array, components
     nodes = np.linspace(angle_sets.min(), angle_sets.max(), n_nodes)
     n_pixels = reducer.scene.side**2
     # The weights are (frame, set x node), and scaled so that the mean over the nodes is the mean over the frames.
-    weights = sparse.hstack([gathering(angles, nodes) for angles in angle_sets], format="csr")
+    weights = sparse.hstack([node_weights(angles, nodes) for angles in angle_sets], format="csr")
     weights = weights * (n_nodes / len(cube))
     gathered = np.zeros((len(components), len(angle_sets) * n_nodes, n_pixels), np.float32)
     n_batches = math.ceil(cube.size / _BATCH) if reducer.frames_alone else 1
@@ -166,9 +166,9 @@ class Algorithm:
 
     prepare: Prepare  # for one channel
     cost: CostModel
-    together: MultiChannel | None = None  # without it, channels can only be reduced one by one
+    multi_channel: MultiChannel | None = None  # without it, channels can only be reduced one by one
     settings: Mapping[str, Setting] = field(default_factory=dict)  # its own keys of [reduction]
-    counted: bool = True  # it has a number of components
+    has_components: bool = True  # it has a number of components
     needs_rotation: bool = True
     reference: Literal["ignored", "optional", "needed"] = "ignored"  # another star's frames
     absorbs: bool = True  # its model of the star can take in a bright source whole, which misleads a fit

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..imaging.derotation import spread_over_angles
-from ..imaging.magnification import hole_shares, magnify, turned_offsets
+from ..imaging.magnification import hole_fractions, magnify, rotated_offsets
 from ..types import Array
 from .algorithm import ChannelResiduals, Reducer, reduce_for_angles
 from .band_scene import MagnifiedScene
@@ -42,7 +42,7 @@ class DirectAsdi(Reducer):
         mean_frames = data.mean(axis=1).reshape(n_channels, -1)
         present_fractions = present.mean(axis=1).reshape(n_channels, -1)
         #: The fraction (channel, 1, y, x) of the summed mean frames with which each pixel is filled.
-        self.fill_fractions = hole_shares(mean_frames, present_fractions).reshape(present.shape)
+        self.fill_fractions = hole_fractions(mean_frames, present_fractions).reshape(present.shape)
         self.data = self._filled(data)
 
     def _filled(self, frames: Array) -> Array:
@@ -63,7 +63,7 @@ class DirectAsdi(Reducer):
 
     def _combined(self, cube: Array, resampling: Resampling) -> Array:
         """Shrink and derotate frames (channel, time, y, x) in one step, and combine them as ``resampling`` says."""
-        offsets = turned_offsets(self.scene.side, resampling.pixels, self.scene.angles)
+        offsets = rotated_offsets(self.scene.side, resampling.pixels, self.scene.angles)
         total = np.zeros(())
         for channel, magnification in enumerate(self.magnifications):
             x, y, has_data = self.scene.places(channel, offsets)  # each (time, pixel)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..imaging.band import Band
 from ..imaging.geometry import rotation
-from ..imaging.magnification import magnified_places, turned_offsets
+from ..imaging.magnification import magnified_positions, rotated_offsets
 from ..types import Array
 from .filtering import FrameFilter
 from .injector import Injector
@@ -93,13 +93,13 @@ class MagnifiedScene(BandScene):
 
     def places(self, channel: int, offsets: Array) -> tuple[Array, Array, Array]:
         """Return x and y in a channel's magnified frames of some complex offsets from the star, and which have data."""
-        return magnified_places(offsets, self.star, self.band.magnifications[channel], self.good[channel])
+        return magnified_positions(offsets, self.star, self.band.magnifications[channel], self.good[channel])
 
     @cached_property
     def coverage(self) -> Array:
         """Return the fraction of the magnified frames with data at each residual pixel, averaged over the channels."""
         inside = self.annulus
-        offsets = turned_offsets(self.side, np.flatnonzero(inside), self.angles)  # (frame, pixel)
+        offsets = rotated_offsets(self.side, np.flatnonzero(inside), self.angles)  # (frame, pixel)
         by_channel = []
         for channel in range(len(self.good)):
             _, _, has_data = self.places(channel, offsets)

@@ -80,7 +80,7 @@ def prepare(scene: Scene, cube: Array, components: Sequence[int], reference: Arr
     return FastCadi(scene, cube)
 
 
-ALGORITHM = Algorithm(prepare=prepare, cost=as_one_pass, counted=False, absorbs=False)
+ALGORITHM = Algorithm(prepare=prepare, cost=as_one_pass, has_components=False, absorbs=False)
 
 
 def of_some_frames(scene: BandScene, cube: Array) -> Reducer:

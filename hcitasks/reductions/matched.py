@@ -142,7 +142,7 @@ def cost(size: Size, reduction: Reduction) -> Work:
 ALGORITHM = Algorithm(
     prepare=prepare,
     cost=cost,
-    counted=False,
+    has_components=False,
     revision=3,
     oldest_revision=_oldest_revision,
     settings={

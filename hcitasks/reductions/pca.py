@@ -17,7 +17,7 @@ from . import asdi
 from .algorithm import Algorithm, MultiChannel, Reducer
 from .cost import Size, Work, as_textbook_pca, decomposition_seconds, framewise
 from .fast import polar
-from .fast.accuracy import Trial
+from .fast.accuracy import AccuracyTest
 from .fast.components import Components
 from .fast.fast_pca import FastPca
 from .fast.rings import Mixture, RingReducer
@@ -176,7 +176,7 @@ def _on_polar_grid(decomposition: Components, cube: Array, components: Sequence[
     # With more components than half the frames, only the cubic spline itself agrees with the cubic spline.
     candidates = [n_components for n_components in components if n_components <= len(cube) / 2]
     for n_components in sorted(candidates, reverse=True):
-        trial = Trial(decomposition, cube, n_components)
+        trial = AccuracyTest(decomposition, cube, n_components)
         for step in polar.RING_STEPS:
             reducer = FastPca(decomposition, polar.PolarGrid(scene.star, scene.valid, step))
             if trial.passed_by(reducer):
@@ -253,6 +253,6 @@ def _oldest_revision(reduction: Reduction, n_components: int) -> int:
 ALGORITHM = Algorithm(
     prepare=prepare,
     cost=cost,
-    together=MultiChannel(partial(asdi.prepare, subtract), asdi.cost, magnifies=True),
+    multi_channel=MultiChannel(partial(asdi.prepare, subtract), asdi.cost, magnifies=True),
     oldest_revision=_oldest_revision,
 )

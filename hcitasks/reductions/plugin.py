@@ -254,8 +254,8 @@ def algorithm(plugin: Plugin) -> Algorithm:
     return Algorithm(
         prepare=PluginReducer,
         cost=as_textbook_pca,
-        together=MultiChannel(BandPluginReducer, as_textbook_pca, magnifies=False),
-        counted="n_components" in plugin.parameters or "components" in plugin.parameters,
+        multi_channel=MultiChannel(BandPluginReducer, as_textbook_pca, magnifies=False),
+        has_components="n_components" in plugin.parameters or "components" in plugin.parameters,
         needs_rotation=False,
         reference="optional" if "reference" in plugin.parameters else "ignored",
         built_in=False,

@@ -44,7 +44,7 @@ FLUX_LABELS = {"halo_flux": "measured in the halo", "frame_flux": "applied to fa
 _FRAME_MEASURES = (
     ("Shift of the star (px)", "shift_x", "x"),
     ("Shift of the star (px)", "shift_y", "y"),
-    ("Likeness to the median frame (correlation)", "likeness", ""),
+    ("Correlation with the median frame", "likeness", ""),
     ("Noise relative to its median", "noise", ""),
 )
 #: For each sequence of frames: its label in the legend, the start of its variables' names, and its dimension.

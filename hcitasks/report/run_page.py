@@ -8,11 +8,8 @@ import xarray as xr
 from ..graphs.recorded_run import RecordedRun
 from ..statistics.noise import MEASURED
 from . import common, curves, grids, overview
-from .comparison_page import comparison_page
 from .sections import Section
-from .table_rows import best_limit_rows, candidate_rows
-
-__all__ = ["candidate_rows", "check_page", "comparison_page", "run_page"]
+from .table_rows import best_limit_rows
 
 
 def _band_text(results: xr.Dataset) -> str:

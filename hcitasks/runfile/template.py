@@ -152,7 +152,7 @@ def _reduction_lines(layout: Layout) -> dict[str, str]:
     suitable = (
         name
         for name, algorithm in ALGORITHMS.items()
-        if (algorithm.reference == "needed") == has_library and algorithm.counted == has_components
+        if (algorithm.reference == "needed") == has_library and algorithm.has_components == has_components
     )
     components = [n_components for n_components in _USUAL_COMPONENTS if n_components <= max_components]
     if not components:

@@ -95,7 +95,7 @@ def widened(
     return _half_magnitudes(contrasts[0] - brighter, contrasts[-1] + fainter)
 
 
-def foreseen(grid: Grid, statistics: Statistics, measure: Callable[[Grid], Array]) -> tuple[float, ...]:
+def predicted_contrasts(grid: Grid, statistics: Statistics, measure: Callable[[Grid], Array]) -> tuple[float, ...]:
     """Return the contrasts that the grid is likely to be `widened` to, from a pass over its innermost separations.
 
     Those are the ones that ask for brighter planets. In a wide field they are cheap, while one more pass over all its

@@ -73,7 +73,7 @@ def _guessed_contrasts(reductions: Reductions, progress: Progress) -> tuple[tupl
     if not is_new_and_wide:
         return guess, guess
     measure = partial(reductions.measure, statistics=statistics, progress=progress)
-    return guess, auto_contrasts.foreseen(replace(grid, contrast=guess), statistics, measure)
+    return guess, auto_contrasts.predicted_contrasts(replace(grid, contrast=guess), statistics, measure)
 
 
 def _measure_planets(
@@ -128,7 +128,7 @@ def execute(
         with progress_of("finding contrasts") as progress:
             contrasts, ahead = _guessed_contrasts(reductions, progress)
     with progress_of("reducing") as progress:
-        progress.is_open = True  # the limits, the stages and perhaps more contrasts follow the last block
+        progress.has_uncounted_work = True  # the limits, the stages and perhaps more contrasts follow the last block
         _queue_search(reductions)
         grid, tests = _measure_planets(reductions, contrasts, ahead, progress)
         results = results_of(reductions.on_grid(grid), plan.statistics, plan.stages, reductions.compute, as_task(tests))

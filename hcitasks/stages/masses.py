@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, listing
-from ..graphs.run_cost import Finish
+from ..graphs.run_cost import FinishCost
 from ..graphs.tasks import mass_tasks
 from ..graphs.variables import Coords, Registry, dataset
 from ..planets.star import Population
@@ -114,12 +114,12 @@ class Masses(Stage):
     def coords(self) -> Coords:
         return population_coords(self.population)
 
-    def cost(self) -> Finish:
+    def cost(self) -> FinishCost:
         population = self.population
         maps = len(self.statistics.noise) * len(self.statistics.sigma)
         cells = len(population.models) * len(population.masses) * len(population.semi_major_axes)
         cell_seconds = _CELL_SECONDS + len(population.star.likely_ages) * _AGE_SECONDS
-        return Finish(
+        return FinishCost(
             memory=cells * (maps * _CELL_BYTES + _WORKING_CELL_BYTES),
             seconds=maps * (_MAP_SECONDS + cells * cell_seconds),
             disk=_CELL_DISK * cells * maps,

@@ -9,7 +9,7 @@ from ..graphs.calibration_graph import calibration_of
 from ..graphs.tasks.calibration_tasks import calibration_warnings, counted
 from ..graphs.variables import Coords, Registry
 from ..report.sections import Section
-from ..statistics.calibration import SHOWN
+from ..statistics.calibration import REPORTED_LEVELS
 from ..statistics.noise import MEASURED
 from ..statistics.null_tests import LEVELS
 from ..types import Array
@@ -50,7 +50,7 @@ class MeasuredNoise(Stage):
         return partial(counted, self.statistics)
 
     def coords(self) -> Coords:
-        return {"level": SHOWN, "null_level": LEVELS}
+        return {"level": REPORTED_LEVELS, "null_level": LEVELS}
 
     @staticmethod
     def warnings(results: xr.Dataset) -> list[str]:

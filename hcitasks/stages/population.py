@@ -25,13 +25,13 @@ _FAINT = 26.0  # absolute mag; every correct published column has a brighter ent
 MOST_MAP_CELLS = 50_000_000  # of all maps together; chosen so that they are made in about 2 GB
 
 
-def lacking(star: StarTable) -> list[str]:
+def missing_star_keys(star: StarTable) -> list[str]:
     """Return the keys of [star] that masses need, and that are not given."""
     return [key for key in _NEEDED if getattr(star, key) is None]
 
 
 def _star(table: StarTable) -> Star:
-    missing = lacking(table)
+    missing = missing_star_keys(table)
     if missing:
         keys = ", ".join(f"{key} ({_NEEDED[key]})" for key in missing)
         raise InputError(f"Masses need the star's {keys}. Give that under [star], or remove [planets].")

@@ -76,9 +76,9 @@ class Search(Stage):
 
     @staticmethod
     def sections(results: xr.Dataset) -> list[Section]:
-        from ..report import common, images, run_page
+        from ..report import common, images, table_rows
 
-        table = common.fragment("candidates.html", candidates=run_page.candidate_rows(results))
+        table = common.fragment("candidates.html", candidates=table_rows.candidate_rows(results))
         return [
             Section("Candidates", [table], after="heading"),
             Section("Without fake planets", [images.residual(results)], after="throughput"),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import xarray as xr
 
 from ..graphs.calibration_graph import calibration
-from ..graphs.run_cost import Finish
+from ..graphs.run_cost import FinishCost
 from ..graphs.variables import Coords, Graph, Key, Registry, ResultTask, task_of, task_on
 from ..report.sections import Section
 from ..schema.scales import Scales
@@ -70,9 +70,9 @@ class Stage(ABC):
         """Return the labels along the dimensions that only its variables have."""
         return {}
 
-    def cost(self) -> Finish:
+    def cost(self) -> FinishCost:
         """Estimate its work, where that can be large."""
-        return Finish()
+        return FinishCost()
 
     def facts(self, field_radius: float) -> dict[str, str]:
         """Return its lines of `hcitasks check`, by their labels. The field's radius is in arcsec."""

@@ -25,9 +25,9 @@ from .t_statistic import Measurement
 
 #: The significances at which counted and predicted false alarms are compared: 1.5 to 5.5 sigma, which is chosen to run
 #: from where tails are fitted to past the usual threshold.
-SHOWN = np.arange(6, 23) / 4
+REPORTED_LEVELS = np.arange(6, 23) / 4
 
-FEWEST = 100  # independent tests that a tail needs; of fewer, hardly any would lie in the tail
+FEWEST_TESTS = 100  # independent tests that a tail needs; of fewer, hardly any would lie in the tail
 #: The separation in FWHM at which the first zone ends, a judgement of where speckles stop dominating the noise.
 #: Each further zone ends twice as far out.
 _FIRST_ZONE_EDGE = 12
@@ -57,7 +57,7 @@ def _zones(tally: Tally) -> Array:
         if tests[zones == zone].sum() < _FEWEST_IN_ZONE:
             zones[zones == zone] -= 1
     is_innermost = zones == 0
-    if tests[is_innermost].sum() < FEWEST and not is_innermost.all():
+    if tests[is_innermost].sum() < FEWEST_TESTS and not is_innermost.all():
         zones[is_innermost] = zones[~is_innermost].min()
     return zones
 
@@ -93,7 +93,7 @@ class Calibration:
         self.tails: set[tuple[int, int]] = set()
         for row, tests in enumerate(tally.tests):
             for zone in np.unique(self.zones).tolist():
-                if tests[self.zones == zone].sum() >= FEWEST:
+                if tests[self.zones == zone].sum() >= FEWEST_TESTS:
                     self.tails.add((row, zone))
 
     def _tail(self, row: int, zone: int) -> Tail:
@@ -154,18 +154,18 @@ class Calibration:
         return measured_ends
 
     def counted(self, model: NoiseModel | None) -> Array:
-        """Return the fraction of null tests that exceed each of `SHOWN` under a model, or under measured noise if None.
+        """Return the fraction of null tests above each of `REPORTED_LEVELS`, under a model or else measured noise.
 
         The shape is (3, n_components, level): the fraction, and the low and high ends of its 90% interval.
         """
         tally = self.tally
-        above = np.zeros((len(tally.tests), len(SHOWN)))
+        above = np.zeros((len(tally.tests), len(REPORTED_LEVELS)))
         for ring in np.flatnonzero(tally.tests.any(axis=0)):
             # The tally is by Gaussian significance, so each level is converted to that.
             if model:
-                gaussian = self._repeated(_gaussian_equivalent(model, SHOWN, int(tally.n[ring])))
+                gaussian = self._repeated(_gaussian_equivalent(model, REPORTED_LEVELS, int(tally.n[ring])))
             else:
-                gaussian = self.required(SHOWN, tally.separation[ring])
+                gaussian = self.required(REPORTED_LEVELS, tally.separation[ring])
             for row, levels in enumerate(gaussian):
                 above[row] += np.interp(levels, LEVELS, tally.above[row, ring], right=0)
         return _fraction_with_interval(above, tally.tests.sum(axis=1, keepdims=True))

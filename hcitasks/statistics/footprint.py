@@ -64,7 +64,7 @@ def most_pixels(side: int, fwhm: float, separation: float) -> int:
     return len(_ring(side, fwhm, separation)) + (2 * reach(fwhm) + 1) ** 2
 
 
-def serves(measurement: Measurement, fwhm: float) -> bool:
+def covers(measurement: Measurement, fwhm: float) -> bool:
     """Say whether a footprint made for this FWHM holds every pixel that a measurement reads."""
     search = 0 if measurement.signal == "fixed" else measurement.search
     stays_in_stamp = search + measurement.radius <= reach(fwhm) - 1

@@ -211,7 +211,7 @@ def _separations(side: int, fwhm: float) -> Array:
     return np.arange(2, 2 * outermost + 1e-9) / 2
 
 
-def of_nulls(nulls: Array, measurement: Measurement) -> Tests:
+def run_on_null_images(nulls: Array, measurement: Measurement) -> Tests:
     """Test every ring of the null images (n_components, null, y, x). There are no tests if they are all NaN."""
     if np.isnan(nulls).all():
         return []
@@ -230,7 +230,7 @@ def count(
     """Tally the tests of the ``nulls`` (n_components, null, y, x), and of the ``residual`` on rings that those lack.
 
     ``sources`` are the candidates' separations in px, and whether each is bright enough to show in a null image.
-    Rings near them count no tests. ``null_image_tests`` is the result of `of_nulls`, if another task has made it.
+    Rings near them count no tests. ``null_image_tests`` is what `run_on_null_images` gave, if that has run.
     """
     separations = _separations(residual.shape[-1], measurement.fwhm)
     radii = separations * measurement.fwhm
@@ -265,7 +265,7 @@ def count(
             above[:, ring] = weight * np.sum(sigma[..., None] > LEVELS, axis=1)
 
     if null_image_tests is None:
-        null_image_tests = of_nulls(nulls, measurement)
+        null_image_tests = run_on_null_images(nulls, measurement)
     _, n_nulls, _, _ = nulls.shape
     record(range(len(radii)), null_image_tests, n_nulls, near_bright_source)
     missing_rings = np.flatnonzero(n == 0)

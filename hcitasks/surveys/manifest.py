@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..errors import InputError, warn
-from ..inputs.frames import natural
+from ..inputs.frames import natural_sort_key
 from ..inputs.headers import formula_of
 from ..inputs.text import read_toml
 from ..runfile.document import merged
@@ -110,7 +110,7 @@ def _matching_files(manifest: Path, pattern: str) -> list[Path]:
     matches = glob.glob(expanded, root_dir=manifest.parent, recursive=True)
     if not matches:
         raise InputError(f"{manifest}: no file matches the targets {pattern!r}. Patterns are relative to the manifest.")
-    return sorted((manifest.parent / match for match in matches), key=natural)
+    return sorted((manifest.parent / match for match in matches), key=natural_sort_key)
 
 
 def _from_toml(path: Path) -> list[Target]:

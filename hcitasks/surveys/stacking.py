@@ -101,7 +101,7 @@ def _interpolated_limits(
     return curves
 
 
-def by_angle(runs: Sequence[xr.Dataset]) -> xr.Dataset:
+def by_angular_separation(runs: Sequence[xr.Dataset]) -> xr.Dataset:
     """Return quantiles over targets of the best limits, by angular separation.
 
     They are NaN where fewer than half of the targets have a limit. Targets without a pixel scale are left out, unless

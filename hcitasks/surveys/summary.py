@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..outputs import folder, publication, results, run_files
 from ..outputs.lock import Lease
 from ..types import Record
-from .stacking import by_angle, combined, essentials
+from .stacking import by_angular_separation, combined, essentials
 from .stages import SURVEY_STAGES
 from .stages.survey_stage import Targets
 from .targets import Outcome, map_results
@@ -28,7 +28,7 @@ def _page(outcomes: list[Outcome], limits: xr.Dataset) -> bytes:
     from ..report.survey_page import survey_page
 
     done = _finished(outcomes)
-    spread = by_angle(list(done.values()))
+    spread = by_angular_separation(list(done.values()))
     folders = {outcome.name: outcome.folder for outcome in outcomes if outcome.name in done}
     failures = {outcome.name: outcome.message for outcome in outcomes if outcome.limits is None}
     notes = limits.attrs.get("warnings", limits.attrs.get("depth_warnings", ""))  # version 0.2 has the latter

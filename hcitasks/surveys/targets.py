@@ -20,7 +20,7 @@ from ..outputs.lock import Lease
 from ..planning.plan import Plan, make_plan
 from ..runfile.document import RunFile, merged, read_run_file
 from ..running.execution import check_output, execute, fingerprint
-from ..stages.population import lacking
+from ..stages.population import missing_star_keys
 from ..types import RunFileSource
 from .manifest import Target
 from .stacking import essentials
@@ -83,7 +83,7 @@ def _run_file(target: Target) -> RunFile:
     if target.for_masses:
         job = read_run_file(source, merged(overrides, target.for_masses))
     tables = dict(job.settings)
-    missing = lacking(tables["star"])
+    missing = missing_star_keys(tables["star"])
     if missing:
         del tables["planets"]
         note = f"[star] lacks {', '.join(missing)}, so this target has no masses."
@@ -93,7 +93,7 @@ def _run_file(target: Target) -> RunFile:
 
 def _inspect(target: Target, out: Path, memory: float) -> tuple[Plan, xr.Dataset | None]:
     """Plan a target, and find any results that it has already. This runs on a worker, since it reads the cube."""
-    folder.settle(out)
+    folder.finish_publication(out)
     plan = make_plan(_run_file(target), memory)
     check_output(plan, out)
     return plan, _up_to_date(plan, out)

@@ -11,7 +11,7 @@ from support import assert_same, counts, shell, small, write_run
 import hcitasks as hci
 from hcitasks.clusters.choice import choose_site
 from hcitasks.clusters.executor import Executor
-from hcitasks.surveys.stacking import by_angle
+from hcitasks.surveys.stacking import by_angular_separation
 
 
 @pytest.fixture
@@ -72,7 +72,7 @@ def test_a_rerun_does_only_what_is_missing_or_changed(manifest, tmp_path, cli):
     assert again["noise"].values.tolist() == ["laplace"]
     (out / "report.html").unlink()
     assert cli("report", out)[0] == 0
-    assert "for want of a pixel_scale: a." in (out / "report.html").read_text()
+    assert "because they have no pixel_scale: a." in (out / "report.html").read_text()
 
 
 def test_dropped_residuals_are_not_missed(manifest, tmp_path, cli, no_survey_page):
@@ -98,7 +98,7 @@ def test_limits_are_combined_by_angle_and_never_extrapolated():
             {"best_limit": (("noise", "sigma", "separation"), limits)}, coords, {"fwhm": 1.0, "pixel_scale": scale}
         )
 
-    spread = by_angle([run(1.0, [np.nan, 6, 8]), run(2.0, [7, 9, 11.0])]).sel(quantile=0.5, sigma=5)
+    spread = by_angular_separation([run(1.0, [np.nan, 6, 8]), run(2.0, [7, 9, 11.0])]).sel(quantile=0.5, sigma=5)
     assert spread["radius"].values.tolist() == [1, 2, 3, 4, 6]
     np.testing.assert_allclose(spread["limit"].sel(noise="gaussian"), [np.nan, 6.5, 8, 9, 11])
     np.testing.assert_allclose(spread["laplace_cost"], [np.nan, 1, 1, 1, 1])

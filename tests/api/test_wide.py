@@ -155,9 +155,9 @@ def test_foreseeing_the_contrasts_saves_passes_and_changes_no_result(tmp_path, m
     monkeypatch.setattr(residual_tasks, "reduce_rings", counting)
     monkeypatch.setattr(auto_contrasts, "first_guess", lambda *_: tuple(np.arange(6.5, 16.1, 0.5).tolist()))
     if ahead == "too many":
-        monkeypatch.setattr(auto_contrasts, "foreseen", lambda *_: tuple(np.arange(0, 18.1, 0.5).tolist()))
+        monkeypatch.setattr(auto_contrasts, "predicted_contrasts", lambda *_: tuple(np.arange(0, 18.1, 0.5).tolist()))
     (quick, few), (again, none) = ran("quick"), ran("quick")
-    monkeypatch.setattr(auto_contrasts, "foreseen", lambda grid, *_: grid.contrast)
+    monkeypatch.setattr(auto_contrasts, "predicted_contrasts", lambda grid, *_: grid.contrast)
     plain, many = ran("plain")
     assert (none, few) == (0, 1)
     assert many > 1

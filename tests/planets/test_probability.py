@@ -14,7 +14,7 @@ from support import SHARED, needs_shared, small
 
 import hcitasks as hci
 from hcitasks.graphs.variables import dataset
-from hcitasks.planets.orbits import share_within
+from hcitasks.planets.orbits import fraction_within
 from hcitasks.report.verdicts import ruled_out
 from hcitasks.statistics.analysis import Statistics
 from hcitasks.statistics.contrast_grid import grid_limits
@@ -68,7 +68,7 @@ def step_at(limits, separations, contrasts=None, **attrs):
 @pytest.mark.parametrize("prior", PRIORS)
 def test_the_fractions_of_orbits_are_those_of_drawn_ones(prior):
     drawn, ratios = orbits(np.random.default_rng(0), 100_000, prior), np.array([0.1, 0.5, 0.9, 0.99, 1.2, 1.7, 2.1])
-    assert share_within(ratios, prior) == pytest.approx(np.mean(drawn < ratios[:, None], axis=1), abs=0.005)
+    assert fraction_within(ratios, prior) == pytest.approx(np.mean(drawn < ratios[:, None], axis=1), abs=0.005)
 
 
 @needs_shared
@@ -76,7 +76,9 @@ def test_exodmc(keys):
     reference = json.loads((SHARED / "reference" / "planets.json").read_text())
     theirs, shares = reference["exodmc"], reference["projected_separation"]
     for prior in ("halfnormal", "uniform", "circular"):
-        assert share_within(np.array(shares["over_semi_major_axis"]), prior) == pytest.approx(shares[prior], abs=0.005)
+        assert fraction_within(np.array(shares["over_semi_major_axis"]), prior) == pytest.approx(
+            shares[prior], abs=0.005
+        )
     arcsec = np.geomspace(0.1, 5, 200)
     results = step_at(12 - 5 * np.log10(1 + 2 / arcsec), arcsec / 0.1)
     keys |= {"distance": 20, "magnitude": 5 * np.log10(2), "masses": theirs["mass"]}

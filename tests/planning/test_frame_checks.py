@@ -107,7 +107,7 @@ def test_the_table_of_a_spectral_cube_has_channels():
 @pytest.mark.parametrize("name", ["data.html", slow("data.svg")])
 def test_the_table_is_in_the_plots(tmp_path, cli, name):
     assert cli("check", rdi_run(tmp_path), "--plot", tmp_path / name)[0] == 0
-    assert "Likeness to the median frame" in (tmp_path / name).read_text()
+    assert "Correlation with the median frame" in (tmp_path / name).read_text()
 
 
 @pytest.mark.parametrize("form", [[0, 5, 6], np.isin(np.arange(24), [0, 5, 6])])

@@ -61,7 +61,7 @@ def test_a_footprint_holds_all_that_a_test_reads(seed):
     photometry, signal = str(rng.choice(["pixel", "aperture"])), str(rng.choice(["fit", "peak", "fixed"]))
     measurement = Measurement(fwhm, photometry, signal)
     measurement = replace(measurement, search=footprint.reach(fwhm) - 1.001 - measurement.radius)
-    assert footprint.serves(measurement, fwhm)
+    assert footprint.covers(measurement, fwhm)
     position = rng.uniform(fwhm, side / 2 - fwhm), rng.uniform(0, 360)
     images = rng.normal(size=(5, side, side))
     pixels = footprint.pixels(side, fwhm, *position)

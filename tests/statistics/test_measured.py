@@ -18,7 +18,7 @@ from hcitasks.imaging.geometry import sky_position
 from hcitasks.reductions import nulls
 from hcitasks.reductions.framewise import Direct
 from hcitasks.reductions.scene import Reduction
-from hcitasks.report import common, run_page
+from hcitasks.report import common
 from hcitasks.stages.search import Search
 from hcitasks.statistics import null_tests
 from hcitasks.statistics.analysis import Statistics
@@ -219,7 +219,7 @@ def test_a_run_gives_the_counted_fpf_and_its_interval(made):
 def test_far_fewer_false_alarms_than_were_counted_are_shown_as_a_bound(made):
     for expected, shown in ((6.5e-12, "<td>&lt; 0.01<"), (0.03, "<td>0.03<")):
         results = made.results.assign(candidate_false_alarms=("candidate", [expected]))
-        assert shown in str(common.fragment("candidates.html", candidates=run_page.candidate_rows(results)))
+        assert shown in str(common.fragment("candidates.html", candidates=table_rows.candidate_rows(results)))
 
 
 @pytest.mark.xdist_group("measured run")

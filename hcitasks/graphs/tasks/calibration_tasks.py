@@ -9,7 +9,7 @@ import numpy as np
 from ...imaging.blas import one_thread
 from ...statistics import null_tests
 from ...statistics.analysis import Statistics
-from ...statistics.calibration import FEWEST, SHOWN, Calibration
+from ...statistics.calibration import FEWEST_TESTS, REPORTED_LEVELS, Calibration
 from ...statistics.noise import MEASURED, MODELS, noise_model
 from ...statistics.noise.model import log_fpf
 from ...types import Array
@@ -22,9 +22,9 @@ _WARNING_SIGMA = 3
 
 
 @one_thread()
-def try_nulls(statistics: Statistics, nulls: Array | None) -> null_tests.Tests:
+def run_null_tests(statistics: Statistics, nulls: Array | None) -> null_tests.Tests:
     """Test the null images (n_components, null, y, x). This needs no candidates, so it runs beside the search."""
-    return [] if nulls is None else null_tests.of_nulls(nulls, statistics.measurement)
+    return [] if nulls is None else null_tests.run_on_null_images(nulls, statistics.measurement)
 
 
 @one_thread()
@@ -78,13 +78,13 @@ def calibration_warnings(calibration: Calibration, components: Array, low: Array
         n_tests = calibration.tally.tests.sum(axis=1).min()
         return [
             f"There is too little to count: {n_tests:.0f} independent null tests, and the measured noise needs "
-            f"{FEWEST}, so its results are NaN. Use a larger field, or quote the range between the Gaussian and "
+            f"{FEWEST_TESTS}, so its results are NaN. Use a larger field, or quote the range between the Gaussian and "
             "Laplace limits."
         ]
     if low is None:
         _, low, _ = calibration.counted(MODELS["laplace"])
-    predicted_fpf = np.exp(log_fpf(SHOWN))
-    is_excess = (low > _WARNING_EXCESS * predicted_fpf) & (SHOWN >= _WARNING_SIGMA)
+    predicted_fpf = np.exp(log_fpf(REPORTED_LEVELS))
+    is_excess = (low > _WARNING_EXCESS * predicted_fpf) & (REPORTED_LEVELS >= _WARNING_SIGMA)
     is_underestimated = is_excess.any(axis=1)
     if not is_underestimated.any():
         return []

@@ -14,19 +14,19 @@ class Group(NamedTuple):
 
     separation: float  # px
     position_angle: float  # degrees
-    counts: tuple[int, ...]  # the numbers of components
+    components: tuple[int, ...]  # the numbers of components
     contrasts: tuple[float, ...]  # mag
 
     def cells(self) -> Iterator[Cell]:
         """Yield the cells in the order in which they are stored: the contrast changes fastest."""
-        for n_components in self.counts:
+        for n_components in self.components:
             for contrast in self.contrasts:
                 yield self.separation, self.position_angle, n_components, contrast
 
     @property
     def size(self) -> int:
         """Return the number of cells."""
-        return len(self.counts) * len(self.contrasts)
+        return len(self.components) * len(self.contrasts)
 
 
 def planet_free(components: Sequence[int]) -> Group:

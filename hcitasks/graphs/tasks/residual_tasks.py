@@ -20,7 +20,6 @@ from ...imaging.derotation import spread_over_angles
 from ...imaging.dimming import Dimming
 from ...imaging.geometry import rotation
 from ...imaging.injection import add_psf, flux_ratio, track
-from ...imaging.patches import Patch
 from ...reductions import cadi, prepare
 from ...reductions.algorithm import Reducer
 from ...reductions.band_scene import BandScene
@@ -78,7 +77,7 @@ def _load_into(cube: Array, loading: Loading) -> None:
         t, y, x = loading.spikes[first_spike:last_spike].T
         frames[t - start, y, x] = np.nan
         frames[:, loading.filled] = np.nan
-        cleaning.mend(frames, loading.good, loading.mean)
+        cleaning.repair(frames, loading.good, loading.mean)
         angles = loading.angles[start:stop]
         for separation, position_angle, flux in loading.companions:
             dimming = loading.dimming.of_frames(slice(start, stop))
@@ -148,7 +147,7 @@ def reduce(slot: Slot, groups: Sequence[Group], shape: tuple[int, ...], reducer:
     def compute(group: Group) -> Array:
         assert reducer is not None
         fluxes = flux_ratio(np.array(group.contrasts)).tolist()
-        residuals = reducer.reduce(group.separation, group.position_angle, fluxes, group.counts)
+        residuals = reducer.reduce(group.separation, group.position_angle, fluxes, group.components)
         return residuals.reshape(-1, *image_shape)
 
     by_position = _stacked_items(slot, groups, compute).reshape(len(groups), -1, math.prod(image_shape))
@@ -164,9 +163,9 @@ def _ring_values(item: Array, pixels: Array) -> Array:
 
 @one_thread()
 def reduce_rings(
-    slot: Slot, groups: Sequence[Group], side: int, fwhm: float, reducer: Reducer | None = None
-) -> list[Patch]:
-    """Return a patch for each group, with its residuals on the planet's ring and stamp, in its cells' order.
+    slot: Slot, groups: Sequence[Group], shape: tuple[int, ...], side: int, fwhm: float, reducer: Reducer | None = None
+) -> Array:
+    """Return a block (n_components, contrast, separation, angle, pixel) of rings and stamps, padded with NaN.
 
     ``side`` and ``fwhm`` are in px. The ``reducer`` is needed only if the slot lacks some of the residuals.
     """
@@ -176,7 +175,7 @@ def reduce_rings(
     def compute(missing: Sequence[Group]) -> Iterable[Array]:
         assert reducer is not None
         # Groups that differ only in their position angle lie on one ring, and are reduced in one call.
-        by_ring = itertools.groupby(missing, lambda group: (group.separation, group.counts, group.contrasts))
+        by_ring = itertools.groupby(missing, lambda group: (group.separation, group.components, group.contrasts))
         for (separation, components, contrasts), ring_groups in by_ring:
             angles = [group.position_angle for group in ring_groups]
             fluxes = flux_ratio(np.array(contrasts)).tolist()
@@ -187,12 +186,12 @@ def reduce_rings(
                 yield from residuals.reshape(-1, 1, len(pixels))[..., columns]
 
     items = _load_or_compute(slot, compute)
-    patches = []
-    for group, position in zip(groups, positions, strict=True):
+    block = np.full(shape, np.nan, np.float32)
+    for (i, j), group, position in zip(np.ndindex(shape[2:4]), groups, positions, strict=True):
         pixels = footprints[position]
         values = [_ring_values(items[cell], pixels) for cell in group.cells()]
-        patches.append(Patch(side, pixels, np.array(values)))
-    return patches
+        block[:, :, i, j, : len(pixels)] = np.reshape(values, (*shape[:2], -1))
+    return block
 
 
 #: Takes the reducer or the scene, perhaps the cube, and last the numbers of components. Gives an item for each number.
@@ -205,7 +204,7 @@ def planet_free(slot: Slot, group: Group, shape: tuple[int, ...], make: Maker | 
 
     def compute(missing: Group) -> Array:
         assert make is not None
-        return make(*inputs, missing.counts)
+        return make(*inputs, missing.components)
 
     return _stacked_items(slot, [group], compute).reshape(shape)
 

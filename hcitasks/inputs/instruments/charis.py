@@ -38,7 +38,7 @@ class Charis(Instrument):
     target = "OBJECT"
     angle_keywords = "PARANG + 113.5"
     angle_warning = ""
-    centre_doubt = "the pipeline does not centre its cubes; every frame must have the star here"
+    centre_warning = "the pipeline does not centre its cubes; every frame must have the star here"
 
     def recognises(self, array: Stored) -> bool:
         return bool(array.text("DLOGLAM"))

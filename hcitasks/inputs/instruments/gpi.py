@@ -16,7 +16,7 @@ class Gpi(Instrument):
     target = "OBJECT"
     angle_keywords = "AVPARANG"
     angle_warning = ""
-    centre_doubt = "the pipeline does not centre its cubes; every frame must have the star here"
+    centre_warning = "the pipeline does not centre its cubes; every frame must have the star here"
 
     def recognises(self, array: Stored) -> bool:
         return bool(array.text("AVPARANG"))

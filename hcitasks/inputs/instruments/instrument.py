@@ -44,7 +44,7 @@ class Instrument:
     #: How many px below N / 2 the pipeline puts the star in frames of an even size N; None if it does not centre them.
     centre_offset: float | None = None
     #: What the user has to know or do if the headers do not state the star's position.
-    centre_doubt = ""
+    centre_warning = ""
     #: The warning for a run that takes its angles from this pipeline's file, and does not give their sign.
     sign_warning = ""
     #: A space telescope keeps its orientation during an exposure.

@@ -49,7 +49,7 @@ class Jwst(Instrument):
     target = "TARGPROP"
     angle_keywords = "ROLL_REF - V3I_YANG * VPARITY"
     angle_warning = ""
-    centre_doubt = "the headers lack STARCENX and STARCENY. Align the frames, and give the star's position"
+    centre_warning = "the headers lack STARCENX and STARCENY. Align the frames, and give the star's position"
     in_space = True
     transmission_file = "_psfmask file"
 

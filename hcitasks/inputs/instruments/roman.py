@@ -14,7 +14,7 @@ class Roman(Instrument):
     target = "TARGET"
     angle_keywords = "NORTHANG"
     angle_warning = ""
-    centre_doubt = "the headers lack STARLOCX and STARLOCY. Run corgidrp's find_star, or give the star's position"
+    centre_warning = "the headers lack STARLOCX and STARLOCY. Run corgidrp's find_star, or give the star's position"
     in_space = True
 
     def recognises(self, array: Stored) -> bool:

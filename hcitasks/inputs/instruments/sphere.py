@@ -41,7 +41,7 @@ class SphereDataCentre(_Sphere):
 class VltSphere(_Sphere):
     name = "vlt-sphere"
     file_patterns = (("angles", "science_derot"), ("psf", "psf_cube"), ("wavelengths", r"\Wwavelength\.fits$"))
-    centre_doubt = "the star is at N/2 with cpix=True, and half a pixel lower with cpix=False"
+    centre_warning = "the star is at N/2 with cpix=True, and half a pixel lower with cpix=False"
 
     def recognises(self, array: Stored) -> bool:
         return bool(re.match(r"(science|psf|starcenter)_cube(_scaled)?\.fits", array.path.name))

@@ -46,9 +46,9 @@ def _set_from_headers(proposal: Proposal) -> None:
     """Set the angles as a formula if one serves all files, and else as a list."""
     layout = proposal.layout
     instrument = proposal.instrument
-    lacking = [file for file in proposal.cube_files if not instrument.angle_formula(proposal.arrays[file])]
-    if lacking:
-        layout.todo["angles"] = f"the headers of {names_of(lacking)} give none. Correct them, or leave them out"
+    without_angle = [file for file in proposal.cube_files if not instrument.angle_formula(proposal.arrays[file])]
+    if without_angle:
+        layout.todo["angles"] = f"the headers of {names_of(without_angle)} give none. Correct them, or leave them out"
         return
 
     angles = np.array([instrument.angle(array) for array in proposal.cube_arrays])  # degrees, one for each file

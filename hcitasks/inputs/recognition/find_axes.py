@@ -32,7 +32,7 @@ def find_centre(proposal: Proposal) -> None:
     ny, nx = layout.shape[-2:]
     has_even_side = ny % 2 == 0 or nx % 2 == 0
     usual_centre = proposal.instrument.usual_centre(layout.shape)
-    caveat = proposal.instrument.centre_doubt
+    caveat = proposal.instrument.centre_warning
     if usual_centre:
         if has_even_side:
             layout.data["star_center"] = list(usual_centre)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..arrays import contents, distinct, reader_of, split_source
-from ..frames import natural
+from ..frames import natural_sort_key
 from ..instruments import PLAIN, instrument_of
 from ..instruments.instrument import Role
 from ..stored import Arrays, LazyArray, Stored
@@ -65,7 +65,7 @@ def inventory(paths: Sequence[Path]) -> Inventory:
         if not given.exists():
             raise InputError(f"{given} does not exist. Give the files of one observation, or their folder.")
         absolute = given.absolute()
-        files = sorted(absolute.iterdir(), key=natural) if given.is_dir() else [absolute]
+        files = sorted(absolute.iterdir(), key=natural_sort_key) if given.is_dir() else [absolute]
         for path in files:
             if path.is_file() and not path.name.startswith("."):
                 arrays |= _inventory_of_file(path)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ...imaging.derotation import derotate_many, gathering
+from ...imaging.derotation import derotate_many, node_weights
 from ...imaging.geometry import middle, polar_pixels
 from ...imaging.injection import flux_ratio
 from ...types import Array
@@ -52,7 +52,7 @@ def _gathered(scene: Scene, basis: TimeBasis, cube: Array) -> tuple[Array, Array
     if len(cube) <= 2 * n_nodes:
         return scene.filter.matrix(cube) - basis.mean, scene.angles
     angles = basis.centre + basis.half_span * np.linspace(-1, 1, n_nodes)
-    weights = gathering(basis.angles, angles)
+    weights = node_weights(basis.angles, angles)
     total = np.zeros(1)
     for start in range(0, len(cube), _BATCH):
         batch = slice(start, start + _BATCH)
@@ -60,7 +60,7 @@ def _gathered(scene: Scene, basis: TimeBasis, cube: Array) -> tuple[Array, Array
     return total, angles
 
 
-class Trial:
+class AccuracyTest:
     """A Trial holds exact residuals at sampled pixels, by the cubic spline, and tests a reducer against them."""
 
     def __init__(self, components: Components, cube: Array, n_components: int) -> None:

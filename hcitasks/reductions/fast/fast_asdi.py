@@ -30,7 +30,7 @@ from scipy import ndimage
 from ...imaging import splines
 from ...imaging.geometry import locate, middle, polar_pixels
 from ...imaging.interpolation import Spline
-from ...imaging.magnification import hole_shares, magnifier
+from ...imaging.magnification import hole_fractions, magnifier
 from ...imaging.patches import Patch
 from ...types import Array
 from ..algorithm import ChannelResiduals, Reducer, reduce_for_angles
@@ -107,7 +107,7 @@ class FastAsdi(Reducer):
             masks.append((along_y @ channel_scene.used @ along_x.T).ravel())
         # Magnifying keeps the flux and so dims a mask. This brings it back to 1 where there is data.
         present = np.array(masks) * scene.band.magnifications[:, None] ** 2
-        return hole_shares(means, present).astype(np.float32)
+        return hole_fractions(means, present).astype(np.float32)
 
     def _magnified_cube(self, cube: Array, means: Array) -> Array:
         """Return ``Y`` as float32 (pixel, frame), given the cube and its channels' magnified mean frames."""

@@ -17,7 +17,7 @@ from ...imaging.geometry import middle, polar_pixels
 from ...imaging.interpolation import Spline, whole_field
 from ...types import Array, Point
 
-RING_STEPS = (0.5, 0.3, 0.2)  # px between rings; the coarsest and quickest that passes its `Trial` is used
+RING_STEPS = (0.5, 0.3, 0.2)  # px between rings; the coarsest and quickest that passes its `AccuracyTest` is used
 
 _SPARE_HARMONICS = 6  # beyond those that a ring's length calls for, since its spectrum does not end sharply
 _WAVENUMBER = 2.4  # radians per ring step, along a ring; a cubic spline has power beyond the pixels' pi

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ...imaging.interpolation import Spline, whole_field
-from ...imaging.magnification import magnifier, turned_offsets
+from ...imaging.magnification import magnifier, rotated_offsets
 from ...imaging.medians import median_of_rows
 from ...types import Array
 from ..band_scene import MagnifiedScene
@@ -41,7 +41,7 @@ class Resampling:
     @cached_property
     def offsets(self) -> Array:
         """Return the complex offset (time, pixel) from the star at which each pixel lies in an unmagnified frame."""
-        return turned_offsets(self.scene.side, self.pixels, self.scene.angles)
+        return rotated_offsets(self.scene.side, self.pixels, self.scene.angles)
 
     @cached_property
     def _total_weights(self) -> Array:

@@ -17,7 +17,7 @@ from ...graphs.calibration_graph import calibration_of
 from ...graphs.recorded_run import RecordedRun
 from ...graphs.variables import dataset
 from ...report.sections import Section
-from ...statistics.calibration import SHOWN, Calibration
+from ...statistics.calibration import REPORTED_LEVELS, Calibration
 from ...statistics.limits import best_index, crossing
 from ...statistics.noise import MEASURED, MODELS, noise_model
 from ...statistics.noise.model import log_fpf, median_significance
@@ -167,7 +167,7 @@ def _compared_with_pool(pool: Calibration, threshold: float, results: xr.Dataset
 
 def _pooled_values(survey: xr.Dataset, targets: Targets, names: list[str]) -> dict[str, Array]:
     """Return the variables of `_POOLED` from the targets with these ``names``. What they cannot tell is NaN."""
-    sizes = {**survey.sizes, "level": len(SHOWN), "contrast": len(_CONTRASTS)}
+    sizes = {**survey.sizes, "level": len(REPORTED_LEVELS), "contrast": len(_CONTRASTS)}
     values = {}
     for name, (dims, _, _) in _POOLED.items():
         shape = [sizes[dim] for dim in dims.split()]
@@ -209,7 +209,9 @@ class PooledNoise(SurveyStage):
         names = [name for name, run in targets.finished.items() if run.attrs["has_measured_noise"]]
         left_out = [name for name, run in targets.finished.items() if not run.attrs["has_measured_noise"]]
         note = f"These targets have no measured noise, and are left out of survey_threshold: {', '.join(left_out)}."
-        pooled = dataset(_pooled_values(survey, targets, names), {"level": SHOWN, "contrast": _CONTRASTS}, {}, _POOLED)
+        pooled = dataset(
+            _pooled_values(survey, targets, names), {"level": REPORTED_LEVELS, "contrast": _CONTRASTS}, {}, _POOLED
+        )
         return pooled, [note] if left_out else []
 
     def sections(self, survey: xr.Dataset) -> list[Section]:

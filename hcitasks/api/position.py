@@ -29,7 +29,7 @@ def checked_position(
     return pixels, given.position_angle % 360
 
 
-def place_in(plan: Plan, separation: Length, position_angle: float, radius: float = 0.5) -> tuple[float, float]:
+def position_in(plan: Plan, separation: Length, position_angle: float, radius: float = 0.5) -> tuple[float, float]:
     """Return a position in px and degrees, once it is known to lie in a plan's field and outside its mask."""
     outline = plan.outline
     with naming(plan.run_file.origin):
