@@ -5,8 +5,12 @@ import graphlib
 import subprocess
 import sys
 
+import cloudpickle
 import pytest
-from support import REPO
+from support import REPO, write_run
+
+import hcitasks
+from hcitasks.running.reductions import Reductions
 
 #: From the top down.
 ORDER = """
@@ -79,6 +83,23 @@ def test_the_lower_layers_know_few_libraries_and_no_files(layer):
     used = {other.split(".")[0] for name, others in INNER.items() if layer_of(name) == layer for other in others}
     assert used - set(sys.stdlib_module_names) - {"hcitasks"} <= LIBRARIES[layer]
     assert "pathlib" not in used
+
+
+def test_a_worker_has_imported_dask_array_and_never_imports_xarray(tmp_path, monkeypatch):
+    """SciPy fails in one thread while another is importing dask.array, and xarray makes a worker start slowly."""
+    graphs = []
+    compute = Reductions.compute
+
+    def recorded(self, graph, *arguments):
+        graphs.append(graph)
+        return compute(self, graph, *arguments)
+
+    monkeypatch.setattr(Reductions, "compute", recorded)
+    hcitasks.run(write_run(tmp_path, injection={"contrasts": "auto"}), tmp_path / "out")
+    code = "import pickle, sys; pickle.load(sys.stdin.buffer); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], input=cloudpickle.dumps(graphs)).decode().split()
+    assert "dask.array" in loaded
+    assert "xarray" not in loaded
 
 
 def test_the_commands_start_without_the_heavy_libraries():

@@ -10,13 +10,13 @@ import xarray as xr
 from ..errors import listing
 from ..graphs import limit_graph
 from ..graphs.recorded_run import RecordedRun
+from ..graphs.tasks import residual_tasks
 from ..graphs.variables import Graph, Key, ResultTask, gathered, task_of, task_on
 from ..outputs import run_files
 from ..stages import stages_in
 from ..stages.stage import Stage, tasks_of
 from ..statistics.analysis import Statistics
 from ..statistics.contrast_curve import throughput_warnings
-from ..types import Array
 
 _RISING = 0.1  # sigma per mag; chosen above the slope of a significance that has levelled off
 _SATURATED = 1.5  # mag above the analytic limit; a planet there has four times the flux that it should need
@@ -46,13 +46,9 @@ def results_of(
 ) -> xr.Dataset:
     """Compute the limits and the stages of some residuals, as one graph. ``tests`` are as for `limit_graph.limits`."""
     limits = limit_graph.limits(residuals, statistics, tests)
-    graph, key = task_on("residual", _as_variable, [task_of(residuals, "residual")])
+    graph, key = task_on("residual", residual_tasks.as_variable, [task_of(residuals, "residual")])
     residual = ResultTask(graph, key, coords={}, attrs={})
     return computed([*tasks_of(stages, residuals, limits), residual], compute)
-
-
-def _as_variable(residual: Array) -> dict[str, Array]:
-    return {"residual": residual}
 
 
 def _too_faint_warnings(results: xr.Dataset) -> list[str]:

@@ -1,6 +1,5 @@
 """This module chooses the fake planets' contrasts so that they bracket every detection limit."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,32 +7,19 @@ import numpy as np
 import xarray as xr
 
 from ..graphs.residual_graph import Grid
-from ..graphs.tasks.limit_tasks import significance_of
+from ..graphs.tasks.contrast_tasks import BRIGHTEST, FAINTEST, half_magnitudes, widened
 from ..reductions.band_scene import BandScene
 from ..statistics.analysis import Statistics
-from ..statistics.calibration import Calibration
-from ..statistics.limits import ALWAYS, NEVER, crossing
-from ..statistics.noise.model import median_significance
 from ..statistics.t_statistic import Measurement
 from ..types import Array
 
 _PROBE_STEP = 2  # mag between the contrasts of the first pass
 _PROBE = tuple(map(float, range(2, 17, _PROBE_STEP)))  # mag of the first pass: coarse, but wide enough for most limits
-_BRIGHTEST, _FAINTEST = 0.0, 30.0  # mag; the grid stops at the star's own flux, and far below any real limit
 _MARGIN = 1.0  # mag beyond the first pass's limits, which are rough; more would cost planets, and less another pass
 _ASDI_SPARE = 2.0  # mag more at the bright end: there a further pass costs as much as a dozen magnitudes of this one
 _SPECKLE_MARGIN = 1.0  # mag beyond the analytic limit, where only noise can lift a planet over the threshold
-_EXTRAPOLATION = 1.5  # mag over which a rising significance is extrapolated towards the threshold
 _INNER = 3.0  # FWHM; a judgement of how far out a planet may subtract itself so much that it is never detected
 _AHEAD = 3.0  # mag brighter that those separations are tried, which is more than a grid usually grows by
-
-
-def _half_magnitudes(bright: float, faint: float) -> tuple[float, ...]:
-    """Return at least three contrasts, half a magnitude apart, that span a range in mag."""
-    first = math.floor(2 * max(bright, _BRIGHTEST))
-    last = math.ceil(2 * min(faint, _FAINTEST))
-    last = max(last, first + 2)
-    return tuple(halves / 2 for halves in range(first, last + 1))
 
 
 def first_guess(
@@ -52,7 +38,7 @@ def first_guess(
         on_speckle = probe["analytic_limit"] < contrasts[-1] - _SPECKLE_MARGIN
         needs_fainter = (probe["grid_status"] == "always_detected") & ~on_speckle
         faintest = contrasts[-1]
-        if not needs_fainter.any() or faintest >= _FAINTEST:
+        if not needs_fainter.any() or faintest >= FAINTEST:
             break
         contrasts = (*contrasts, faintest + _PROBE_STEP, faintest + 2 * _PROBE_STEP)
     # The analytic limit averages over the whole ring, but only the grid knows if it can be reached.
@@ -64,35 +50,10 @@ def first_guess(
     limits = limits[np.isfinite(limits)]
     if not len(limits):  # nothing was detected, so the grid spans all that might be
         deepest = np.nanmax(analytic, initial=min(_PROBE))
-        return _half_magnitudes(_BRIGHTEST, deepest + _MARGIN + 1)
+        return half_magnitudes(BRIGHTEST, deepest + _MARGIN + 1)
     spare = _ASDI_SPARE if scene.stretch else 0
     deepest = np.nanmax(analytic, initial=limits.max())
-    return _half_magnitudes(limits.min() - _MARGIN / 2 - spare, deepest + _MARGIN)
-
-
-def widened(
-    contrasts: tuple[float, ...],
-    separations: Array,
-    statistics: Statistics,
-    calibration: Calibration | None,
-    tests: Array,
-) -> tuple[float, ...]:
-    """Return ``contrasts`` with a magnitude more on each side where a limit lies beyond them.
-
-    ``tests`` are those of the planets at these contrasts and at ``separations`` in FWHM, as `measure` gives them.
-    """
-    sigma = np.array(statistics.sigma)[:, None, None]
-    planets = significance_of(tests, separations, statistics, calibration)
-    cells = median_significance(planets).swapaxes(2, 3)[:, None]  # (noise, 1, n_components, separation, contrast)
-    _, status = crossing(cells, np.array(contrasts), sigma)
-    with np.errstate(invalid="ignore"):
-        brightest = cells[..., 0]
-        next_fainter = cells[..., 1]
-        slope = (brightest - next_fainter) / (contrasts[1] - contrasts[0])  # sigma per mag
-        is_reachable = brightest + _EXTRAPOLATION * slope >= sigma
-    brighter = 1 if (is_reachable & (status == NEVER)).any() else 0
-    fainter = 1 if (status == ALWAYS).any() else 0
-    return _half_magnitudes(contrasts[0] - brighter, contrasts[-1] + fainter)
+    return half_magnitudes(limits.min() - _MARGIN / 2 - spare, deepest + _MARGIN)
 
 
 def predicted_contrasts(grid: Grid, statistics: Statistics, measure: Callable[[Grid], Array]) -> tuple[float, ...]:
@@ -104,7 +65,7 @@ def predicted_contrasts(grid: Grid, statistics: Statistics, measure: Callable[[G
     inner = tuple(separation for separation in grid.separation if separation <= _INNER)
     if not inner:
         return grid.contrast
-    tried = _half_magnitudes(grid.contrast[0] - _AHEAD, grid.contrast[-1])
+    tried = half_magnitudes(grid.contrast[0] - _AHEAD, grid.contrast[-1])
     tests = measure(replace(grid, separation=inner, contrast=tried))
     assumed = replace(statistics, noise=statistics.assumed)  # false alarms are not counted yet
     contrasts: tuple[float, ...] = ()

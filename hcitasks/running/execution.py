@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..graphs import calibration_graph, limit_graph, residual_graph
 from ..graphs.observation_graph import digest
 from ..graphs.residual_graph import Grid
+from ..graphs.tasks import contrast_tasks
 from ..graphs.variables import as_task, task_on
 from ..outputs import folder, run_files, store
 from ..outputs.lock import Lease
@@ -98,12 +99,12 @@ def _measure_planets(
 
 
 def _widened(reductions: Reductions, contrasts: tuple[float, ...], tests: Array) -> tuple[float, ...]:
-    """Run `auto_contrasts.widened` on a worker, which has the calibration of any measured noise."""
+    """Run `contrast_tasks.widened` on a worker, which has the calibration of any measured noise."""
     statistics = reductions.plan.statistics
     calibration = (
         ({}, None) if statistics.measured is None else calibration_graph.calibration(reductions.planet_free, statistics)
     )
-    widened = partial(auto_contrasts.widened, contrasts, np.array(reductions.plan.grid.separation), statistics)
+    widened = partial(contrast_tasks.widened, contrasts, np.array(reductions.plan.grid.separation), statistics)
     graph, key = task_on("contrasts", widened, [calibration, as_task(tests)])
     return reductions.compute(graph, [key])[0]
 

@@ -12,6 +12,7 @@ from ..clusters.executor import Executor, Watcher
 from ..clusters.progress import Progress
 from ..graphs import limit_graph, residual_graph
 from ..graphs.residual_graph import Grid, Layout
+from ..graphs.tasks import residual_tasks
 from ..graphs.variables import Graph, Key, as_task, gathered
 from ..outputs import kept_frames
 from ..outputs.lock import Lease
@@ -22,10 +23,6 @@ from ..statistics.analysis import Statistics
 from ..types import Array
 
 _LONG_SETUP = 10.0  # seconds of decomposition, from which it is worth taking the cores of the workers that wait
-
-
-def _nothing(*_: object) -> None:
-    """Wait for some tasks, without bringing their results to the driver."""
 
 
 class Reductions:
@@ -81,7 +78,7 @@ class Reductions:
         queued, queued_keys = gathered(self._queued)
         self._queued = []
         waiting = f"wait-{uuid.uuid4().hex}"
-        graph = {**queued, **graph, waiting: (_nothing, *queued_keys)}
+        graph = {**queued, **graph, waiting: (residual_tasks.wait_for, *queued_keys)}
         return self.executor.compute(graph, [*keys, waiting], watched, watcher, self._kept)[:-1]
 
     def measure(self, grid: Grid, statistics: Statistics, progress: Progress) -> Array:

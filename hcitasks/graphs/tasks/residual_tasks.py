@@ -251,3 +251,12 @@ def nulls(reducer: Reducer, cube: Array, components: Sequence[int]) -> Array:
 def flux_exponent(reducer: Reducer, components: Sequence[int]) -> Array:
     """Return the power of the frames' flux that a plug-in's result grows with, as an item of one pixel."""
     return np.full((1, 1, 1), reducer.flux_exponent(components[0]))
+
+
+def as_variable(residual: Array) -> dict[str, Array]:
+    """Return the planet-free residuals under their name in the results."""
+    return {"residual": residual}
+
+
+def wait_for(*_: object) -> None:
+    """Wait for some tasks, without bringing their results to the driver."""
