@@ -18,7 +18,7 @@ from hcitasks.imaging.geometry import sky_position
 from hcitasks.reductions import nulls
 from hcitasks.reductions.framewise import Direct
 from hcitasks.reductions.scene import Reduction
-from hcitasks.report import common
+from hcitasks.report import common, table_rows
 from hcitasks.stages.search import Search
 from hcitasks.statistics import null_tests
 from hcitasks.statistics.analysis import Statistics
