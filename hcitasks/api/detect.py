@@ -75,9 +75,14 @@ def _from_image(image: object, keywords: Record) -> tuple[xr.Dataset, Statistics
 
 
 def _needed(residuals: xr.Dataset, statistics: Statistics) -> xr.Dataset:
-    """Keep the variables that the test reads, so that no others are computed."""
+    """Keep the variables that the test reads, so that no others are computed.
+
+    Only the measured noise model reads more than the residual: it counts false alarms in the null images, where no
+    planet adds up, away from the candidates, whose search reads the plain residual.
+    """
     names = ["residual"] if statistics.measured is None else ["residual", "plain_residual", "null_residual"]
     present = [name for name in names if name in residuals]
+    # A plug-in's flux exponent is a coordinate, which a selection keeps, and it costs a reduction of its own.
     return residuals[present].drop_vars("flux_exponent", errors="ignore")
 
 

@@ -30,7 +30,11 @@ def checked_position(
 
 
 def position_in(plan: Plan, separation: Length, position_angle: float, radius: float = 0.5) -> tuple[float, float]:
-    """Return a position in px and degrees, once it is known to lie in a plan's field and outside its mask."""
+    """Return a position in px and degrees, once it is known to lie in a plan's field and outside its mask.
+
+    ``separation`` is a number of FWHM, or text with a unit such as "12 px" or "0.3 arcsec". An aperture of ``radius``
+    FWHM must fit there. Errors name the run file.
+    """
     outline = plan.outline
     with naming(plan.run_file.origin):
         return checked_position(

@@ -209,7 +209,12 @@ def _attributes(inputs: ScannedInputs, unbinned_angles: Array, dimming: Dimming,
 
 
 def observation_of(inputs: ScannedInputs) -> xr.Dataset:
-    """Build the observation Dataset, whose cube and reference library are lazy."""
+    """Build the observation Dataset, whose cube and reference library are lazy.
+
+    `graphs.variables` gives each variable's meaning. ``halo_flux`` is the star's light as measured in each frame, and
+    ``frame_flux`` the factor by which planets are dimmed there. The result also holds each pixel's offset from the
+    star, so that the star can still be found after a user has cut the Dataset.
+    """
     outline = inputs.outline
     data = outline.data
     reader = inputs.cube[0].reader  # all channels have the same frames

@@ -109,7 +109,11 @@ def detection_maps(population: Population, grid: RunGrid, au_per_fwhm: float, va
 
 
 def _mass_limits(population: Population, separations_au: Array, limits: Array) -> dict[str, Array]:
-    """Return limits (noise, sigma, separation) as masses, with what is known of the star and the models."""
+    """Return limits (noise, sigma, separation) in mag as Jupiter masses, with the star's and the models' properties.
+
+    ``mass_status`` says if a limit was found in a model's table, lies above or below it, or does not exist. That, and
+    the table's lightest and heaviest mass, hold at the star's nominal age. Ages are in Myr.
+    """
     star = population.star
     models = population.models.values()
     _, (status_at_age, _, _) = population.masses_of(limits)

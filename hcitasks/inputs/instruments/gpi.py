@@ -22,7 +22,11 @@ class Gpi(Instrument):
         return bool(array.text("AVPARANG"))
 
     def angle_formula(self, array: Stored) -> str | None:
-        """Return the formula for the parallactic angle plus the spectrograph's rotation, less 90 degrees."""
+        """Return the formula for the angle that turns a frame north up, or None if AVPARANG is not a number.
+
+        That is the position angle of the frame's y axis. With the spectrograph's rotation as GPI states it, this is
+        the mean parallactic angle, plus that rotation, less a quarter turn.
+        """
         parallactic = super().angle_formula(array)
         if not parallactic:
             return None

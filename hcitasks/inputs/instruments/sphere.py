@@ -34,6 +34,7 @@ class SphereDataCentre(_Sphere):
         return bool(re.search("REDUCED_(SPECTRAL_)?MASTER_CUBE|PARA_ROTATION_CUBE", array.path.name.upper()))
 
     def finish(self, layout: Layout, files: list[Stored]) -> None:
+        """Propose the angles' sign in the run file that `init` writes, with a comment that asks the user to check."""
         layout.data["angle_sign"] = -1
         layout.notes["angle_sign"] = "the data centre's angles are usually negated; check it on a known source"
 

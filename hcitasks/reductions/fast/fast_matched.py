@@ -295,7 +295,10 @@ class FastMatched(TiledReducer):
         return residuals
 
     def _track(self, separation: float, position_angle: float) -> Patch:
-        """Return a planet's frames less their mean, on the pixels that vary, in the units of ``X``."""
+        """Return the frames of a planet at (px, degrees) that is as bright as the star, prepared as ``X`` is.
+
+        So they are less their mean, on the pixels that vary, and in the units of ``X``.
+        """
         track = self.scene.injector.track(separation, position_angle).within(self.varying)
         centred = track.values - track.values.mean(axis=0)
         return Patch(track.side, track.pixels, centred / self.unit)
