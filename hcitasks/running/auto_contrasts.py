@@ -7,19 +7,16 @@ import numpy as np
 import xarray as xr
 
 from ..graphs.residual_graph import Grid
-from ..graphs.tasks.contrast_tasks import BRIGHTEST, FAINTEST, half_magnitudes, widened
+from ..graphs.tasks.contrast_tasks import BRIGHTEST, FAINTEST, half_magnitudes
 from ..reductions.band_scene import BandScene
 from ..statistics.analysis import Statistics
 from ..statistics.t_statistic import Measurement
-from ..types import Array
 
 _PROBE_STEP = 2  # mag between the contrasts of the first pass
 _PROBE = tuple(map(float, range(2, 17, _PROBE_STEP)))  # mag of the first pass: coarse, but wide enough for most limits
 _MARGIN = 1.0  # mag beyond the first pass's limits, which are rough; more would cost planets, and less another pass
 _ASDI_SPARE = 2.0  # mag more at the bright end: there a further pass costs as much as a dozen magnitudes of this one
 _SPECKLE_MARGIN = 1.0  # mag beyond the analytic limit, where only noise can lift a planet over the threshold
-_INNER = 3.0  # FWHM; a judgement of how far out a planet may subtract itself so much that it is never detected
-_AHEAD = 3.0  # mag brighter that those separations are tried, which is more than a grid usually grows by
 
 
 def first_guess(
@@ -54,24 +51,3 @@ def first_guess(
     spare = _ASDI_SPARE if scene.stretch else 0
     deepest = np.nanmax(analytic, initial=limits.max())
     return half_magnitudes(limits.min() - _MARGIN / 2 - spare, deepest + _MARGIN)
-
-
-def predicted_contrasts(grid: Grid, statistics: Statistics, measure: Callable[[Grid], Array]) -> tuple[float, ...]:
-    """Return the contrasts that the grid is likely to be `widened` to, from a pass over its innermost separations.
-
-    Those are the ones that ask for brighter planets. In a wide field they are cheap, while one more pass over all its
-    rings costs as much as seven magnitudes of contrasts. ``measure`` gives the tests of a grid's planets.
-    """
-    inner = tuple(separation for separation in grid.separation if separation <= _INNER)
-    if not inner:
-        return grid.contrast
-    tried = half_magnitudes(grid.contrast[0] - _AHEAD, grid.contrast[-1])
-    tests = measure(replace(grid, separation=inner, contrast=tried))
-    assumed = replace(statistics, noise=statistics.assumed)  # false alarms are not counted yet
-    contrasts: tuple[float, ...] = ()
-    wider = grid.contrast
-    while wider != contrasts and set(wider) <= set(tried):
-        contrasts = wider
-        tests_at_contrasts = tests[:, np.searchsorted(tried, contrasts)]
-        wider = widened(contrasts, np.array(inner), assumed, None, tests_at_contrasts)
-    return wider

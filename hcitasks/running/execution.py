@@ -61,33 +61,23 @@ def _queue_search(reductions: Reductions) -> None:
     reductions.queue([*tasks, *reductions.frame_saving()])
 
 
-def _guessed_contrasts(reductions: Reductions, progress: Progress) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Return the contrasts from which automatic ones are widened, and those that are worth measuring at once."""
+def _guessed_contrasts(reductions: Reductions, progress: Progress) -> tuple[float, ...]:
+    """Return the contrasts from which automatic ones are widened."""
     grid, statistics = reductions.plan.grid, reductions.plan.statistics
-    is_new_and_wide = reductions.by_rings and not reductions.store.has("ring")  # a rerun finds its contrasts stored
 
     def probe(probed: Grid, standard: Statistics) -> xr.Dataset:
         tests = as_task(reductions.measure(probed, standard, progress))
         return computed([limit_graph.limits(reductions.on_grid(probed), standard, tests)], reductions.compute)
 
-    guess = auto_contrasts.first_guess(grid, statistics, reductions.source.scene, probe)
-    if not is_new_and_wide:
-        return guess, guess
-    measure = partial(reductions.measure, statistics=statistics, progress=progress)
-    return guess, auto_contrasts.predicted_contrasts(replace(grid, contrast=guess), statistics, measure)
+    return auto_contrasts.first_guess(grid, statistics, reductions.source.scene, probe)
 
 
-def _measure_planets(
-    reductions: Reductions, contrasts: tuple[float, ...], ahead: tuple[float, ...], progress: Progress
-) -> tuple[Grid, Array]:
-    """Test the fake planets, and return their grid and tests. Automatic contrasts grow until they bracket every limit.
-
-    The first pass also measures the contrasts ``ahead``, which are likely to be needed.
-    """
+def _measure_planets(reductions: Reductions, contrasts: tuple[float, ...], progress: Progress) -> tuple[Grid, Array]:
+    """Test the fake planets, and return their grid and tests. Automatic contrasts grow to bracket every limit."""
     grid, statistics = reductions.plan.grid, reductions.plan.statistics
     measured: dict[float, Array] = {}
     while True:
-        missing = tuple(sorted({*contrasts, *ahead} - set(measured)))
+        missing = tuple(sorted(set(contrasts) - set(measured)))
         if missing:
             tests = reductions.measure(replace(grid, contrast=missing), statistics, progress)
             measured |= zip(missing, tests.swapaxes(0, 1), strict=True)
@@ -124,14 +114,14 @@ def execute(
     """
     reductions = Reductions(plan, lease, executor, workers=1 if in_survey else executor.workers)
     progress_of = partial(stage, total=0, unit="residuals", shown=shown, status=status)
-    contrasts = ahead = plan.grid.contrast
+    contrasts = plan.grid.contrast
     if not contrasts:
         with progress_of("finding contrasts") as progress:
-            contrasts, ahead = _guessed_contrasts(reductions, progress)
+            contrasts = _guessed_contrasts(reductions, progress)
     with progress_of("reducing") as progress:
         progress.has_uncounted_work = True  # the limits, the stages and perhaps more contrasts follow the last block
         _queue_search(reductions)
-        grid, tests = _measure_planets(reductions, contrasts, ahead, progress)
+        grid, tests = _measure_planets(reductions, contrasts, progress)
         results = results_of(reductions.on_grid(grid), plan.statistics, plan.stages, reductions.compute, as_task(tests))
         progress.close()
 

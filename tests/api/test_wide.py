@@ -140,32 +140,6 @@ def test_widening_goes_on_from_where_the_bar_was(tmp_path, monkeypatch):
     xr.testing.assert_allclose(widened, at_once)
 
 
-@pytest.mark.parametrize("ahead", ["as foreseen", pytest.param("too many", marks=pytest.mark.slow)])
-def test_foreseeing_the_contrasts_saves_passes_and_changes_no_result(tmp_path, monkeypatch, ahead):
-    def ran(name):
-        passes.clear()
-        results = hci.run(wide_run(tmp_path, injection={**GRID, "contrasts": "auto"}), tmp_path / name)
-        return results, len(set(passes))
-
-    def counting(slot, groups, *more):
-        passes.extend(slot.target[0] for group in slot.missing if group.separation > 40)
-        return reduce(slot, groups, *more)
-
-    passes, reduce = [], residual_tasks.reduce_rings
-    monkeypatch.setattr(residual_tasks, "reduce_rings", counting)
-    monkeypatch.setattr(auto_contrasts, "first_guess", lambda *_: tuple(np.arange(6.5, 16.1, 0.5).tolist()))
-    if ahead == "too many":
-        monkeypatch.setattr(auto_contrasts, "predicted_contrasts", lambda *_: tuple(np.arange(0, 18.1, 0.5).tolist()))
-    (quick, few), (again, none) = ran("quick"), ran("quick")
-    monkeypatch.setattr(auto_contrasts, "predicted_contrasts", lambda grid, *_: grid.contrast)
-    plain, many = ran("plain")
-    assert (none, few) == (0, 1)
-    assert many > 1
-    xr.testing.assert_allclose(quick, plain, atol=1e-3)
-    xr.testing.assert_allclose(quick, again)
-    assert hci.open_residuals(tmp_path / "quick")["contrast"].equals(plain["contrast"])
-
-
 def test_init_thins_out_a_wide_fields_separations(tmp_path, cli):
     write_run(tmp_path / "data", small(6, 421)).unlink()
     status, said, _ = cli("init", tmp_path / "data", "--out", tmp_path / "run.toml")
