@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from ..schema.table import Table
@@ -17,6 +18,8 @@ from ..schema.values import (
     Contrast,
     Count,
     Dropped,
+    Epoch,
+    Error,
     Number,
     PixelScale,
     Positive,
@@ -25,6 +28,7 @@ from ..schema.values import (
     Whole,
     Word,
     at_most,
+    check_error,
     word_or,
 )
 
@@ -110,6 +114,17 @@ class DataTable(Table):
     transmission_center: tuple[Number, Number] | None = None
     """The star's `[x, y]` in the transmission map, in px. By default it is `star_center`, if the map has the same size
     as the frames."""
+    epoch: Epoch | None = None
+    """The time of the observation, as `"2013-02-01"` or `"2013-02-01T02:30"` in UTC, or as an MJD."""
+    star_center_error: Error | None = None
+    """The error of the star's position along x and along y, in px. It enters [the errors of fitted
+    sources](candidates.md#errors), as the next three do."""
+    pixel_scale_error: Error | None = None
+    """The error of `pixel_scale`, in arcsec."""
+    angle_offset_error: Error | None = None
+    """The error of true north, in degrees."""
+    psf_scale_error: Error | None = None
+    """The error of the PSF's scale, in the unit of `psf_scale`. If that is a list, it is the error of its mean."""
     companions: Annotated[list[CompanionTable], at_most(MOST_COMPANIONS), Field(default_factory=list)]
     """Known sources to subtract, each with a `separation` as a length, a `position_angle` in degrees and a `contrast`
     in mag. The contrast may be a list, with one value for each channel."""
@@ -152,6 +167,16 @@ class DataTable(Table):
             raise ValueError("channel and channels are both given. Keep one")
         if self.channels is not None and self.wavelengths is None and not is_override(info):
             raise ValueError("channels needs wavelengths. Give those, or pick one with channel")
+        return self
+
+    @model_validator(mode="after")
+    def _errors_are_small(self, info: ValidationInfo) -> "DataTable":
+        if is_override(info):
+            return self
+        if self.pixel_scale_error is not None and self.pixel_scale is None:
+            raise ValueError("pixel_scale_error needs pixel_scale. Give that, or remove the error")
+        check_error("pixel_scale", self.pixel_scale, self.pixel_scale_error)
+        check_error("psf_scale", float(np.mean(self.scale)), self.psf_scale_error)
         return self
 
     @property

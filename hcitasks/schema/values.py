@@ -10,6 +10,7 @@ import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
@@ -31,6 +32,8 @@ _MAX_MAGNITUDE = 1000
 _MAX_PIXEL_SCALE = 2  # arcsec per px; a larger number is taken to be in mas
 
 _LENGTH_PATTERN = r'\s*(?P<number>[-+]?[\d.]+(?:e[-+]?\d+)?)\s*(?P<unit>[a-z"]*)\s*'
+_MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
+_EARLIEST_MJD, _LATEST_MJD = 15_020, 99_000  # a year or a full Julian Date lies outside these
 
 #: Each spelling of a unit of length, and the one that the package uses.
 _UNITS = {
@@ -257,6 +260,30 @@ def word_or(value: object, words: tuple[str, ...], kind: Any) -> object:
     return TypeAdapter(kind).validate_python(value)
 
 
+def _epoch(value: Any) -> float:
+    """Return a Modified Julian Date, from one, or from a date or time in UTC as ISO 8601 writes it."""
+    value = getattr(value, "mjd", value)  # an astropy Time
+    if (isinstance(value, Real) and not isinstance(value, bool)) or re.fullmatch(r"\s*\d{1,7}(\.\d*)?\s*", str(value)):
+        days = float(value)
+    else:
+        try:
+            moment = datetime.fromisoformat(str(value).strip())
+        except ValueError:
+            raise ValueError(f'{value!r} is no date. Write the year first, as in "2013-02-01", or an MJD') from None
+        days = (moment.replace(tzinfo=moment.tzinfo or UTC) - _MJD_ZERO) / timedelta(days=1)
+    if not _EARLIEST_MJD <= days <= _LATEST_MJD:
+        raise ValueError(
+            f'{value} is no date from 1900 to 2130. Write "2013-02-01", or an MJD, which is JD - 2400000.5'
+        )
+    return days
+
+
+def check_error(key: str, value: float | None, error: float | None) -> None:
+    """Refuse an error that is as large as its key's value, as when it is given in another unit."""
+    if value and error and error >= value:
+        raise ValueError(f"{key}_error is {error:g}, and {key} only {value:g}. Give both in the same unit")
+
+
 def _pixel_scale(arcsec: float) -> float:
     if arcsec > _MAX_PIXEL_SCALE:
         raise ValueError(
@@ -311,6 +338,7 @@ Distinct = AfterValidator(lambda values: sorted(set(values)))
 Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
+Error = Annotated[Number, Field(ge=0)]
 PixelScale = Annotated[Positive, AfterValidator(_pixel_scale)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_number)]
 Count = Annotated[Whole, Field(ge=1)]
@@ -319,6 +347,7 @@ Magnitude = Annotated[Number, AfterValidator(_magnitude)]
 AsGiven = GetPydanticSchema(lambda _, handler: handler(Any))
 Selection = Annotated[list[int], AsGiven, AfterValidator(lambda value: _selection(value))]
 Dropped = Annotated[list[int], AsGiven, AfterValidator(lambda value: _selection(value, may_be_empty=True))]
+Epoch = Annotated[float, AsGiven, AfterValidator(_epoch)]
 CheckedLength = Annotated[Length, AsGiven, AfterValidator(_length)]
 CheckedSource = Annotated[ArraySource, AsGiven, AfterValidator(_source)]
 CheckedAngles = Annotated[ArraySource, AsGiven, AfterValidator(_angle_source)]

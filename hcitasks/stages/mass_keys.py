@@ -2,10 +2,22 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ..schema.table import Table
-from ..schema.values import MOST_MODELS, AsGiven, CheckedModels, Distinct, Listed, Number, Positive, Word, at_most
+from ..schema.values import (
+    MOST_MODELS,
+    AsGiven,
+    CheckedModels,
+    Distinct,
+    Error,
+    Listed,
+    Number,
+    Positive,
+    Word,
+    at_most,
+    check_error,
+)
 
 MOST_MAP_SIDE = 10_000  # masses, and semi-major axes; far above any use. docs/sizes.md lists it
 
@@ -17,6 +29,10 @@ class StarTable(Table):
     """The star's distance in pc."""
     magnitude: Annotated[Number, Field(ge=-30, le=40)] | None = None
     """Its apparent magnitude, in the observation's band."""
+    magnitude_error: Error | None = None
+    """The error of that magnitude."""
+    distance_error: Error | None = None
+    """The error of the distance, in pc."""
     age: Positive | None = None
     """Its age in Myr."""
     age_range: tuple[Positive, Positive] | None = None
@@ -26,6 +42,11 @@ class StarTable(Table):
     @classmethod
     def _number_as_name(cls, value: object) -> object:
         return str(value) if isinstance(value, int) else value
+
+    @model_validator(mode="after")
+    def _error_is_small(self) -> "StarTable":
+        check_error("distance", self.distance, self.distance_error)
+        return self
 
 
 class PlanetsTable(Table):

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ..layout import Layout
 from .find_angles import find_angles
 from .find_axes import find_centre, find_scales, find_wavelengths
+from .find_epoch import find_epoch
 from .find_frames import find_cube, find_reference
 from .find_psf import compare_filters, find_psf
 from .find_transmission import find_transmission
@@ -36,6 +37,7 @@ def recognise(paths: Sequence[Path], select: Sequence[str] = ()) -> Layout:
         compare_filters(proposal)
         find_centre(proposal)
         find_scales(proposal)
+        find_epoch(proposal)
     has_channels = len(layout.shape) == 4
     if has_channels:
         find_wavelengths(proposal)
