@@ -34,6 +34,8 @@ def netcdf_bytes(dataset: xr.Dataset) -> bytes:
         file.dimensions = dict(dataset.sizes)
         file.attrs.update(dataset.attrs)
         for name, variable in dataset.variables.items():
+            if variable.dtype == bool:  # netCDF has no such type. xarray reads this form as one
+                variable = xr.Variable(variable.dims, variable.values.astype("i1"), {**variable.attrs, "dtype": "bool"})
             is_text = variable.dtype.kind in "OU"
             dtype = h5py.string_dtype() if is_text else variable.dtype
             compression = {}
