@@ -9,9 +9,10 @@ from typing import get_args
 import tomli_w
 
 from hcitasks.api.documented import KEYWORDS, meaning_of
+from hcitasks.api.fit import FIT_VARIABLES
 from hcitasks.api.occurrence import OCCURRENCE_VARIABLES
 from hcitasks.cli import commands
-from hcitasks.graphs import companion_graph, variables
+from hcitasks.graphs import variables
 from hcitasks.runfile.keys import TABLES
 from hcitasks.schema.table import Table
 from hcitasks.stages import STAGES
@@ -156,7 +157,7 @@ def variables_page():
         "Surveys": {name: row for stage in SURVEY_STAGES for name, row in stage.variables.items()},
         "`occurrence`": OCCURRENCE_VARIABLES,
         "`detect`": variables.DETECTION,
-        "`fit`": companion_graph._VARIABLES,
+        "`fit`": FIT_VARIABLES,
         "`compare`": leads._LEADS,
     }
     text = (

@@ -71,6 +71,17 @@ class DataKeys(TypedDict, total=False):
     transmission_center: object
     """The star's `[x, y]` in the transmission map, in px. By default it is `star_center`, if the map has the same size
     as the frames."""
+    epoch: object
+    """The time of the observation, as `"2013-02-01"` or `"2013-02-01T02:30"` in UTC, or as an MJD."""
+    star_center_error: object
+    """The error of the star's position along x and along y, in px. It enters the errors of fitted sources, as the next
+    three do."""
+    pixel_scale_error: object
+    """The error of `pixel_scale`, in arcsec."""
+    angle_offset_error: object
+    """The error of true north, in degrees."""
+    psf_scale_error: object
+    """The error of the PSF's scale, in the unit of `psf_scale`. If that is a list, it is the error of its mean."""
     companions: object
     """Known sources to subtract, each with a `separation` as a length, a `position_angle` in degrees and a `contrast`
     in mag. The contrast may be a list, with one value for each channel."""
@@ -148,6 +159,10 @@ class PlanetKeys(TypedDict, total=False):
     """The star's distance in pc."""
     magnitude: object
     """Its apparent magnitude, in the observation's band."""
+    magnitude_error: object
+    """The error of that magnitude."""
+    distance_error: object
+    """The error of the distance, in pc."""
     age: object
     """Its age in Myr."""
     age_range: object

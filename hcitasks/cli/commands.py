@@ -185,7 +185,10 @@ def fit(
     n_components: Annotated[
         int | None, Parameter(help="The number of components. By default the middle one of those in the run file.")
     ] = None,
-    trials: Annotated[int, Parameter(help="The number of fake planets from which the errors are estimated.")] = 12,
+    trials: Annotated[
+        int, Parameter(help="The number of other position angles from which the errors are estimated.")
+    ] = 12,
+    json: Annotated[bool, Parameter(help="Print JSON, with every value, its error and the error budget.")] = False,
     workers: Workers = None,
     cluster: Cluster = "local",
 ) -> None:
@@ -194,7 +197,10 @@ def fit(
     fitted = hci.fit(
         run_file, separation, position_angle, n_components=n_components, trials=trials, progress=True, **where
     )
-    print(source_text.companion(fitted))
+    if json:
+        print(json_module.dumps(source_text.fit_record(fitted), indent=2))
+    else:
+        print(source_text.companion(fitted))
 
 
 @app.command

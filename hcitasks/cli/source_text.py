@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 
 
 def _json_value(value: object) -> object:
-    """Return None for NaN and infinity, which JSON cannot hold, and any other value as it is."""
+    """Return a value with None for NaN and infinity, which JSON cannot hold."""
+    if isinstance(value, list):
+        return [_json_value(each) for each in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value
@@ -53,16 +55,53 @@ def detection(result: "xr.Dataset") -> str:
     return table(header, rows)
 
 
-def _position_lines(fit: "xr.Dataset") -> list[str]:
-    """Return the TOML lines of a fitted position. The separation is in mas if the pixel scale is known, else in px."""
+def fit_record(fit: "xr.Dataset") -> "Record":
+    """Return what `hcitasks.fit` gives as plain values, with their units and the error budget."""
+    plain = fit.drop_dims(["cause", "quantity"])
+    record: Record = {str(name): _json_value(variable.values.tolist()) for name, variable in plain.variables.items()}
+    quantities = fit["quantity"].values.tolist()
+    record["error_budget"] = {
+        cause: dict(zip(quantities, map(_json_value, errors), strict=True))
+        for cause, errors in zip(fit["cause"].values.tolist(), fit["error_budget"].values.tolist(), strict=True)
+    }
+    record["units"] = {name: variable.attrs["units"] for name, variable in plain.data_vars.items()}
+    return {**record, **fit.attrs, "warnings": fit.attrs["warnings"].splitlines()}
+
+
+def _separation_unit(fit: "xr.Dataset") -> tuple[str, float, int]:
+    """Return the unit in which to print a separation, how many make a FWHM, and the decimals. It is mas, or else px."""
     if "pixel_scale" in fit.attrs:
-        units_per_fwhm = fit.attrs["fwhm"] * 1000 * fit.attrs["pixel_scale"]
-        unit = "mas"
-        digits = 1
-    else:
-        units_per_fwhm = fit.attrs["fwhm"]
-        unit = "px"
-        digits = 3
+        return "mas", fit.attrs["fwhm"] * 1000 * fit.attrs["pixel_scale"], 1
+    return "px", fit.attrs["fwhm"], 3
+
+
+def _derived_comments(fit: "xr.Dataset") -> list[str]:
+    """Return a TOML comment on each offset and magnitude that the run file's keys allow."""
+    comments = []
+    for name in ("ra_offset", "dec_offset", "apparent_magnitude", "absolute_magnitude"):
+        if name in fit:
+            value, error = float(fit[name]), float(fit[f"{name}_error"])
+            comments.append(f"# {name} = {value:.2f} +- {error:.2f} {fit[name].attrs['units']}")
+    if "radec_correlation" in fit:
+        comments.append(f"# radec_correlation = {float(fit['radec_correlation']):.2f}")
+    return comments
+
+
+def _budget_comments(fit: "xr.Dataset") -> list[str]:
+    """Return the error budget as TOML comments, with a row for each cause that is known."""
+    unit, units_per_fwhm, digits = _separation_unit(fit)
+    rows = [
+        [cause, f"{separation * units_per_fwhm:.{digits}f}", f"{angle:.2f}", f"{contrast:.3f}"]
+        for cause, (separation, angle, contrast) in zip(fit["cause"].values, fit["error_budget"].values, strict=True)
+        if not math.isnan(separation)
+    ]
+    lines = table(["error from", unit, "degrees", "mag"], rows).splitlines()
+    return [f"# {line}" for line in [*lines, fit.attrs["errors_leave_out"]] if line]
+
+
+def _position_lines(fit: "xr.Dataset") -> list[str]:
+    """Return the TOML lines of a fitted position."""
+    unit, units_per_fwhm, digits = _separation_unit(fit)
     separation = float(fit["separation"]) * units_per_fwhm
     separation_error = float(fit["separation_error"]) * units_per_fwhm
     return [
@@ -94,7 +133,7 @@ def _mass_comments(fit: "xr.Dataset") -> list[str]:
     for model, mass, young, old in zip(*columns, strict=True):
         text = "outside its table" if math.isnan(mass) else f"{mass:.3g} Jupiter masses"
         if young != old and not math.isnan(young + old):
-            text += f" ({young:.3g} to {old:.3g} over the range of ages)"
+            text += f" ({young:.3g} to {old:.3g} over the range of ages and the photometry)"
         comments.append(f"# By the model {model!r}: {text}")
     return comments
 
@@ -105,10 +144,12 @@ def companion(fit: "xr.Dataset") -> str:
     lines = [f"# Warning: {text}" for text in fit.attrs["warnings"].splitlines()]
     lines.append(
         f"# Negative injection with {fit.attrs['n_components']} components; "
-        f"errors from {fit.attrs['trials']} fake planets."
+        f"errors from {fit.attrs['trials']} other position angles."
     )
     lines.append("[[data.companions]]")
     lines += _position_lines(fit)
     lines += _contrast_lines(fit)
+    lines += _derived_comments(fit)
     lines += _mass_comments(fit)
+    lines += _budget_comments(fit)
     return "\n".join(lines)

@@ -93,15 +93,22 @@ def estimate_finish(
     )
 
 
+def can_use_rings(side: int, reduction: Reduction) -> bool:
+    """Say whether residuals of ``side`` px may be made on rings alone.
+
+    A plug-in's code may go away, and the direct engine is there to be the plain computation, so they make whole images.
+    """
+    return algorithm_of(reduction).built_in and reduction.engine == "fast" and side >= _SMALL_FIELD
+
+
 def ring_pixels(
     frames: int, side: int, residuals: int, fwhm: float, separation: float, reduction: Reduction
 ) -> float | None:
     """Return the pixels in a planet's ring and stamp, or None if whole residuals are to be kept.
 
     Rings are kept if, with the frames that they need, they take less space. ``separation`` is the planets' mean, in px.
-    A plug-in's code may go away, and the direct engine is there to be the plain computation, so they keep whole images.
     """
-    if not algorithm_of(reduction).built_in or reduction.engine != "fast" or side < _SMALL_FIELD:
+    if not can_use_rings(side, reduction):
         return None
     # The sizes are those of `statistics/footprint.py`.
     ring_width = fwhm + 1.5

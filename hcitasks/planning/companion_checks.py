@@ -12,11 +12,11 @@ from ..imaging.geometry import Field, field_around, locate, middle
 from ..reductions.framewise import Batched
 from ..reductions.pca import subtract_by_gram
 from ..reductions.scene import Reduction, Scene
+from ..statistics.forward_fit import Companion
 from ..statistics.photometry import flux_at
 from ..statistics.t_statistic import Measurement, ring
 from ..types import Array
 from .evidence import Evidence
-from .outline import KnownCompanion
 
 # These size the quick reduction that looks for one companion, so that it takes about a second.
 _MAX_PIXELS = 2**22  # of all the frames that are read
@@ -46,10 +46,7 @@ def companions_are_distinct(evidence: Evidence) -> Iterator[str]:
     """Warn of two listed companions within half a FWHM, which no fit could tell apart, as when one is pasted twice."""
     fwhm = evidence.outline.scales.fwhm
     for first, second in itertools.combinations(evidence.outline.companions(), 2):
-        # Only their distance matters, so the image may have any size.
-        first_position = locate(0, first.separation, first.position_angle)
-        second_position = locate(0, second.separation, second.position_angle)
-        if math.dist(first_position, second_position) < fwhm / 2:
+        if first.distance_to(second.separation, second.position_angle) < fwhm / 2:
             yield (
                 f"The companion at {first.separation / fwhm:.2f} FWHM and position angle "
                 f"{first.position_angle % 360:g} is "
@@ -73,7 +70,7 @@ def _window_in_frames(outer: Field, inner: Field) -> tuple[slice, slice]:
     return slice(bottom, bottom + inner.side), slice(left, left + inner.side)
 
 
-def _quick_residuals(evidence: Evidence, channel: int, companion: KnownCompanion) -> Array:
+def _quick_residuals(evidence: Evidence, channel: int, companion: Companion) -> Array:
     """Return two PCA residuals (2, y, x) of some frames of a channel: as they are, and less the companion."""
     outline = evidence.outline
     scan = evidence.cube[channel]
@@ -94,17 +91,17 @@ def _quick_residuals(evidence: Evidence, channel: int, companion: KnownCompanion
     reduction = Reduction(mask_radius=max(companion.separation - _MARGIN * fwhm, 0))
     scene = Scene(evidence.angles[sample], field.star, good, outline.band.psfs[channel], fwhm, reduction, dimming)
     reducer = Batched(scene, frames, subtract_by_gram)
-    injected_fluxes = [0.0, -float(companion.flux_ratios[channel])]
+    injected_fluxes = [0.0, -companion.fluxes[channel]]
     n_components = len(sample) // _FRAMES_PER_COMPONENT
     [residuals] = reducer.reduce(companion.separation, companion.position_angle, injected_fluxes, [n_components])
     return residuals
 
 
-def _is_missing(evidence: Evidence, companion: KnownCompanion) -> bool:
+def _is_missing(evidence: Evidence, companion: Companion) -> bool:
     """Say whether the frames hold less than half of a companion's flux, where that much would plainly show."""
     outline = evidence.outline
     psf_peaks = outline.band.psfs.max(axis=(1, 2))
-    brightest_channel = int(np.argmax(companion.flux_ratios * psf_peaks))
+    brightest_channel = int(np.argmax(psf_peaks * companion.fluxes))
     residuals = _quick_residuals(evidence, brightest_channel, companion)
     side = residuals.shape[-1]
     position = locate(side, companion.separation, companion.position_angle)

@@ -1,6 +1,7 @@
 """This module turns the [data] table into the observation Dataset. The frames are scanned once, but not kept."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..imaging.dimming import Dimming
 from ..inputs.timing import exposed_fraction
 from ..runfile.data_keys import DataTable
 from ..schema.values import CheckedNumbers
+from ..statistics.forward_fit import Companion
 from ..types import Array, ArraySource, Record
 from .angles import check_angles_are_finite
 from .band_psf import fitted_fwhm_of
@@ -156,13 +158,15 @@ def _loadings(scans: list[Scan], outline: Outline) -> list[Loading]:
     ]
 
 
-def _science_loadings(scans: list[Scan], outline: Outline, angles: Array, dimming: Dimming) -> list[Loading]:
+def _science_loadings(
+    scans: list[Scan], outline: Outline, angles: Array, dimming: Dimming, fitted: Sequence[Companion]
+) -> list[Loading]:
     """Return how a worker loads each channel of the cube, with known companions removed and frames binned."""
-    companions = list(outline.companions())
+    companions = [*outline.companions(), *fitted]
     loadings = []
     for channel, loading in enumerate(_loadings(scans, outline)):
         in_channel = tuple(
-            (companion.separation, companion.position_angle, float(companion.flux_ratios[channel]))
+            (companion.separation, companion.position_angle, float(companion.fluxes[channel]))
             for companion in companions
         )
         loadings.append(replace(loading, angles=angles, companions=in_channel, dimming=dimming, bin=outline.data.bin))
@@ -208,12 +212,14 @@ def _attributes(inputs: ScannedInputs, unbinned_angles: Array, dimming: Dimming,
     }
 
 
-def observation_of(inputs: ScannedInputs) -> xr.Dataset:
+def observation_of(inputs: ScannedInputs, fitted: Sequence[Companion] = ()) -> xr.Dataset:
     """Build the observation Dataset, whose cube and reference library are lazy.
 
     `graphs.variables` gives each variable's meaning. ``halo_flux`` is the star's light as measured in each frame, and
     ``frame_flux`` the factor by which planets are dimmed there. The result also holds each pixel's offset from the
     star, so that the star can still be found after a user has cut the Dataset.
+
+    The ``fitted`` sources are subtracted like the companions that the run file lists.
     """
     outline = inputs.outline
     data = outline.data
@@ -223,7 +229,7 @@ def observation_of(inputs: ScannedInputs) -> xr.Dataset:
     angles = outline.angles[reader.chosen]
     dimming = outline.dimming.of_frames(reader.chosen)
     unbinned_angles = geometry.unwrap(angles) if data.bin > 1 else angles  # so that no bin averages across 360 degrees
-    loadings = _science_loadings(inputs.cube, outline, angles, dimming)
+    loadings = _science_loadings(inputs.cube, outline, angles, dimming, fitted)
     good = np.array([scan.good for scan in inputs.cube])  # (channel, y, x)
 
     coords: Record = {"frame": reader.chosen}

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ..inputs.frames import Frames
 from ..runfile.data_keys import DataTable
 from ..schema.scales import Scales
 from ..schema.values import CheckedNumbers
+from ..statistics.forward_fit import Companion
 from ..types import Array, Length, Point
 from .angles import frames_and_angles
 from .band_psf import ChannelPsfs, prepare_channel_psfs
@@ -26,14 +26,6 @@ from .field import field_of, star_center
 from .frame_selection import chosen_frames, reference_frames
 
 _MIN_PSF_REACH = 5  # FWHM from the star, to which the PSF is kept even in a field that is smaller
-
-
-class KnownCompanion(NamedTuple):
-    """A KnownCompanion is a real source that the run file lists, to be removed from the frames."""
-
-    separation: float  # px
-    position_angle: float  # degrees, from 0 to 360
-    flux_ratios: Array  # to the star, in each channel that is used
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,14 +58,14 @@ class Outline:
         """Return the number of frames after binning, if none is dropped."""
         return math.ceil(len(self.chosen) / self.data.bin)
 
-    def companions(self) -> Iterator[KnownCompanion]:
+    def companions(self) -> Iterator[Companion]:
         """Yield the companions that the run file lists, in px and flux ratios."""
         for companion in self.data.companions:
             separation = self.scales.pixels(companion.separation, "A companion's separation")
             contrasts = self.channels.per_channel(companion.contrast, "A companion's contrast")
             if np.isnan(contrasts).any():
                 raise InputError("A companion's contrast is nan in a channel that is used. Fit it again, or write inf.")
-            yield KnownCompanion(separation, companion.position_angle % 360, flux_ratio(contrasts))
+            yield Companion(separation, companion.position_angle % 360, tuple(flux_ratio(contrasts).tolist()))
 
 
 def make_outline(

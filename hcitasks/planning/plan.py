@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import xarray as xr
 
@@ -27,6 +27,8 @@ from .settings import components_of, reduction_of, statistics_of
 
 _MAPS_PER_N_COMPONENTS = 5  # whole images that a run keeps for each number of components
 _BYTES_PER_VALUE = 4  # float32
+
+S = TypeVar("S", bound=Stage)
 
 
 @contextmanager
@@ -82,6 +84,10 @@ class Plan:
         """Return the cube's first file, if it has one, as a sample of what workers must be able to read."""
         first_part = self.outline.frames.parts[0]  # a path or an array
         return [first_part] if isinstance(first_part, str) else []
+
+    def stage(self, kind: type[S]) -> S:
+        """Return the planned stage of a kind that every run has."""
+        return next(stage for stage in self.stages if isinstance(stage, kind))
 
     def moved(self, named: Mapping[str, str], drafted: Mapping[str, str]) -> "Plan":
         """Return the plan with files instead of the arrays in [data]. Both arguments map keys of [data] to paths.

@@ -83,12 +83,17 @@ def prepare(scene: Scene, cube: Array, components: Sequence[int], reference: Arr
 ALGORITHM = Algorithm(prepare=prepare, cost=as_one_pass, has_components=False, absorbs=False)
 
 
-def of_some_frames(scene: BandScene, cube: Array) -> Reducer:
-    """Return a quick reducer of a few frames, in which even the brightest source keeps its shape, unlike under PCA."""
+def of_some_frames(scene: BandScene, cube: Array, *, in_parts: bool = False) -> Reducer:
+    """Return a quick reducer of a few frames, in which even the brightest source keeps its shape, unlike under PCA.
+
+    ``in_parts`` says that it will be asked for small regions, and not for whole images.
+    """
     n_frames = int(np.clip(_QUICK_SAMPLES // scene.side**2, _FEWEST_FRAMES, _MOST_FRAMES))
     chosen = spread_over_angles(scene.angles, n_frames)
     reduction = replace(scene.reduction, engine="fast", combine="mean")
     short_scene = BandScene.like(scene.of_frames(chosen), reduction=reduction)
-    if not scene.is_spectral:  # its planets are made whole, for which FastCadi's first subtraction gains nothing
+    if not (
+        scene.is_spectral or in_parts
+    ):  # its planets are made whole, for which FastCadi's first subtraction gains nothing
         return Batched(short_scene.channels[0], cube[chosen], subtract)
-    return each_channel(prepare, short_scene, cube[:, chosen], [0], None)
+    return each_channel(prepare, short_scene, cube[..., chosen, :, :], [0], None)

@@ -3,6 +3,7 @@
 import xarray as xr
 
 from ..graphs.variables import VARIABLES
+from .companions import Companions
 from .diagnostics import Diagnostics
 from .masses import Masses
 from .measured_noise import MeasuredNoise
@@ -12,6 +13,7 @@ from .stage import Request, Stage
 #: In the order in which they run, so that each can read the variables of those before it.
 STAGES: tuple[type[Stage], ...] = (
     Search,
+    Companions,
     MeasuredNoise,
     Diagnostics,
     Masses,

@@ -11,10 +11,12 @@ from ..errors import InputError, listing
 from ..graphs.run_cost import FinishCost
 from ..graphs.tasks import mass_tasks
 from ..graphs.variables import Coords, Registry, dataset
+from ..planets.error_budget import absolute_magnitude_error
 from ..planets.star import Population
 from ..report.sections import Section
 from ..report.verdicts import ruled_out
 from ..types import Array
+from .companions import Companions
 from .mass_keys import PlanetsTable, StarTable
 from .population import band_warnings, check_map_size, population_of
 from .stage import Request, Stage
@@ -47,6 +49,16 @@ def _mass_variables(name: str, dims: str, meaning: str) -> Registry:
     return {name + ending: (dims, "Mjup", meaning + words) for ending, words in ages.items()}
 
 
+def _source_variables(name: str, dims: str, meaning: str) -> Registry:
+    """Describe the four variables that `mass_tasks.masses_with_errors` gives."""
+    return {
+        name: (dims, "Mjup", meaning),
+        f"{name}_young": (dims, "Mjup", f"{meaning}: lower end, from the youngest age and the photometry"),
+        f"{name}_old": (dims, "Mjup", f"{meaning}: upper end, from the oldest age and the photometry"),
+        f"{name}_status": (dims, "1", "found, above_table, below_table, or no_limit if there is no contrast"),
+    }
+
+
 def population_coords(population: Population) -> Coords:
     """Return the labels of a population's models, masses and orbits."""
     return {"model": list(population.models), "mass": population.masses, "semi_major_axis": population.semi_major_axes}
@@ -70,8 +82,8 @@ class Masses(Stage):
         **_mass_variables("mass_limit", _LIMIT, "best_limit as a mass"),
         "mass_status": (_LIMIT, "1", "found, above_table, below_table, or no_limit in contrast"),
         "candidate_separation_au": ("candidate", "au", "projected separation of a candidate"),
-        "candidate_contrast": ("candidate", "mag", "rough contrast of a candidate, from the throughput"),
-        **_mass_variables("candidate_mass", "model candidate", "mass of a candidate, if it is bound"),
+        "candidate_contrast": Companions.variables["candidate_contrast"],
+        **_source_variables("candidate_mass", "model candidate", "mass of a candidate, if it is bound"),
         "model_band": ("model", "1", "column of the model's table"),
         "model_digest": ("model", "1", "SHA-256 of the model's table"),
         "model_lightest": ("model", "Mjup", "lightest mass of the model's table, at the star's age"),
@@ -84,6 +96,7 @@ class Masses(Stage):
     }
 
     population: Population
+    star_error: float  # of its absolute magnitude
 
     @classmethod
     def planned(cls, request: Request) -> Self | None:
@@ -98,7 +111,8 @@ class Masses(Stage):
         if request.wavelengths is not None:
             notes += band_warnings(population, request.wavelengths)
         digests = [model.digest for model in population.models.values()]
-        return cls(request.statistics, population, input_warnings=notes, input_digests=digests)
+        star_error = absolute_magnitude_error(star.magnitude_error, population.star.distance, star.distance_error)
+        return cls(request.statistics, population, star_error, input_warnings=notes, input_digests=digests)
 
     def task(self, data: xr.Dataset) -> partial[dict[str, Array]]:
         run = mass_tasks.RunGrid(
@@ -109,7 +123,7 @@ class Masses(Stage):
             pixel_scale=data.attrs["pixel_scale"],
             stellar_flux=data.attrs.get("stellar_flux", np.nan),
         )
-        return partial(mass_tasks.run_limits, self.population, run)
+        return partial(mass_tasks.run_limits, self.population, self.star_error, run)
 
     def coords(self) -> Coords:
         return population_coords(self.population)
@@ -139,10 +153,10 @@ class Masses(Stage):
             "Models": "; ".join(tables),
         }
 
-    def of_fit(self, contrast: Array) -> xr.Dataset:
-        """Return the masses of a fitted companion."""
-        values = mass_tasks.masses(self.population, "mass", contrast)
-        variables = _mass_variables("mass", "model", "mass, if bound")
+    def of_fit(self, contrast: Array, error: Array) -> xr.Dataset:
+        """Return the masses of a companion with this contrast and error, in mag."""
+        values = mass_tasks.masses_with_errors(self.population, "mass", contrast, np.hypot(error, self.star_error))
+        variables = _source_variables("mass", "model", "mass, if bound")
         return dataset(values, {"model": list(self.population.models)}, {}, variables)
 
     conclusions = staticmethod(ruled_out)

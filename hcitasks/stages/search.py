@@ -16,7 +16,7 @@ from .stage import Stage
 
 _MOST_NAMED = 4  # candidates that get a warning of their own; more would bury the other warnings
 #: False alarms as strong, expected in the whole search, from which a candidate may well be one and gets no warning.
-_LIKELY_FALSE_ALARM = 0.05
+LIKELY_FALSE_ALARM = 0.05
 
 
 def untested_warnings(results: xr.Dataset) -> list[str]:
@@ -55,16 +55,18 @@ class Search(Stage):
 
     @staticmethod
     def warnings(results: xr.Dataset) -> list[str]:
-        separations = results["candidate_separation"].values
-        angles = results["candidate_position_angle"].values
+        is_notable = np.ones(results.sizes["candidate"], bool)
+        if "candidate_removed" in results:
+            is_notable &= ~results["candidate_removed"].values.astype(bool)
         if "candidate_false_alarms" in results:
-            is_notable = ~(results["candidate_false_alarms"].values >= _LIKELY_FALSE_ALARM)  # true for NaN too
-            separations = separations[is_notable]
-            angles = angles[is_notable]
+            is_notable &= ~(results["candidate_false_alarms"].values >= LIKELY_FALSE_ALARM)  # true for NaN too
+        separations = results["candidate_separation"].values[is_notable]
+        angles = results["candidate_position_angle"].values[is_notable]
         notes = [
             f"A significant source is left in the data at {separation:.2f} FWHM, position angle {angle:.1f}. "
             "It inflates the noise, so limits near that separation are too shallow. "
-            "If it is a companion, measure it with `hcitasks fit` and list it under [[data.companions]]."
+            "If it is a companion, remove = true under [candidates] takes it out. Where that fails, measure it with "
+            "`hcitasks fit` and list it under [[data.companions]]."
             for separation, angle in zip(separations, angles, strict=True)
         ]
         if len(notes) > _MOST_NAMED:

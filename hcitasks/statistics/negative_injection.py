@@ -17,11 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..imaging.band import Band
-from ..imaging.geometry import locate, polar_pixels, sky_position
+from ..imaging.geometry import locate, sky_position
+from ..imaging.regions import Region
 from ..types import Array, Point
 from .photometry import flux_at
 
-#: It takes a separation in px, a position angle and fluxes, and gives residuals (flux, y, x) with each subtracted.
+#: It takes a separation in px, a position angle and fluxes, and gives residuals (flux, pixel) with each subtracted.
 SubtractPlanet = Callable[[float, float, list[float]], Array]
 #: It takes a separation, a position angle and fluxes (planet, channel) to add, and gives (planet, channel, pixel).
 RegionResiduals = Callable[[float, float, Array], Array]
@@ -77,13 +78,13 @@ class _Problem:
 
     reducer: RegionReducer
     centre: Point
-    valid: Array  # (y, x): the mask of the pixels that may be used
+    area: Region  # the pixels that may be used
     psf_peaks: Array  # (channel,)
     fwhm: float  # px
 
     @property
     def has_one_flux(self) -> bool:
-        """Say whether one flux is fitted. Its residuals are whole images, so more pixels cost no more time."""
+        """Say whether one flux is fitted. Its residuals cover the whole area, so more pixels cost no more time."""
         return len(self.psf_peaks) == 1
 
     def centred_on(self, parameters: Array) -> "_Problem":
@@ -94,27 +95,21 @@ class _Problem:
         """Return the px from the centre to the planet."""
         return math.dist(parameters[_XY], self.centre)
 
-    def disc(self, radius_in_fwhm: float) -> Array:
-        """Return the mask of the valid pixels within a radius of the centre."""
-        distance, _ = polar_pixels(len(self.valid), self.centre)
-        return self.valid & (distance <= radius_in_fwhm * self.fwhm)
-
     @cached_property
     def regions(self) -> list[RegionResiduals]:
         """Return the functions for the residuals near the source and on the rest of its ring, in that order.
 
         One is missing if its region has no pixels, and both are if the reduction hides its channels.
         """
-        side = len(self.valid)
-        is_near = self.disc(1)
-        radius, _ = polar_pixels(side)
-        separation, _ = sky_position(side, *self.centre)
-        is_on_ring = np.abs(radius - separation) <= self.fwhm
-        ring_pixels = np.flatnonzero(self.valid & ~is_near & is_on_ring)
+        area = self.area
+        is_near = area.distances(self.centre) <= self.fwhm
+        separation, _ = sky_position(area.side, *self.centre)
+        is_on_ring = np.abs(area.separations - separation) <= self.fwhm
+        ring_pixels = area.pixels[~is_near & is_on_ring]
         if not self.has_one_flux:
             stride = max(math.ceil(len(ring_pixels) / _RING_PIXELS), 1)
             ring_pixels = ring_pixels[::stride]
-        functions = [self.reducer(pixels) for pixels in (np.flatnonzero(is_near), ring_pixels) if len(pixels)]
+        functions = [self.reducer(pixels) for pixels in (area.pixels[is_near], ring_pixels) if len(pixels)]
         return [function for function in functions if function]
 
     @property
@@ -123,7 +118,7 @@ class _Problem:
 
     def polar(self, parameters: Array) -> tuple[float, float]:
         """Return the planet's separation in px and its position angle."""
-        separation, position_angle = sky_position(len(self.valid), *parameters[_XY])
+        separation, position_angle = sky_position(self.area.side, *parameters[_XY])
         return float(separation), float(position_angle)
 
     def residuals(self, parameters: Array, fluxes: Array) -> Array:
@@ -221,7 +216,7 @@ class _Problem:
 
 
 def _one_flux_problem(
-    subtract: SubtractPlanet, psf: Array, start: tuple[float, float], fwhm: float
+    subtract: SubtractPlanet, area: Region, psf: Array, start: tuple[float, float], fwhm: float
 ) -> tuple[_Problem, Array | None]:
     """Return the problem of one flux at ``start`` (px, degrees), and a first guess of its parameters.
 
@@ -234,18 +229,20 @@ def _one_flux_problem(
         return subtract(separation, position_angle, list(fluxes)).reshape(len(fluxes), 1, -1)
 
     def reducer(pixels: Array) -> RegionResiduals:
+        columns = np.searchsorted(area.pixels, pixels)
+
         def on_pixels(separation: float, position_angle: float, added: Array) -> Array:
             subtracted = (-added).ravel().tolist()
-            return flat_images(separation, position_angle, *subtracted)[..., pixels].astype(float)
+            return flat_images(separation, position_angle, *subtracted)[..., columns].astype(float)
 
         return on_pixels
 
     image = subtract(*start, [0.0]).squeeze(0)
-    problem = _Problem(reducer, locate(len(image), *start), np.ones(image.shape, bool), psf.max()[None], fwhm)
+    problem = _Problem(reducer, locate(area.side, *start), area, psf.max()[None], fwhm)
     core_radius = fwhm / 4
     psf_centre = len(psf) // 2
     star_flux = flux_at(psf[None], (psf_centre, psf_centre), core_radius)[0]
-    source_peak = np.nanmax(np.abs(image[problem.disc(0.5)]), initial=0)
+    source_peak = np.nanmax(np.abs(image[area.distances(problem.centre) <= fwhm / 2]), initial=0)
     source_flux = source_peak * math.pi * core_radius**2
     flux = max(2 * source_flux / star_flux, 1e-12)  # as if the throughput were a half
     guess = np.array([*problem.centre, flux])
@@ -270,14 +267,20 @@ def _halves_rms(problem: _Problem, parameters: Array) -> bool:
 
 
 def negative_injection(
-    subtract: SubtractPlanet, plain: SubtractPlanet | None, psf: Array, start: tuple[float, float], fwhm: float
+    subtract: SubtractPlanet,
+    plain: SubtractPlanet | None,
+    area: Region,
+    psf: Array,
+    start: tuple[float, float],
+    fwhm: float,
 ) -> Solution:
     """Find the planet near ``start`` (px, degrees) whose removal leaves the least within a FWHM of it.
 
-    The search starts from the answer of the ``plain`` reduction, if there is one. If that leaves more than noise, it
-    also starts from ``start`` itself, and the better of the two results is kept.
+    Both functions give residuals on the pixels of ``area``. The search starts from the answer of the ``plain``
+    reduction, if there is one. If that leaves more than noise, it also starts from ``start`` itself, and the better
+    of the two results is kept.
     """
-    problem, guess = _one_flux_problem(subtract, psf, start, fwhm)
+    problem, guess = _one_flux_problem(subtract, area, psf, start, fwhm)
 
     def stayed_near(descent: _Descent) -> bool:
         return problem.distance_to(descent.parameters) <= fwhm
@@ -288,7 +291,7 @@ def negative_injection(
     descents = []
     is_settled = False
     if plain:
-        plain_problem, plain_guess = _one_flux_problem(plain, psf, start, fwhm)
+        plain_problem, plain_guess = _one_flux_problem(plain, area, psf, start, fwhm)
         if plain_guess is not None:
             rough = plain_problem.descend(plain_guess, rounds=6)
             guided = problem.descend(rough.parameters)
@@ -339,15 +342,15 @@ def _best_spectrum(problem: _Problem, plain_problem: _Problem | None, guess: Arr
 
 
 def with_spectrum(
-    found: Solution, reducer: RegionReducer, plain: RegionReducer | None, band: Band, valid: Array, fwhm: float
+    found: Solution, reducer: RegionReducer, plain: RegionReducer | None, band: Band, area: Region, fwhm: float
 ) -> Solution:
     """Fit the position and each channel's flux, starting from what `negative_injection` has ``found``.
 
-    ``band`` has the channels' PSFs, and ``valid`` is the mask (y, x) of the pixels that may be used. A channel that
+    ``band`` has the channels' PSFs, and ``area`` the pixels that may be used. A channel that
     does not see the source gets NaN. If the reduction hides its channels, nothing changes.
     """
-    centre = locate(len(valid), found.separation, found.position_angle)
-    problem = _Problem(reducer, centre, valid, band.psfs.max(axis=(1, 2)), fwhm)
+    centre = locate(area.side, found.separation, found.position_angle)
+    problem = _Problem(reducer, centre, area, band.psfs.max(axis=(1, 2)), fwhm)
     if not problem.has_both_regions:
         return found
     plain_problem = replace(problem, reducer=plain) if plain else None

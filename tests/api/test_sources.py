@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import tomllib
 
@@ -6,7 +7,7 @@ import pytest
 import xarray as xr
 from astropy.io import fits
 from scipy import stats
-from support import small, write_run
+from support import SHARED, small, write_run
 
 import hcitasks as hci
 
@@ -94,6 +95,49 @@ def test_a_bright_binary_is_fitted_from_any_start(start):
 
 
 def test_a_fit_that_leaves_much_says_so():
-    data = {**small(30, 45, planets=((3, 60, 2), (3.6, 64, 2.5))), "fwhm": 4.2}
-    with pytest.warns(hci.DataWarning, match="may have failed"):
+    data = {**small(30, 45, planets=((3, 60, 2), (3.6, 64, 2.5))), "fwhm": 4.2}  # too close to be told apart
+    with pytest.warns(hci.DataWarning, match="The fit leaves"):
         hci.fit({"data": data}, 3, 60, n_components=2, trials=2)
+
+
+def test_two_sources_that_overlap_are_fitted_together():
+    data = small(30, 51, planets=((4, 60, 4), (4, 77, 5)))  # 1.2 FWHM apart
+    with pytest.warns(hci.DataWarning, match=r"position_angle = 7[67].* contrast = (4\.9|5\.0)"):
+        fit = hci.fit({"data": data}, 4, 60, n_components=5)
+    assert float(fit["contrast"]) == pytest.approx(4, abs=0.03)
+    assert float(fit["position_angle"]) == pytest.approx(60, abs=0.15)
+
+
+def test_trials_avoid_a_bar_mask():
+    data = small(30, 51, planets=((4, 120, 4),))
+    free = hci.fit({"data": data}, 4, 120, n_components=2)
+    # The bar lies along the y axis of the frames, which the source never crosses.
+    bar = np.ones((51, 51))
+    bar[:, 22:29] = 1e-3
+    barred = hci.fit({"data": {**data, "transmission": bar}}, 4, 120, n_components=2)
+    assert float(barred["contrast"]) == pytest.approx(4, abs=0.05)
+    assert 0.5 < barred["contrast_error"] / free["contrast_error"] < 2
+
+
+@pytest.fixture(scope="module")
+def optics(shared):
+    pytest.importorskip("hcipy")
+    spec = importlib.util.spec_from_file_location("optics", SHARED / "optics.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.mark.slow
+def test_a_bright_propagated_planet_near_the_star_is_fitted_within_its_errors(optics):
+    fit = hci.fit({"data": optics.Night(2042, "calm", centred=True).data([(8.639, 200.548, 4.628)])}, "8.6 px", 200)
+    truth = {"separation": 8.639 / fit.attrs["fwhm"], "position_angle": 200.548, "contrast": 4.628}
+    for name, largest in zip(truth, (0.1, 0.5, 0.06), strict=True):
+        assert abs(fit[name] - truth[name]) < 3 * fit[f"{name}_error"] < 3 * largest
+
+
+@pytest.mark.slow
+def test_a_planet_at_the_edge_of_the_coronagraph_gets_a_warning(optics):
+    with pytest.warns(hci.DataWarning, match="The mask distorts it"):
+        fit = hci.fit({"data": optics.Night(1, "calm", centred=True).data([(5.5, 100, 4)])}, "6 px", 100)
+    assert abs(fit["separation"] - 5.5 / fit.attrs["fwhm"]) < 2 * fit["separation_error"]

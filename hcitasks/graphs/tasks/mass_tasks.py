@@ -6,18 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...imaging.blas import one_thread
-from ...imaging.geometry import in_sector, locate, polar_pixels, sector_width
-from ...imaging.injection import flux_ratio
+from ...imaging.geometry import in_sector, polar_pixels, sector_width
 from ...planets import detection
 from ...planets.isochrones import STATUSES
 from ...planets.star import Population
 from ...statistics.limits import ALWAYS, NEVER, best_index, crossing
 from ...statistics.noise.model import median_significance
-from ...statistics.photometry import flux_at
 from ...statistics.t_statistic import Measurement
 from ...types import Array
-
-_GRID_MARGIN = 0.5  # FWHM beyond the grid's separations, within which the nearest throughput is taken to hold
+from .candidate_tasks import FakePlanets
 
 
 class RunVariables(NamedTuple):
@@ -29,6 +26,8 @@ class RunVariables(NamedTuple):
     throughput: Array | None  # (n_components, contrast, separation)
     candidate_separation: Array | None  # FWHM
     candidate_position_angle: Array | None
+    candidate_contrast: Array | None
+    candidate_contrast_error: Array | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,39 +147,48 @@ def curve_limits(population: Population, arcsec: Array, contrasts: Array) -> dic
     }
 
 
-def _contrast(grid: RunGrid, residual: Array, throughput: Array, separation: float, position_angle: float) -> float:
-    """Return the contrast of a fake planet that leaves as much flux as a source, or NaN if none that was tried does.
+def masses_with_errors(population: Population, name: str, contrasts: Array, errors: Array) -> dict[str, Array]:
+    """Return what `masses` does, with ranges that also hold the ``errors`` in mag, and the status of each mass.
 
-    That is the contrast c at which throughput(c) * flux_ratio(c) * stellar flux = the source's flux. The source lies at
-    ``separation`` in FWHM. ``residual`` is (n_components, y, x), and ``throughput`` (n_components, contrast,
-    separation). Their first entries are taken, since the fewest components absorb a bright source least.
+    The changes of the mass's logarithm from the age and from the photometry are added in quadrature.
     """
-    if not grid.separations[0] - _GRID_MARGIN <= separation <= grid.separations[-1] + _GRID_MARGIN:
-        return np.nan
-    position = locate(residual.shape[-1], separation * grid.measurement.fwhm, position_angle)
-    [flux] = flux_at(residual[:1], position, grid.measurement.radius)
-    source_ratio = flux / grid.stellar_flux
-    throughput_here = np.array([np.interp(separation, grid.separations, row) for row in throughput[0]])
-    with np.errstate(invalid="ignore", divide="ignore"):
-        log_excess = np.log(throughput_here * flux_ratio(grid.contrasts) / source_ratio)
-        contrast, _ = crossing(log_excess, grid.contrasts, 0)
-    return float(contrast)
+    (at_age, young, old), (status, _, _) = population.masses_of(contrasts)
+    values = {name: at_age, f"{name}_status": STATUSES[status]}
+    for ending, by_age, sign in (("young", young, 1), ("old", old, -1)):
+        (by_photometry, _, _), _ = population.masses_of(contrasts + sign * errors)
+        change = np.hypot(np.log(by_age / at_age), np.log(by_photometry / at_age))
+        values[f"{name}_{ending}"] = np.where(errors > 0, at_age * np.exp(-sign * change), by_age)
+    return values
+
+
+def _candidate_contrasts(grid: RunGrid, run: RunVariables) -> Array | None:
+    """Return the candidates' contrasts. Where stored results lack them, they are estimated."""
+    if run.candidate_contrast is not None:
+        return run.candidate_contrast
+    separations, angles = run.candidate_separation, run.candidate_position_angle
+    if run.residual is None or run.throughput is None or separations is None or angles is None:
+        return None
+    planets = FakePlanets(grid.contrasts, grid.separations, grid.measurement, grid.stellar_flux)
+    positions = zip(separations * grid.measurement.fwhm, angles, strict=True)
+    return np.array([planets.contrast_of(*position, run.residual, None, run.throughput) for position in positions])
 
 
 @one_thread()
-def run_limits(population: Population, grid: RunGrid, *arrays: Array) -> dict[str, Array]:
-    """Return the variables of the stage `Masses`, from the ``arrays`` that `RunVariables` names."""
+def run_limits(population: Population, star_error: float, grid: RunGrid, *arrays: Array) -> dict[str, Array]:
+    """Return the variables of the stage `Masses`, from the ``arrays`` that `RunVariables` names.
+
+    ``star_error`` is that of the star's absolute magnitude.
+    """
     run = RunVariables(*arrays)
     au_per_fwhm = grid.measurement.fwhm * grid.pixel_scale * population.star.distance
     out = {
         "detection_probability": detection_maps(population, grid, au_per_fwhm, run),
         **_mass_limits(population, grid.separations * au_per_fwhm, run.best_limit),
     }
-    separations = run.candidate_separation
-    angles = run.candidate_position_angle
-    if run.residual is None or run.throughput is None or separations is None or angles is None:
+    contrasts = _candidate_contrasts(grid, run)
+    if contrasts is None or run.candidate_separation is None:
         return out
-    positions = zip(separations, angles, strict=True)
-    contrasts = np.array([_contrast(grid, run.residual, run.throughput, *position) for position in positions])
-    out |= {"candidate_separation_au": separations * au_per_fwhm, "candidate_contrast": contrasts}
-    return out | masses(population, "candidate_mass", contrasts)
+    contrast_errors = np.zeros_like(contrasts) if run.candidate_contrast_error is None else run.candidate_contrast_error
+    errors = np.hypot(np.nan_to_num(contrast_errors), star_error)  # a candidate that was not fitted has none
+    out |= {"candidate_separation_au": run.candidate_separation * au_per_fwhm, "candidate_contrast": contrasts}
+    return out | masses_with_errors(population, "candidate_mass", contrasts, errors)
