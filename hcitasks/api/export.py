@@ -5,7 +5,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from ..errors import InputError, warn
-from ..outputs import exports, folder, publication
+from ..outputs import candidate_exports, exports, folder, publication
 from ..outputs.files import names_in, read
 from ..outputs.results import read_results
 from ..outputs.run_files import EXPORTED, OUTDATED, residuals_of
@@ -19,6 +19,8 @@ _OPTIONAL = (
     "madys_*.fits",
     "exodmc_*.txt",
     "planet_residuals.fits",
+    "candidates.ecsv",
+    "astrometry.csv",
     *(f"{name}.{kind}" for name in ("limits", "grid", "masses", "probability") for kind in ("pdf", "svg")),
 )
 
@@ -32,7 +34,7 @@ def export(
     star: Point | None = None,
     planets: bool = False,
 ) -> list[Path]:
-    """Write a run's limits and residuals in other tools' formats, with figures for a paper.
+    """Write a run's limits, candidates and residuals in other tools' formats, with figures for a paper.
 
     Parameters
     ----------
@@ -107,6 +109,13 @@ def export(
         files |= exports.survey_tool_arrays(at_threshold)
     else:
         warn(["The run has no pixel_scale, so the arrays for MADYS and ExoDMC, which need arcsec, were not written."])
+    if results.sizes.get("candidate"):
+        files["candidates.ecsv"] = candidate_exports.candidates_ecsv(results)
+        reason = candidate_exports.why_no_astrometry(results)
+        if reason:
+            warn([f"{reason}. So astrometry.csv, for orbitize!, was not written."])
+        else:
+            files["astrometry.csv"] = candidate_exports.astrometry_csv(results)
     if planets:
         images = residuals_of(results, source)["planet_residual"]
         files["planet_residuals.fits"] = lambda path: exports.write_planet_fits(path, results, images, star)

@@ -85,7 +85,9 @@ def cutout(results: xr.Dataset, candidate_index: int) -> str:
     fwhm = results.attrs["fwhm"]
     candidate = results.isel(candidate=candidate_index, noise=0)
     significance = candidate["candidate_significance"].values  # (n_components,)
-    image = results["residual"].values[np.nan_to_num(significance, nan=-np.inf).argmax()]
+    is_removed = "candidate_removed" in results and bool(candidate["candidate_removed"])
+    residuals = results["residual_with_sources" if is_removed else "residual"]
+    image = residuals.values[np.nan_to_num(significance, nan=-np.inf).argmax()]
     separation_px = float(candidate["candidate_separation"]) * fwhm
     x, y = locate(len(image), separation_px, float(candidate["candidate_position_angle"]))
     reach = round(_CUTOUT_REACH * fwhm)

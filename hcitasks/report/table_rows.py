@@ -12,6 +12,12 @@ from .plot_parts import arcsec_per_fwhm
 
 #: Null images hold about one false alarm for each search, so fewer than this is extrapolated too far to be printed.
 _LEAST_FALSE_ALARMS = 0.01
+#: Why a source has no mass, by its status.
+NO_MASS = {
+    "above_table": "brighter than the model's heaviest planet",
+    "below_table": "fainter than the model's lightest planet",
+    "no_limit": "its contrast is not known",
+}
 
 
 class LimitRow(NamedTuple):
@@ -60,13 +66,21 @@ def best_limit_rows(results: xr.Dataset) -> list[LimitRow]:
     return rows
 
 
-def _candidate_masses(results: xr.Dataset, index: int) -> list[tuple[str, float, float, float]]:
-    """Return each evolutionary model's name, with one candidate's mass at the nominal, youngest and oldest age."""
+def _candidate_masses(results: xr.Dataset, index: int) -> list[tuple[str, float, float, float, str]]:
+    """Return each evolutionary model's name, with one candidate's mass, its range, and any reason why it has none."""
     if "candidate_mass" not in results:
         return []
     names = ("candidate_mass", "candidate_mass_young", "candidate_mass_old")
     nominal, young, old = (results[name].values[:, index] for name in names)
-    return list(zip(results["model"].values, nominal, young, old, strict=True))
+    reasons = [""] * len(nominal)
+    if "candidate_mass_status" in results:
+        reasons = [NO_MASS.get(status, "") for status in results["candidate_mass_status"].values[:, index]]
+    return list(zip(results["model"].values, nominal, young, old, reasons, strict=True))
+
+
+def _candidate_value(results: xr.Dataset, name: str, index: int, default: float) -> float:
+    """Return a candidate's value of a variable that stored results may lack."""
+    return results[name].values[index] if name in results else default
 
 
 def _candidate_row(results: xr.Dataset, index: int) -> Record:
@@ -84,6 +98,10 @@ def _candidate_row(results: xr.Dataset, index: int) -> Record:
         "fwhm": separation,
         "arcsec": _in_arcsec(results, separation),
         "angle": results["candidate_position_angle"].values[index],
+        "contrast": _candidate_value(results, "candidate_contrast", index, np.nan),
+        "contrast_error": _candidate_value(results, "candidate_contrast_error", index, np.nan),
+        "is_removed": _candidate_value(results, "candidate_removed", index, False),
+        "is_paired": _candidate_value(results, "candidate_paired", index, False),
         "sigmas": dict(zip(results["noise"].values.tolist(), best_significance, strict=True)),
         "false_alarms": false_alarms,
         "is_upper_limit": is_upper_limit,
