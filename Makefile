@@ -11,7 +11,7 @@ test: .venv/.installed-dev
 	$(PYTEST) -n auto -m "not slow" $(ARGS)
 
 # These wait more than they compute.
-test-slow: .venv/.installed-dev
+test-slow: .venv/.installed-dev .venv/orbitize
 	$(PYTEST) -n 2 -m slow $(ARGS)
 
 lint: .venv/.installed-dev
@@ -29,7 +29,7 @@ reference: .venv/.installed
 wheel-check: .venv/.installed-dev
 	PYTHON=$(BIN)/python bash .ci/wheel-check
 
-bench: .venv/.installed .venv-peer/.installed .venv-baseline/.installed
+bench: .venv/.installed-dev .venv-peer/.installed .venv-baseline/.installed
 	$(BIN)/python benchmarks --peer .venv-peer/bin/python $(ARGS)
 
 paper: .venv/.installed
@@ -50,6 +50,10 @@ $(BIN)/python:
 .venv/.installed-docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[docs]'
 	touch $@ .venv/.installed
+
+# One test gives our astrometry to orbitize!'s reader, which needs none of the package's many dependencies.
+.venv/orbitize: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ orbitize==3.4.0
 
 # applefy 0.1.2 crashes with current photutils, so the peers get an environment of their own.
 .venv-peer/.installed: Makefile

@@ -26,6 +26,7 @@ from hcitasks.report import common
 from hcitasks.report.mass_plots import Map
 from hcitasks.runfile import data_keys, keys
 from hcitasks.runfile.document import read_run_file
+from hcitasks.running.removal import MOST_REMOVED
 from hcitasks.schema import values
 from hcitasks.stages import mass_keys, population
 from hcitasks.statistics.analysis import Statistics
@@ -102,6 +103,7 @@ def test_the_manual_gives_each_limit_as_the_code_has_it():
         "Points of a published": f"{contrast_curves.MOST_CURVE_POINTS:,}",
         "A run file": megabytes(sizes.MOST_TOML_BYTES),
         "Peaks": f"{MOST_PEAKS:,}",
+        "Sources that": f"{MOST_REMOVED:,}",
         "Thresholds": f"{common.MOST_THRESHOLDS:,}",
     }
     rows = re.findall(r"(?m)^\| (.+?) \| (.+?) \|", MANUAL.read_text(encoding="utf-8"))[1:]

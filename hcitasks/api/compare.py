@@ -32,6 +32,7 @@ def _conditions(results: xr.Dataset) -> dict[str, Record]:
         data[name] = digests.get(name)
     for name in ("companions", "bin", "star_center", "sector"):
         data[name] = data_keys.get(name)
+    data["remove"] = run.table("candidates").get("remove", False)
     photometry = {"fwhm": results.attrs["fwhm"]}
     for name in ("photometry", "signal", "search", "rotations"):
         photometry[name] = statistics[name]

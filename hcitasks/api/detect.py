@@ -1,7 +1,7 @@
 """This module answers whether one spot is a planet."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TypeGuard, Unpack
 
@@ -24,11 +24,12 @@ from ..schema.table import Table
 from ..schema.validation import validated
 from ..schema.values import CheckedSource, Number, Positive
 from ..statistics.analysis import Statistics
+from ..statistics.forward_fit import Companion
 from ..types import Given, Length, Record, RunFileSource
 from .datasets import checked_residuals
 from .documented import IMAGE_KEYS, with_keys
 from .keywords import DetectKeys
-from .position import checked_position, position_in, removed_near
+from .position import checked_position, position_in
 
 _SMALLEST_FIELD = 5  # px across; a smaller one holds no ring of noise values around the star
 
@@ -84,6 +85,21 @@ def _needed(residuals: xr.Dataset, statistics: Statistics) -> xr.Dataset:
     present = [name for name in names if name in residuals]
     # A plug-in's flux exponent is a coordinate, which a selection keeps, and it costs a reduction of its own.
     return residuals[present].drop_vars("flux_exponent", errors="ignore")
+
+
+def _removed_candidates(results: xr.Dataset) -> list[Companion]:
+    """Return the positions of the sources that a run has fitted and subtracted."""
+    if "candidate_removed" not in results:
+        return []
+    columns = (np.atleast_1d(results[f"candidate_{name}"]) for name in ("removed", "separation", "position_angle"))
+    rows = zip(*columns, strict=True)
+    return [Companion(separation * results.attrs["fwhm"], angle, ()) for removed, separation, angle in rows if removed]
+
+
+def _warn_if_removed(removed: Iterable[Companion], position: tuple[float, float], fwhm: float) -> None:
+    """Warn if a source was subtracted within a FWHM of a position (px, degrees)."""
+    if any(source.distance_to(*position) < fwhm for source in removed):
+        warn(["A companion was removed at this position, so this tests what is left of it."])
 
 
 def _is_run_file(source: object) -> TypeGuard[RunFileSource]:
@@ -163,8 +179,7 @@ def detect(
         statistics = plan.statistics
         position = position_in(plan, separation, position_angle, statistics.measurement.radius)
         warn(plan.warnings)
-        if removed_near(plan, *position):
-            warn(["A companion listed in the run file was removed at this position, so this tests what is left of it."])
+        _warn_if_removed(plan.outline.companions(), position, plan.outline.scales.fwhm)
         residuals = _reduced(plan, site)
     else:
         if isinstance(source, xr.Dataset):
@@ -175,6 +190,8 @@ def detect(
         scales = Scales.of(residuals)
         side = residuals.sizes["x"]
         position = checked_position(separation, position_angle, scales, side, radius=statistics.measurement.radius)
+        if isinstance(source, xr.Dataset):
+            _warn_if_removed(_removed_candidates(source), position, scales.fwhm)
     result = calibration_graph.detection(residuals, statistics, *position)
     if result["t"].isnull().all():
         note = (

@@ -1,11 +1,7 @@
 """This module reads the position of one source, as `detect` and `fit` take it."""
 
-import math
-
-from ..imaging import geometry
 from ..planning.grid import check_in_sector, check_inside
 from ..planning.plan import Plan, naming
-from ..runfile.data_keys import CompanionTable
 from ..schema.scales import Scales
 from ..schema.table import Table
 from ..schema.validation import validated
@@ -45,16 +41,3 @@ def position_in(plan: Plan, separation: Length, position_angle: float, radius: f
             mask_radius=plan.reduction.mask_radius,
             radius=radius,
         )
-
-
-def removed_near(plan: Plan, separation: float, position_angle: float) -> list[CompanionTable]:
-    """Return the run file's companions that lie within a FWHM of a position (px, degrees)."""
-    scales = plan.outline.scales
-    # Only the distance between two positions matters, so the image may have any size.
-    here = geometry.locate(1, separation, position_angle)
-
-    def distance(companion: CompanionTable) -> float:
-        pixels = scales.pixels(companion.separation, "A companion's separation")
-        return math.dist(here, geometry.locate(1, pixels, companion.position_angle))
-
-    return [companion for companion in plan.outline.data.companions if distance(companion) < scales.fwhm]

@@ -13,7 +13,7 @@ from ..outputs import folder, publication
 from ..types import Array, Record
 
 _RUN_FILE = """\
-# A simulated observation, with one planet that is listed here and so taken out.
+# A simulated observation, with one planet which the run finds, measures and removes.
 [data]
 name = "Simulated star"
 cube = "cube.fits"
@@ -21,11 +21,10 @@ angles = "angles.fits"
 psf = "psf.fits"
 psf_scale = {psf_scale}
 pixel_scale = 0.027
+epoch = "2026-01-01"
 
-[[data.companions]]
-separation = "21 px"
-position_angle = 130
-contrast = 9.0
+[candidates]
+remove = true
 
 [star]
 distance = 30

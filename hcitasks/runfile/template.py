@@ -46,6 +46,8 @@ _DATA_KEYS: tuple[tuple[str, object, str], ...] = (
     ("angle_unit", "deg", 'or "rad"'),
     ("angle_sign", 1, "or -1"),
     ("angle_offset", 0.0, "degrees, added to every angle so that north is up"),
+    ("epoch", "2013-02-01", "or an MJD; for the astrometry"),
+    ("star_center_error", 0.3, "px; pixel_scale, angle_offset and psf_scale take an _error too"),
     ("transmission", "coronagraph.csv", "a map, or columns separation_fwhm (or _px, _arcsec, _mas) and transmission"),
     ("transmission_center", [0, 0], "the star's zero-based x, y in that map"),
 )
@@ -59,7 +61,7 @@ _PATH_KEYS = ("cube", "angles", "psf", "reference", "transmission", "wavelengths
 
 #: All that follows the keys of [data].
 _OTHER_TABLES = """
-# Known sources are taken out first. `hcitasks fit` prints this table for you.
+# Known sources are taken out first, as they are listed here. `hcitasks fit` prints this table.
 # [[data.companions]]
 # separation = "453 mas"
 # position_angle = 210.5
@@ -78,6 +80,9 @@ algorithm = "{algorithm}"  # one of {algorithms}
 [statistics]
 noise = ["gaussian", "laplace", "measured"]
 sigma = [3, 5]
+
+[candidates]
+remove = true  # fits and subtracts every real source before the limits are computed
 
 # For masses and detection probabilities, which also need pixel_scale. Adding them later reduces nothing again.
 # [star]

@@ -16,6 +16,7 @@ from ..graphs.residual_graph import Grid
 from ..graphs.tasks import contrast_tasks
 from ..graphs.variables import as_task, task_on
 from ..outputs import folder, run_files, store
+from ..outputs.fit_store import FitStore
 from ..outputs.lock import Lease
 from ..planning.data_overview import overview_of
 from ..planning.disk import check_disk
@@ -24,11 +25,14 @@ from ..reductions import algorithm_of
 from ..runfile.document import to_toml
 from ..runfile.keys import ComputeTable
 from ..schema.validation import validated
+from ..stages.companions import Companions
 from ..statistics.analysis import Statistics
 from ..types import Array
 from . import auto_contrasts
 from .assembly import Provenance, computed, results_of
+from .fitting import Fitting
 from .reductions import Reductions
+from .removal import remove_sources
 
 
 def fingerprint(plan: Plan) -> str:
@@ -99,6 +103,12 @@ def _widened(reductions: Reductions, contrasts: tuple[float, ...], tests: Array)
     return reductions.compute(graph, [key])[0]
 
 
+def _fit_store(plan: Plan, lease: Lease) -> FitStore:
+    """Return the store of a run's fits, which lies with the residuals of the frames as they were given."""
+    identity = residual_graph.identity(plan.observation, plan.reduction)
+    return FitStore(lease.folder / "residuals" / identity / "fits", lease)
+
+
 def execute(
     plan: Plan,
     lease: Lease,
@@ -112,8 +122,15 @@ def execute(
 
     In a survey, other targets fill the workers, and a worker writes the files.
     """
-    reductions = Reductions(plan, lease, executor, workers=1 if in_survey else executor.workers)
+    reductions_of = partial(Reductions, lease=lease, executor=executor, workers=1 if in_survey else executor.workers)
     progress_of = partial(stage, total=0, unit="residuals", shown=shown, status=status)
+    removal_warnings: list[str] = []
+    if plan.stage(Companions).removes:
+        with progress_of("removing sources", unit="fits") as progress:
+            fitting = Fitting(plan, executor, progress, store=_fit_store(plan, lease))
+            reductions, removal_warnings = remove_sources(fitting, reductions_of)
+    else:
+        reductions = reductions_of(plan)
     contrasts = plan.grid.contrast
     if not contrasts:
         with progress_of("finding contrasts") as progress:
@@ -122,11 +139,14 @@ def execute(
         progress.has_uncounted_work = True  # the limits, the stages and perhaps more contrasts follow the last block
         _queue_search(reductions)
         grid, tests = _measure_planets(reductions, contrasts, progress)
-        results = results_of(reductions.on_grid(grid), plan.statistics, plan.stages, reductions.compute, as_task(tests))
+        stages = reductions.plan.stages  # with any sources that were removed
+        results = results_of(reductions.on_grid(grid), plan.statistics, stages, reductions.compute, as_task(tests))
         progress.close()
 
     resolved = plan.resolved(grid.contrast)
     overview = overview_of(plan)
+    if resolved.data.epoch is not None:
+        overview.attrs["epoch"] = resolved.data.epoch
     results = results.assign(overview.data_vars).assign_attrs(overview.attrs)
     findings = Provenance(
         name=resolved.data.name or (plan.run_file.folder.name if plan.run_file.origin else lease.folder.name),
@@ -136,7 +156,7 @@ def execute(
         input_digests=plan.observation.attrs["input_digests"],
         reductions_computed=reductions.store.computed,
         reductions_reused=reductions.store.reused,
-    ).attach(results, plan.warnings, chose_contrasts=not plan.grid.contrast)
+    ).attach(results, [*plan.warnings, *removal_warnings], chose_contrasts=not plan.grid.contrast)
     described = run_files.description(reductions.layout, grid, by_rings=reductions.by_rings, nulls=reductions.has_nulls)
     publish = partial(
         run_files.publish, lease, results, reductions.store.identity, described, keep=resolved.compute.keep_residuals
@@ -148,4 +168,4 @@ def execute(
         executor.call("publish", publish)
     else:
         publish()
-    return results, findings
+    return results, removal_warnings + findings

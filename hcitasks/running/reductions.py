@@ -19,6 +19,7 @@ from ..outputs.lock import Lease
 from ..outputs.store import Store
 from ..planning.grid import chunks_of
 from ..planning.plan import Plan
+from ..stages.companions import Companions
 from ..statistics.analysis import Statistics
 from ..types import Array
 
@@ -41,7 +42,7 @@ class Reductions:
             plan.observation, plan.reduction, plan.grid.n_components, by_rings=self.by_rings, cores=cores
         )
         self.layout = Layout.of(plan.observation)
-        self.has_nulls = plan.statistics.measured is not None
+        self.has_nulls = plan.statistics.measured is not None or plan.stage(Companions).removes
         #: The lazy variables that no fake planet enters.
         self.planet_free = residual_graph.residuals(
             self.layout,
@@ -61,6 +62,10 @@ class Reductions:
     def queue(self, tasks: Sequence[tuple[Graph, Key]]) -> None:
         """Run some tasks beside the next graph, so that no worker idles, and keep their results for later ones."""
         self._queued += tasks
+        self.keep(tasks)
+
+    def keep(self, tasks: Sequence[tuple[Graph, Any]]) -> None:
+        """Have the workers keep the results of some tasks, once a graph has needed them."""
         self._kept = dict.fromkeys(key for _, key in tasks) | self._kept
 
     def frame_saving(self) -> list[tuple[Graph, Key]]:

@@ -20,6 +20,7 @@ from ...statistics.candidates import Candidate, find_candidates
 from ...statistics.limits import median_deviation, quantile
 from ...statistics.noise import noise_model
 from ...statistics.noise.model import log_fpf, median_significance
+from ...statistics.ridges import ring_noise
 from ...statistics.t_statistic import ring, source_test
 from ...types import Array, Noise, Point
 
@@ -74,6 +75,27 @@ def _candidate_significance(
     return np.fmax(sigma, found_with)
 
 
+def _candidates(
+    statistics: Statistics, model: Noise, threshold: float, residual: Array, significance: Array, plain: Array
+) -> dict[str, Array]:
+    """Test the peaks of a map of ``significance``, and return the variables of those that are sources."""
+    measurement = statistics.measurement
+    found, untested = find_candidates(residual, significance, plain, measurement, noise_model(model), threshold)
+    positions = [candidate.position for candidate in found]
+    x, y = np.reshape(positions, (-1, 2)).T
+    radii, angles = sky_position(residual.shape[-1], x, y)
+    sigmas = np.empty((len(statistics.noise), len(residual), len(found)))
+    for i, candidate in enumerate(found):
+        others = positions[:i] + positions[i + 1 :]
+        sigmas[..., i] = _candidate_significance(candidate, others, residual, statistics)
+    return {
+        "candidate_separation": radii / measurement.fwhm,
+        "candidate_position_angle": angles,
+        "candidate_significance": sigmas,
+        "untested_significance": untested,
+    }
+
+
 @one_thread()
 def search(
     statistics: Statistics, model: Noise, threshold: float, residual: Array, scatter: Array | None, plain: Array | None
@@ -92,22 +114,25 @@ def search(
     t, n = maps.t_map(residual, measurement)
     significance = noise_model(model).significance(t, n)
     del t, n  # they are as large as the residual
-    found, untested = find_candidates(residual, significance, plain, measurement, noise_model(model), threshold)
-    positions = [candidate.position for candidate in found]
-    x, y = np.reshape(positions, (-1, 2)).T
-    radii, angles = sky_position(residual.shape[-1], x, y)
-    sigmas = np.empty((len(statistics.noise), len(residual), len(found)))
-    for i, candidate in enumerate(found):
-        others = positions[:i] + positions[i + 1 :]
-        sigmas[..., i] = _candidate_significance(candidate, others, residual, statistics)
     return {
         "significance_map": significance.astype(np.float32),
         "stim_map": residual / np.where(scatter > 0, scatter, np.nan),
-        "candidate_separation": radii / measurement.fwhm,
-        "candidate_position_angle": angles,
-        "candidate_significance": sigmas,
-        "untested_significance": untested,
+        **_candidates(statistics, model, threshold, residual, significance, plain),
     }
+
+
+@one_thread()
+def quick_search(statistics: Statistics, residual: Array, plain: Array) -> dict[str, Array]:
+    """List the sources at 5 sigma under Gaussian noise as `search` does, but without its maps.
+
+    The peaks to test come from each pixel's height over its ring's noise, which is ten times quicker in a wide field.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        heights = np.array([image / ring_noise(image) for image in residual])
+    radius, theta = polar_pixels(residual.shape[-1])
+    is_in_sector = in_sector(np.degrees(theta) - 90, statistics.measurement.sector)
+    heights[:, ~is_in_sector | (radius < statistics.measurement.fwhm / 2)] = np.nan
+    return _candidates(statistics, "gaussian", 5.0, residual, heights, plain)
 
 
 def _plotted_ranks(n_values: int) -> Array:
