@@ -7,6 +7,7 @@ from pathlib import Path
 
 import agreement
 import calibration
+import companions
 import costs
 import depth
 import measured
@@ -27,6 +28,7 @@ PARTS = {
         (spectral.spectral, spectral.spectral_per_planet, spectral.spectral_agreement, spectral.spectral_depth),
         (speed.many_workers, costs.costs, depth.depth, depth.paco, planets.planets),
         (agreement.median, agreement.reductions, agreement.checkpoint, agreement.exports),
+        (companions.fits, companions.empty_nights, companions.beta_pic_removed, companions.twenty_sources),
         (solvers.solvers,),
         (
             calibration.calibration,
@@ -40,6 +42,8 @@ PARTS = {
     )
     for part in parts
 }
+NEED_REFERENCE_DATA = {"reductions", "checkpoint", "exports", "spectral_agreement", "depth", "paco"}
+NEED_REFERENCE_DATA |= {"fits", "empty_nights", "beta_pic_removed"}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
@@ -55,10 +59,7 @@ print(
 print("| Measure | Result | Target |\n|---|---|---|")
 with tempfile.TemporaryDirectory() as scratch:
     for name in arguments.parts or PARTS:
-        if (
-            name in ("reductions", "checkpoint", "exports", "spectral_agreement", "depth", "paco")
-            and not agreement.BETAPIC.exists()
-        ):
+        if name in NEED_REFERENCE_DATA and not agreement.BETAPIC.exists():
             print(f"| {name} | skipped: the reference data are not at {agreement.BETAPIC.parent} | |")
             continue
         for measure, result, target, met in PARTS[name](arguments.data or Path(scratch), arguments.peer):
