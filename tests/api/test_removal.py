@@ -125,12 +125,12 @@ def test_orbitize_reads_the_astrometry(cleaned, tmp_path, monkeypatch):
         np.testing.assert_allclose(table[theirs], results[f"candidate_{ours}"])
 
 
-def test_a_candidate_that_is_left_in_has_a_contrast_and_no_astrometry(tmp_path):
+def test_a_candidate_that_is_left_in_has_a_contrast_and_no_astrometry(tmp_path, recwarn):
     results = hci.run(write_run(tmp_path, small(30, 51, planets=((4.5, 120, 6.5),))), tmp_path / "out")
     assert not results["candidate_removed"].item()
     assert results["candidate_contrast"].item() == pytest.approx(6.5, abs=0.7)  # beyond the grid's 3 FWHM
-    with pytest.warns(hci.DataWarning, match="No candidate was fitted"):
-        names = [path.name for path in hci.export(tmp_path / "out")]
+    names = [path.name for path in hci.export(tmp_path / "out")]
+    assert any("No candidate was fitted" in str(warning.message) for warning in recwarn)
     assert "candidates.ecsv" in names
     assert "astrometry.csv" not in names
 
