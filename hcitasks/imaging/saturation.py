@@ -79,7 +79,7 @@ class SaturationFinder:
         plateau = good & (height > _PLATEAU)
         slopes = good & (height > _SLOPE_BOTTOM) & (height < _SLOPE_TOP)
         # A plateau is larger than a PSF's core, than 3 x 3 px, and than ten times the area that rises well above it.
-        least_area = max(fwhm**2, 9, 10 * np.sum(height > _ABOVE_PLATEAU))
+        least_area = max(fwhm**2, 9, 10 * int(np.sum(height > _ABOVE_PLATEAU)))
         if plateau.sum() < least_area or not slopes.any() or self.n_frames < 4:
             return np.zeros_like(good)
         is_steady = np.median(self.variation[plateau]) < 0.5 * np.median(self.variation[slopes])
