@@ -31,6 +31,21 @@ _ENVIRONMENT = {
 started = False  # whether the fork server is running
 
 
+def _start_resource_tracker() -> None:
+    """Start the process that frees what others leave behind, and keep it from warning when it does so.
+
+    After Ctrl-C it may have to free a semaphore of a worker that was still closing, which is no concern of the user's.
+    """
+    from multiprocessing import resource_tracker
+
+    quiet = "ignore:resource_tracker"  # the process takes this one's warning options
+    sys.warnoptions.append(quiet)
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions.remove(quiet)
+
+
 @contextmanager
 def ctrl_c_blocked() -> Iterator[None]:
     """Block SIGINT for the processes and threads that start inside. This thread gets any that came, afterwards.
@@ -40,9 +55,7 @@ def ctrl_c_blocked() -> Iterator[None]:
     if os.name != "posix":
         yield
         return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # first, since starting it unblocks the signal
+    _start_resource_tracker()  # first, since starting it unblocks the signal
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
