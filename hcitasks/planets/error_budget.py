@@ -13,16 +13,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..statistics.fit_quality import MAG_PER_FRACTION
 from ..types import Array
 
 #: The run file's keys for the errors of the calibration, without their ending "_error".
 CALIBRATED = ("star_center", "pixel_scale", "angle_offset", "psf_scale")
-_MAG_PER_FRACTION = 2.5 / math.log(10)  # a small relative change of a flux, in mag
 
 
 def absolute_magnitude_error(magnitude_error: float | None, distance: float, distance_error: float | None) -> float:
     """Return the error of m - 5 log10(distance / 10 pc). An error that is not known counts as 0."""
-    return math.hypot(magnitude_error or 0, 2 * _MAG_PER_FRACTION * (distance_error or 0) / distance)
+    return math.hypot(magnitude_error or 0, 2 * MAG_PER_FRACTION * (distance_error or 0) / distance)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class ErrorBudget:
             (self.star_center_error, [one, one, zero]),
             (self.relative_scale_error, [separation, zero, zero]),
             (self.north_error, [zero, np.radians(separation), zero]),
-            (self.relative_flux_error, [zero, zero, _MAG_PER_FRACTION * one]),
+            (self.relative_flux_error, [zero, zero, MAG_PER_FRACTION * one]),
         )
         return {
             name: (math.nan if error is None else error) * np.array(effect)

@@ -22,13 +22,13 @@ from scipy import ndimage
 from ..imaging.geometry import locate, middle, sky_position
 from ..imaging.regions import Region
 from ..types import Array, Point
+from .ridges import MAD_TO_SIGMA
 
 #: It takes flat pixels, a separation, a position angle and the fluxes (planet, channel) of fake planets there, and
 #: gives the residuals (planet, channel, pixel).
 Respond = Callable[[Array, float, float, Array], Array]
 
 N_POSITION = 2  # a source's parameters are its separation and its arc along the ring, and then its fluxes
-_MAD_TO_SIGMA = 1.4826  # a Gaussian's standard deviation over its median absolute value
 _PROBE_HEIGHT = 3  # times the noise; a fake planet this faint acts linearly, and is far above float32 rounding
 _PROBE_SHIFT = 0.03  # FWHM, for the derivatives by position; it is short beside the PSF, and long beside rounding
 _LOCAL_NOISE = 3  # FWHM along the ring to each side, over which the noise counts as that of one position
@@ -98,7 +98,7 @@ class ForwardFit:
         noise = []
         for channel in self.residual[:, is_beside]:
             sizes = np.abs(channel[np.isfinite(channel)])
-            noise.append(_MAD_TO_SIGMA * np.median(sizes) if sizes.any() else np.inf)
+            noise.append(MAD_TO_SIGMA * np.median(sizes) if sizes.any() else np.inf)
         return np.array(noise)
 
     @cached_property

@@ -11,7 +11,7 @@ from ..types import Array
 #: The FWHM along a line at which it is sampled, three on each side. Nearer, the fit takes the light for the source's.
 _STEPS = np.array([-3, -2.2, -1.4, 1.4, 2.2, 3])
 _TILTS = np.radians([-45, -22.5, 0, 22.5, 45])  # from the radial direction; ADI subtracts what runs along a ring
-_MAD_TO_SIGMA = 1.4826  # a Gaussian's standard deviation over its median absolute value
+MAD_TO_SIGMA = 1.4826  # a Gaussian's standard deviation over its median absolute value
 
 
 def ring_noise(residual: Array) -> Array:
@@ -20,7 +20,7 @@ def ring_noise(residual: Array) -> Array:
     ring_of_pixel = np.where(np.isfinite(residual), np.rint(radius), -1).astype(int)  # -1 is in no ring
     rings = np.unique(ring_of_pixel[ring_of_pixel >= 0])
     medians = ndimage.median(np.abs(np.nan_to_num(residual)), ring_of_pixel, rings)
-    return _MAD_TO_SIGMA * np.interp(ring_of_pixel, rings, medians)
+    return MAD_TO_SIGMA * np.interp(ring_of_pixel, rings, medians)
 
 
 def ridge_heights(residual: Array, positions: Iterable[tuple[float, float]], fwhm: float) -> Array:
